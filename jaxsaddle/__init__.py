@@ -1,0 +1,43 @@
+"""Minimisation in JAX that leaves saddle points and certifies where it stops."""
+
+from jaxsaddle import linalg, plot, problems, theory
+from jaxsaddle._api import certify, hessian, minimize
+from jaxsaddle._monitor import StepInfo
+from jaxsaddle._solution import Certificate, History, Solution, Status
+from jaxsaddle._solvers._base import Solver, State
+from jaxsaddle._solvers._krylov_ncn import KrylovNCN
+from jaxsaddle._solvers._ncn import NCN
+from jaxsaddle._solvers._pgd import PGD
+from jaxsaddle._transforms._escape_saddles import escape_saddles
+from jaxsaddle._transforms._perturbed import perturbed, pgd
+from jaxsaddle._transforms._pt_inverse import scale_by_pt_inverse
+from jaxsaddle._transforms._smoothing import lsgd, mlsgd, scale_by_laplacian_smoothing
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "NCN",
+    "PGD",
+    "Certificate",
+    "History",
+    "KrylovNCN",
+    "Solution",
+    "Solver",
+    "State",
+    "Status",
+    "StepInfo",
+    "certify",
+    "escape_saddles",
+    "hessian",
+    "linalg",
+    "lsgd",
+    "minimize",
+    "mlsgd",
+    "perturbed",
+    "pgd",
+    "plot",
+    "problems",
+    "scale_by_laplacian_smoothing",
+    "scale_by_pt_inverse",
+    "theory",
+]

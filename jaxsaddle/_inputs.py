@@ -1,0 +1,142 @@
+"""What users pass in, split into arrays to trace and a hashable remainder."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsaddle.linalg._vectors import Vector
+
+Key: TypeAlias = int | jax.Array
+PyTree: TypeAlias = Any
+
+_ARRAYS = (jax.Array, np.ndarray, np.number, np.bool_)
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether JAX can trace the leaf as an array, which NumPy's strings and objects are not."""
+    return isinstance(leaf, _ARRAYS) and getattr(leaf.dtype, "kind", "") not in ("O", "S", "U")
+
+
+def is_number(leaf: Any) -> bool:
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Static:
+    """Any object as part of a cache key: by value if it is hashable, and else by identity."""
+
+    value: Any
+
+    def _identity(self) -> Hashable:
+        try:
+            hash(self.value)
+        except TypeError:
+            return id(self.value)
+        return type(self.value), self.value
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._identity() == other._identity()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree with any leaves, in a form that can cross ``jit``."""
+
+    arrays: list[Any]
+    others: tuple[Static | None, ...] = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    def unpack(self) -> PyTree:
+        arrays = iter(self.arrays)
+        leaves = [next(arrays) if other is None else other.value for other in self.others]
+        return self.structure.unflatten(leaves)
+
+
+def pack(tree: PyTree, is_traced: Callable[[Any], bool] = is_array) -> Packed:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if is_traced(leaf) else Static(leaf) for leaf in leaves)
+    arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+    return Packed(arrays, others, structure)
+
+
+def pack_args(args: Any) -> Packed:
+    """Anything but a plain tuple is one argument, as in SciPy."""
+    args = args if type(args) is tuple else (args,)
+    return pack(args, lambda leaf: is_array(leaf) or is_number(leaf))
+
+
+def _is_number_list(x: Any) -> bool:
+    return type(x) is list and all(
+        is_number(entry) or (is_array(entry) and entry.ndim == 0) or _is_number_list(entry)
+        for entry in x
+    )
+
+
+def _as_variable(leaf: Any) -> Any:
+    """A leaf in floating point; unsigned integers are keys and counters, and stay as they are."""
+    if is_number(leaf):
+        leaf = np.asarray(leaf, jnp.result_type(leaf, 1.0))
+    if is_array(leaf) and getattr(leaf.dtype, "kind", "") == "i":
+        return leaf.astype(jnp.result_type(float))
+    return leaf
+
+
+def is_variable(leaf: Any) -> bool:
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def as_point(x: PyTree, name: str) -> PyTree:
+    """``x`` with every number that is to be optimised as a floating-point array."""
+    if _is_number_list(x) and len({jax.tree.structure(entry) for entry in x}) == 1:
+        x = jnp.asarray(x)
+    if is_array(x) and getattr(x.dtype, "kind", "") == "u":
+        x = x.astype(jnp.result_type(float))
+    x = jax.tree.map(_as_variable, x)
+    if not any(is_variable(leaf) and leaf.size for leaf in jax.tree.leaves(x)):
+        raise ValueError(
+            f"`{name}` is empty: it holds no numbers to optimise. Pass a number, an array, or a "
+            "pytree with at least one non-empty array."
+        )
+    return x
+
+
+def variables_of(x: PyTree) -> Vector:
+    """``x`` with ``None`` for every leaf that is not optimised."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, leaf.dtype) if is_variable(leaf) else None, x
+    )
+
+
+def with_variables(x: PyTree, variables: Vector) -> PyTree:
+    """``x`` with new values for the leaves that are optimised."""
+    leaves, structure = jax.tree.flatten(x)
+    values = iter(jax.tree.leaves(variables))
+    return structure.unflatten([next(values) if is_variable(leaf) else leaf for leaf in leaves])
+
+
+def key_data(key: Key | None) -> Any:
+    """Any kind of key as two raw words, which every checkpoint format can store."""
+    if key is None or isinstance(key, int | np.integer):
+        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
+    if is_array(key):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            data = jax.random.key_data(key)
+            return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+        if key.dtype == jnp.uint32 and key.shape == (2,):
+            return key
+    raise TypeError(f"`key` must be an int, or one typed or legacy JAX key, got {key!r}.")
+
+
+def key_at(data: jax.Array, count: jax.Array | int) -> jax.Array:
+    """The key for the draw numbered ``count``, from the words of :func:`key_data`."""
+    return jax.random.fold_in(jax.random.wrap_key_data(data, impl="threefry2x32"), count)

@@ -1,0 +1,166 @@
+"""What all solvers share: the state, the public loop, and the watch for a stall."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._control import select
+from jaxsaddle._inputs import Key, PyTree, as_point, is_variable, key_data, pack_args, variables_of
+from jaxsaddle._objective import Objective, Point, trace_objective
+from jaxsaddle._tolerances import Tolerances, requested
+from jaxsaddle.linalg._vectors import Scalar, Vector
+
+
+class State(NamedTuple):
+    """A solver between two steps. It holds only arrays, so any checkpoint format can store it.
+
+    Attributes:
+        x: The current point, which is always the last finite one.
+        value: The function's value there.
+        grad: The gradient there, in float32 or better.
+        grad_norm: Its Euclidean norm.
+        steps: The steps taken.
+        evaluations: The evaluations of the function so far.
+        hessian_products: The Hessian-vector products so far.
+        done: The solver can go no further: its stopping rule fired, or nothing improves.
+        non_finite: It is done because it met NaN or inf.
+        lowest_value: The record for the value.
+        lowest_grad_norm: The record for the gradient norm.
+        idle_steps: The steps since either record was broken.
+        memory: What the method itself carries from step to step.
+    """
+
+    x: Vector
+    value: jax.Array
+    grad: Vector
+    grad_norm: jax.Array
+    steps: jax.Array
+    evaluations: jax.Array
+    hessian_products: jax.Array
+    done: jax.Array
+    non_finite: jax.Array
+    lowest_value: jax.Array
+    lowest_grad_norm: jax.Array
+    idle_steps: jax.Array
+    memory: Any
+
+
+def point_of(state: State) -> Point:
+    return Point(state.x, state.value, state.grad, state.grad_norm)
+
+
+class Move(NamedTuple):
+    """A method's next point, and what it cost."""
+
+    point: Point
+    memory: Any
+    done: jax.Array | bool = False
+    evaluations: jax.Array | int = 1
+    hessian_products: jax.Array | int = 0
+
+
+class Solver(abc.ABC):
+    """A method for :func:`minimize`, or for a loop of your own over :meth:`init` and :meth:`step`.
+
+    Example:
+        >>> def well(x):
+        ...     return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
+        >>> solver = js.NCN()
+        >>> state = solver.init(well, jnp.array([2.0, 1.0]))
+        >>> step = jax.jit(lambda state: solver.step(well, state))
+        >>> while state.grad_norm > 1e-5 and not state.done:
+        ...     state = step(state)
+        >>> round(float(state.x[0]), 4)
+        1.0
+    """
+
+    _default_max_steps: ClassVar[int]
+    _patience: ClassVar[int]  # Steps without a record before it counts as stalled.
+    _is_dense: ClassVar[bool] = False
+
+    def init(
+        self, fun: Callable[..., Any], x0: PyTree, *, args: Any = (), key: Key | None = None
+    ) -> State:
+        """The state at ``x0``. Close over any leaves that are not numbers to optimise."""
+        x0 = as_point(x0, "x0")
+        if not all(map(is_variable, jax.tree.leaves(x0))):
+            raise TypeError(
+                "`x0` has leaves that are not numbers, which a state cannot hold. "
+                "Close over them in `fun`, or use `minimize`."
+            )
+        objective = trace_objective(fun, x0, pack_args(args).unpack())
+        return self._start(objective.at(variables_of(x0)), key_data(key))
+
+    def step(
+        self,
+        fun: Callable[..., Any],
+        state: State,
+        *,
+        args: Any = (),
+        gtol: Scalar | None = None,
+        ctol: Scalar | None = None,
+    ) -> State:
+        """The state one step on. It neither certifies nor takes the driver's escapes.
+
+        ``fun`` and ``args`` must be those of :meth:`init`, since the state holds their gradient.
+        """
+        state = jax.tree.map(jnp.asarray, state)
+        objective = trace_objective(fun, state.x, pack_args(args).unpack())
+        return self._advance(objective, state, self._tolerances(requested(gtol, ctol)))
+
+    @abc.abstractmethod
+    def _first_memory(self, point: Point, key: jax.Array) -> Any: ...
+
+    @abc.abstractmethod
+    def _move(
+        self, objective: Objective, point: Point, memory: Any, tolerances: Tolerances
+    ) -> Move:
+        """One step of the method."""
+
+    def _tolerances(self, requested: Tolerances) -> Tolerances:
+        """The tolerances, with any defaults of the method's own."""
+        return requested
+
+    def _leaves_saddles(self, memory: Any) -> bool:
+        """Whether more steps from an exact saddle can help."""
+        return False
+
+    def _is_busy(self, memory: Any) -> jax.Array | bool:
+        """Whether the method wants to go on, however small the gradient."""
+        return False
+
+    def _start(self, point: Point, key: jax.Array) -> State:
+        zero = jnp.int32(0)
+        return State(
+            *point,
+            steps=zero,
+            evaluations=zero + 1,
+            hessian_products=zero,
+            done=~point.is_finite,
+            non_finite=~point.is_finite,
+            lowest_value=point.value,
+            lowest_grad_norm=point.grad_norm,
+            idle_steps=zero,
+            memory=self._first_memory(point, key),
+        )
+
+    def _advance(self, objective: Objective, state: State, tolerances: Tolerances) -> State:
+        move = self._move(objective, point_of(state), state.memory, tolerances)
+        point = select(move.point.is_finite, move.point, point_of(state))
+        record = (point.value < state.lowest_value) | (point.grad_norm < state.lowest_grad_norm)
+        idle_steps = jnp.where(record | self._is_busy(move.memory), 0, state.idle_steps + 1)
+        return State(
+            *point,
+            steps=state.steps + 1,
+            evaluations=state.evaluations + move.evaluations,
+            hessian_products=state.hessian_products + move.hessian_products,
+            done=move.done | ~move.point.is_finite | (idle_steps >= self._patience),
+            non_finite=~move.point.is_finite,
+            lowest_value=jnp.minimum(state.lowest_value, point.value),
+            lowest_grad_norm=jnp.minimum(state.lowest_grad_norm, point.grad_norm),
+            idle_steps=idle_steps,
+            memory=move.memory,
+        )

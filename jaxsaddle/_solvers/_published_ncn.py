@@ -1,0 +1,132 @@
+"""Nonconvex Newton as printed: Algorithms 1 and 2 of Paternain, Mokhtari and Ribeiro."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._certificate import gradient_tolerance, judge
+from jaxsaddle._checks import require_fraction, require_positive
+from jaxsaddle._control import when
+from jaxsaddle._inputs import key_at
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._solvers._base import Move, Solver
+from jaxsaddle._tolerances import Tolerances
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._dense import pt_solve
+from jaxsaddle.linalg._spectrum import dense_bottom
+from jaxsaddle.linalg._vectors import Scalar
+
+_MAX_REDUCTIONS = 10_000
+_MAX_DRAWS = 100
+
+
+class _Memory(NamedTuple):
+    key: jax.Array
+    draws: jax.Array
+    steps_owed: jax.Array  # Line 11: two more steps when the noise leaves the gradient small.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PublishedNCN(Solver):
+    """See :meth:`NCN.published`."""
+
+    m: Scalar
+    alpha: Scalar
+    beta: Scalar
+    smoothness: Scalar | None
+
+    _default_max_steps = 2000
+    _patience = 20
+    _is_dense = True
+
+    def __post_init__(self) -> None:
+        require_positive(m=self.m, smoothness=self.smoothness)
+        require_fraction(alpha=self.alpha, below=0.5)
+        require_fraction(beta=self.beta)
+
+    def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
+        return _Memory(jnp.asarray(key), jnp.int32(0), jnp.int32(0))
+
+    def _leaves_saddles(self, memory: _Memory) -> bool:
+        return True
+
+    def _is_busy(self, memory: _Memory) -> jax.Array:
+        return memory.steps_owed > 0
+
+    def _move(
+        self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
+    ) -> Move:
+        """The body of Algorithm 2's loop."""
+        point, evaluations = self._newton_step(objective, point)
+        tolerances = tolerances._replace(gtol=gradient_tolerance(objective, point, tolerances.gtol))
+        examine = (point.grad_norm <= tolerances.gtol) & (memory.steps_owed == 0)
+        plain = point, memory._replace(steps_owed=jnp.maximum(memory.steps_owed - 1, 0))
+
+        def perturb_if_saddle() -> tuple[Point, _Memory]:
+            bottom = dense_bottom(objective.hessian(point.x))
+            return when(
+                judge(point, tolerances, bottom).is_saddle,
+                lambda: self._perturb(
+                    objective, point, memory, tolerances.gtol, bottom.operator_norm
+                ),
+                plain,
+            )
+
+        moved, new_memory = when(examine, perturb_if_saddle, plain)
+        return Move(
+            moved,
+            new_memory,
+            evaluations=evaluations + new_memory.draws - memory.draws,
+            hessian_products=vectors.dimension(point.x) * (1 + examine.astype(jnp.int32)),
+        )
+
+    def _newton_step(self, objective: Objective, point: Point) -> tuple[Point, jax.Array]:
+        """Algorithm 1: the PT-inverse direction, backtracked from a step size of 1."""
+        gradient, unflatten = vectors.flatten(point.grad)
+        flat_step = pt_solve(*jnp.linalg.eigh(objective.hessian(point.x)), gradient, self.m)
+        decrement = vectors.dot(gradient, flat_step)
+
+        def after(reductions: jax.Array) -> tuple[jax.Array, vectors.Vector]:
+            step_size = jnp.asarray(self.beta, decrement.dtype) ** reductions
+            return step_size, vectors.add_scaled(point.x, -step_size, unflatten(flat_step))
+
+        def is_rejected(reductions: jax.Array) -> jax.Array:
+            step_size, x = after(reductions)
+            value = objective.value(x)
+            enough = jnp.isfinite(value) & (
+                value <= point.value - self.alpha * step_size * decrement
+            )
+            return ~enough & (step_size * decrement > 0) & (reductions < _MAX_REDUCTIONS)
+
+        reductions = jax.lax.while_loop(is_rejected, lambda count: count + 1, jnp.int32(0))
+        return objective.at(after(reductions)[1]), reductions + 2
+
+    def _perturb(
+        self,
+        objective: Objective,
+        saddle: Point,
+        memory: _Memory,
+        accuracy: jax.Array,
+        hessian_norm: jax.Array,
+    ) -> tuple[Point, _Memory]:
+        """Lines 5 to 12: Gaussian noise, redrawn while it makes the gradient too large."""
+        smoothness = hessian_norm if self.smoothness is None else self.smoothness
+        largest = (2 * math.sqrt(vectors.dimension(saddle.x)) * smoothness / self.m + 1) * accuracy
+
+        def must_draw(carry: tuple[Point, jax.Array]) -> jax.Array:
+            point, count = carry
+            acceptable = point.is_finite & (point.grad_norm <= largest)
+            return (count == 0) | (~acceptable & (count < _MAX_DRAWS))
+
+        def draw(carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
+            noise = vectors.gaussian_like(key_at(memory.key, memory.draws + carry[1]), saddle.x)
+            x = vectors.add_scaled(saddle.x, 2 * accuracy / self.m, noise)
+            return objective.at(x), carry[1] + 1
+
+        point, count = jax.lax.while_loop(must_draw, draw, (saddle, jnp.int32(0)))
+        steps_owed = jnp.where((point.grad_norm <= accuracy) & (accuracy > 0), 2, 0)
+        return point, _Memory(memory.key, memory.draws + count, steps_owed.astype(jnp.int32))

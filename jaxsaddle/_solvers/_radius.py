@@ -1,0 +1,36 @@
+"""Step lengths for both tuned Newton methods: a line search, and a radius that it adapts."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._control import select
+from jaxsaddle._line_search import Search, line_search
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+TUNE = dict(cap=30.0, up=2.0, dn=1.0)
+
+
+def first_radius(point: Point) -> jax.Array:
+    return jnp.maximum(vectors.norm(point.x), 1)
+
+
+def descend(
+    objective: Objective, point: Point, newton_step: Vector, radius: jax.Array
+) -> tuple[Search, jax.Array]:
+    """Search along ``−newton_step``. The radius shrinks to a shortened step, or grows past a full one."""
+    length = jnp.sqrt(vectors.dot(newton_step, newton_step))
+    # The Hessian can be NaN or inf where the gradient is not, as that of |x|^1.5 is at zero.
+    usable = jnp.isfinite(length) & (vectors.max_abs(newton_step) > 0)
+    steepest = vectors.scale(-radius * vectors.reciprocal(point.grad_norm), point.grad)
+    direction = select(usable, vectors.scale(-1, newton_step), steepest)
+    length = jnp.where(usable, length, radius)
+
+    first_step = jnp.minimum(1, TUNE["cap"] * radius / length)
+    search = line_search(objective, point, direction, first_step)
+    moved = search.step * length
+    adapted = jnp.where(
+        search.step < first_step, TUNE["dn"] * moved, jnp.maximum(radius, TUNE["up"] * moved)
+    )
+    return search, jnp.where(moved > 0, adapted, radius)

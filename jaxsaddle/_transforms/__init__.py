@@ -1,0 +1,1 @@
+"""The optax transformations, one to a file."""

@@ -1,0 +1,131 @@
+"""A curvature probe around any optimiser."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxsaddle._certificate import FAILURE_PROBABILITY
+from jaxsaddle._checks import require_positive, require_size
+from jaxsaddle._control import select, when
+from jaxsaddle._inputs import Key, key_at, key_data, variables_of
+from jaxsaddle._line_search import follow_negative_curvature
+from jaxsaddle._objective import Objective
+from jaxsaddle._tolerances import rounding_curvature
+from jaxsaddle._transforms._wrapping import as_inner, loss_of
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._spectrum import lanczos_bottom
+from jaxsaddle.linalg._vectors import Vector
+
+_BUDGET = 6
+
+
+class EscapeSaddlesState(NamedTuple):
+    """What the probe last found.
+
+    Attributes:
+        inner_state: The inner optimiser's state.
+        key: The raw words of the key.
+        age: The updates since the last probe.
+        probes: The number of probes.
+        escapes: How many of them led to a step.
+        min_eigenvalue: The lowest curvature at the last probe, and zero before the first.
+        escaped: Whether the last probe led to a step.
+    """
+
+    inner_state: optax.OptState
+    key: jax.Array
+    age: jax.Array
+    probes: jax.Array
+    escapes: jax.Array
+    min_eigenvalue: jax.Array
+    escaped: jax.Array
+
+
+def escape_saddles(
+    inner: optax.GradientTransformation,
+    key: Key,
+    *,
+    every: int | jax.Array = 100,
+    budget: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Probe the loss's curvature now and then, and step along a negative direction.
+
+    The first update probes, and then one in ``every``. If a step along the direction of lowest
+    curvature lowers the loss, it replaces that update of ``inner``. Put this last in a chain.
+    ``update`` needs ``params`` and ``value_fn``, the loss on the current batch.
+
+    Args:
+        inner: Any optax optimiser. It receives all extra arguments.
+        key: An int, a typed key or a legacy key.
+        every: The number of updates from one probe to the next.
+        budget: The most Hessian-vector products in a probe, by default 6. Each stores a copy of
+            the parameters while the probe runs. More of them find weaker curvature.
+
+    Example:
+        >>> def loss(w):
+        ...     return (w[0] * w[1] - 1) ** 2
+        >>> optimizer = js.escape_saddles(optax.adam(1e-2), key=0)
+        >>> w = jnp.zeros(2)
+        >>> updates, state = optimizer.update(jax.grad(loss)(w), optimizer.init(w), w, value_fn=loss)
+        >>> round(float(state.min_eigenvalue), 3), bool(loss(w + updates) < loss(w))
+        (-2.0, True)
+    """
+    require_positive(every=every)
+    budget = _BUDGET if budget is None else budget
+    require_size("budget", budget)
+    wrapped, words = as_inner(inner), key_data(key)
+
+    def init(params: optax.Params) -> EscapeSaddlesState:
+        zero, flat = jnp.int32(0), jnp.zeros((), vectors.scalar_dtype(params))
+        return EscapeSaddlesState(
+            wrapped.init(params), jnp.asarray(words), zero, zero, zero, flat, jnp.bool_(False)
+        )
+
+    def update(
+        updates: optax.Updates, state: EscapeSaddlesState, params: Any = None, **extra_args: Any
+    ) -> tuple[optax.Updates, EscapeSaddlesState]:
+        loss = loss_of("escape_saddles", params, extra_args)
+        updates, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
+        state = state._replace(inner_state=None, age=state.age + 1)
+
+        def probe() -> tuple[optax.Updates, EscapeSaddlesState]:
+            x = variables_of(params)
+            step, curvature, escaped = _probe(loss, x, key_at(state.key, state.probes), budget)
+            found = state._replace(
+                age=jnp.int32(0),
+                probes=state.probes + 1,
+                escapes=state.escapes + escaped,
+                min_eigenvalue=curvature,
+                escaped=escaped,
+            )
+            return select(escaped, vectors.cast_like(step, updates), updates), found
+
+        updates, state = when((state.probes == 0) | (state.age >= every), probe, (updates, state))
+        return updates, state._replace(inner_state=inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _probe(
+    loss: Objective, x: Vector, key: jax.Array, budget: int
+) -> tuple[Vector, jax.Array, jax.Array]:
+    """A step along the lowest curvature, that curvature, and whether the step lowers the loss."""
+    bottom = lanczos_bottom(
+        loss.hessian_operator(x),
+        x,
+        key,
+        tolerance=lambda hessian_norm: rounding_curvature(x, hessian_norm),
+        budget=budget,
+        failure_probability=FAILURE_PROBABILITY,
+        refine=False,
+    )
+
+    def search() -> tuple[Vector, jax.Array]:
+        found = follow_negative_curvature(loss, loss.at(x), bottom.direction, bottom.eigenvalue)
+        return vectors.add_scaled(vectors.widen(found.point.x), -1, x), found.step > 0
+
+    negative = bottom.eigenvalue < -rounding_curvature(x, bottom.operator_norm)
+    step, escaped = when(negative, search, (vectors.zeros_like(x), jnp.bool_(False)))
+    return step, bottom.eigenvalue, escaped

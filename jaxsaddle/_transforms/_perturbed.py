@@ -1,0 +1,83 @@
+"""PGD's kick around any optimiser."""
+
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from jaxsaddle import _kick
+from jaxsaddle._checks import require_non_negative
+from jaxsaddle._inputs import Key, key_data
+from jaxsaddle._transforms._wrapping import as_inner
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Scalar
+
+
+class PerturbedState(NamedTuple):
+    """The inner optimiser's state, and ``kicks.count``, the number of kicks so far."""
+
+    inner_state: optax.OptState
+    kicks: _kick.Kicks
+
+
+def perturbed(
+    inner: optax.GradientTransformation,
+    key: Key,
+    *,
+    radius: Scalar = _kick.RADIUS,
+    threshold: Scalar = _kick.THRESHOLD,
+    interval: Scalar = _kick.INTERVAL,
+) -> optax.GradientTransformationExtraArgs:
+    """Add PGD's kick to the updates of ``inner`` where the gradient is small.
+
+    The kick is uniform in a ball over all parameters, and is added after the learning rate, so
+    put this last in a chain. Minibatch gradients never get small: set ``threshold=math.inf``.
+
+    Args:
+        inner: Any optax optimiser. It receives all extra arguments.
+        key: An int, a typed key or a legacy key.
+        radius: The radius of the ball, in parameter space.
+        threshold: The gradient norm at or below which a kick is due.
+        interval: The number of steps without a kick that follow each kick.
+
+    Example:
+        >>> optimizer = js.perturbed(optax.adam(1e-2), key=0)
+        >>> params = jnp.zeros(3)
+        >>> updates, state = optimizer.update(jnp.zeros(3), optimizer.init(params), params)
+        >>> int(state.kicks.count), bool(0 < jnp.linalg.norm(updates) <= 1e-2)
+        (1, True)
+    """
+    require_non_negative(radius=radius, threshold=threshold, interval=interval)
+    wrapped, words = as_inner(inner), key_data(key)
+
+    def init(params: optax.Params) -> PerturbedState:
+        return PerturbedState(wrapped.init(params), _kick.no_kicks(words))
+
+    def update(
+        updates: optax.Updates, state: PerturbedState, params: Any = None, **extra_args: Any
+    ) -> tuple[optax.Updates, PerturbedState]:
+        grad_norm = vectors.dot(updates, updates) ** 0.5
+        kick_now = _kick.is_due(state.kicks, grad_norm, threshold, interval)
+        updates, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
+
+        def add_kick(updates: optax.Updates) -> optax.Updates:
+            return vectors.add_scaled(updates, 1, _kick.draw_kick(state.kicks, updates, radius))
+
+        updates = jax.lax.cond(kick_now, add_kick, lambda updates: updates, updates)
+        return updates, PerturbedState(inner_state, _kick.one_step_later(state.kicks, kick_now))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def pgd(
+    learning_rate: optax.ScalarOrSchedule,
+    key: Key,
+    *,
+    radius: Scalar = _kick.RADIUS,
+    threshold: Scalar = _kick.THRESHOLD,
+    interval: Scalar = _kick.INTERVAL,
+) -> optax.GradientTransformationExtraArgs:
+    """Perturbed gradient descent (Jin et al.): :func:`perturbed` around ``optax.sgd``."""
+    require_non_negative(learning_rate=learning_rate)
+    descent = optax.sgd(learning_rate)
+    return perturbed(descent, key, radius=radius, threshold=threshold, interval=interval)

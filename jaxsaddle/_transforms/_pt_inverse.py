@@ -1,0 +1,72 @@
+"""The NCN direction as an optax transformation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxsaddle._checks import require_fraction, require_positive, require_size
+from jaxsaddle._inputs import variables_of
+from jaxsaddle._transforms._wrapping import loss_of
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._krylov import default_basis_size, krylov_pt_solve
+from jaxsaddle.linalg._vectors import Scalar
+
+
+def scale_by_pt_inverse(
+    m: Scalar | None = None,
+    *,
+    rtol: Scalar = 1e-4,
+    max_products: int | jax.Array = 100,
+    basis_size: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiply the gradient by the PT-inverse of the Hessian, ``|H|ₘ⁻¹ g``, matrix-free.
+
+    Like every ``scale_by``, it keeps the sign: follow it with ``optax.scale(-1)`` and a line
+    search. ``update`` needs ``params`` and ``value_fn``.
+
+    Args:
+        m: Every ``|λ|`` is raised to at least this. By default it adapts, so that a flat direction
+            carries the step no further than 1000 times ``max(‖params‖, 1)``.
+        rtol: Lanczos stops at this relative residual.
+        max_products: The most Hessian-vector products in one update.
+        basis_size: As for :class:`KrylovNCN`.
+
+    Example:
+        >>> def saddle(x):
+        ...     return x[0] ** 2 - 1e-2 * x[1] ** 2
+        >>> optimizer = optax.chain(
+        ...     js.scale_by_pt_inverse(), optax.scale(-1), optax.scale_by_backtracking_linesearch(30)
+        ... )
+        >>> x = jnp.array([1.0, 1.0])
+        >>> value, grad = jax.value_and_grad(saddle)(x)
+        >>> updates, _ = optimizer.update(
+        ...     grad, optimizer.init(x), x, value=value, grad=grad, value_fn=saddle
+        ... )
+        >>> [round(float(entry), 3) for entry in updates]
+        [-1.0, 1.0]
+    """
+    require_positive(m=m, max_products=max_products)
+    require_fraction(rtol=rtol)
+    if basis_size is not None:
+        require_size("basis_size", basis_size)
+
+    def update(
+        updates: optax.Updates, state: optax.EmptyState, params: Any = None, **extra_args: Any
+    ) -> tuple[optax.Updates, optax.EmptyState]:
+        loss, x = loss_of("scale_by_pt_inverse", params, extra_args), variables_of(params)
+        if not jax.tree.leaves(x):
+            return updates, state
+        direction, _ = krylov_pt_solve(
+            loss.hessian_operator(x),
+            vectors.widen(vectors.cast_like(updates, x)),
+            rtol=rtol,
+            max_products=max_products,
+            basis_size=basis_size or default_basis_size(x),
+            m=m,
+            radius=1e3 * jnp.maximum(vectors.norm(x), 1) if m is None else None,
+        )
+        return vectors.cast_like(direction, updates), state
+
+    return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)

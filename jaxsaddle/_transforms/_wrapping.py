@@ -1,0 +1,44 @@
+"""optax's conventions for inner optimisers and for ``value_fn``."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from jaxsaddle._objective import Objective, trace_objective
+
+
+def as_inner(inner: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    if not isinstance(inner, optax.GradientTransformation):
+        raise TypeError(f"`inner` must be an optax optimiser like `optax.adam(1e-3)`: {inner!r}.")
+    return optax.with_extra_args_support(inner)
+
+
+def loss_of(name: str, params: Any, extra_args: dict[str, Any]) -> Objective:
+    """The loss in ``value_fn``, bound to those other extra arguments that it names."""
+    value_fn: Callable[..., Any] | None = extra_args.get("value_fn")
+    if value_fn is None:
+        raise ValueError(
+            f"`{name}` needs `value_fn`, the loss as a function of the parameters: "
+            "call `update(grads, state, params, value_fn=loss)`."
+        )
+    if params is None:
+        raise ValueError(f"`{name}` needs `params`: call `update(grads, state, params, ...)`.")
+    wanted = list(inspect.signature(value_fn).parameters)[1:]
+    bound = {keyword: extra_args[keyword] for keyword in wanted if keyword in extra_args}
+    try:
+        return trace_objective(functools.partial(value_fn, **bound), params)
+    except (TypeError, ValueError, AttributeError) as error:
+        if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+            error.add_note(
+                "Inside `optax.masked` or `optax.partition`, `value_fn` gets a `MaskedNode` for "
+                "each leaf that is left out, and must fill those in itself."
+            )
+        raise
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)

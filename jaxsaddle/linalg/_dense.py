@@ -1,0 +1,74 @@
+"""The PT-inverse of a dense symmetric matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxsaddle._checks import require_positive
+from jaxsaddle._control import when
+from jaxsaddle.linalg._vectors import Scalar, matmul, widen
+
+
+def pt_inverse(matrix: ArrayLike, m: Scalar) -> jax.Array:
+    """The positive definite truncated inverse, ``Q diag(1 / max(|λ|, m)) Qᵀ``.
+
+    Args:
+        matrix: A symmetric matrix ``Q diag(λ) Qᵀ``, or a stack of them.
+        m: The smallest eigenvalue that is inverted as it stands.
+
+    Example:
+        >>> js.linalg.pt_inverse(jnp.diag(jnp.array([2.0, -4.0, 0.0])), m=0.5).diagonal().tolist()
+        [0.5, 0.25, 2.0]
+    """
+    require_positive(m=m)
+    square = widen(jnp.asarray(matrix))
+    if square.ndim < 2 or square.shape[-1] != square.shape[-2]:
+        raise ValueError(f"`matrix` must be square, got shape {square.shape}.")
+    eigenvalues, eigenvectors = jnp.linalg.eigh(square)
+    scaled = eigenvectors / _truncate(eigenvalues, m)[..., None, :]
+    return matmul(scaled, eigenvectors.mT.conj())
+
+
+def _truncate(eigenvalues: jax.Array, m: Scalar) -> jax.Array:
+    return jnp.maximum(jnp.abs(eigenvalues), jnp.asarray(m, eigenvalues.dtype))
+
+
+def pt_solve(
+    eigenvalues: jax.Array,
+    eigenvectors: jax.Array,
+    vector: jax.Array,
+    m: Scalar | None = None,
+    radius: Scalar | None = None,
+) -> jax.Array:
+    """The PT-inverse times ``vector``, going at most ``radius`` along each eigenvector.
+
+    Without ``m``, only eigenvalues that are lost in rounding are truncated.
+    """
+    components = matmul(vector, eigenvectors)
+    if m is None:
+        info = jnp.finfo(eigenvalues.dtype)
+        m = 1e-3 * info.eps * jnp.max(jnp.abs(eigenvalues)) + info.tiny
+    curvatures = _truncate(eigenvalues, m)
+    if radius is not None:
+        curvatures = jnp.maximum(curvatures, jnp.abs(components) / radius)
+    return matmul(eigenvectors, components / curvatures)
+
+
+def dense_pt_solve(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
+    """:func:`pt_solve` from the matrix, by Cholesky where it is positive definite."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    definite = jnp.all(factor.diagonal() ** 2 > 4 * jnp.finfo(matrix.dtype).eps * matrix.diagonal())
+    return when(
+        ~definite,
+        lambda: pt_solve(*jnp.linalg.eigh(matrix), vector, radius=radius),
+        jax.scipy.linalg.cho_solve((factor, True), vector),
+    )
+
+
+def pseudo_solve(matrix: jax.Array, vector: jax.Array, atol: Scalar, rtol: Scalar) -> jax.Array:
+    """``matrix⁺ vector``, where eigenvalues up to ``atol + rtol ‖matrix‖`` count as zero."""
+    eigenvalues, eigenvectors = jnp.linalg.eigh(matrix)
+    zero = jnp.abs(eigenvalues) <= atol + rtol * jnp.max(jnp.abs(eigenvalues))
+    return matmul(
+        eigenvectors, matmul(vector, eigenvectors) / jnp.where(zero, jnp.inf, eigenvalues)
+    )

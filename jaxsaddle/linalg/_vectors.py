@@ -1,0 +1,147 @@
+"""Pytrees as real vectors.
+
+Leaves are never joined, so they keep their sharding. A complex entry counts as two real ones.
+Arithmetic runs in float32 or better, and products ask for full precision.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.sharding import NamedSharding, PartitionSpec
+
+Vector: TypeAlias = Any
+Scalar: TypeAlias = jax.Array | float
+Operator: TypeAlias = Callable[[Vector], Vector]
+
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+def wide_dtype(dtype: Any) -> np.dtype:
+    return jnp.promote_types(dtype, jnp.float32)
+
+
+def widen(vector: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: leaf.astype(wide_dtype(leaf.dtype)), vector)
+
+
+def cast_like(vector: Vector, like: Vector) -> Vector:
+    return jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), vector, like)
+
+
+def scalar_dtype(vector: Vector) -> np.dtype:
+    """The real dtype of the vector's norms and inner products."""
+    dtypes = (wide_dtype(leaf.dtype) for leaf in jax.tree.leaves(vector))
+    return jnp.finfo(jnp.result_type(jnp.float32, *dtypes)).dtype
+
+
+def coarsest_dtype(vector: Vector) -> np.dtype:
+    infos = (jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(vector))
+    return max(infos, key=lambda info: float(info.eps)).dtype
+
+
+def epsilon(vector: Vector) -> float:
+    """The rounding unit of the least precise leaf."""
+    return float(jnp.finfo(coarsest_dtype(vector)).eps)
+
+
+def dimension(vector: Vector) -> int:
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(vector))
+
+
+def explicit_sharding(leaf: jax.Array) -> NamedSharding | None:
+    """The sharding in the leaf's type, which only a mesh with explicit axes puts there."""
+    sharding = jax.typeof(leaf).sharding
+    return sharding if any(sharding.spec) else None
+
+
+def keeping_sharding(function: Callable[..., Vector], vector: Vector, *others: Any) -> Vector:
+    """``function(vector, *others)``, sharded like ``vector``; the compiler shards the inside."""
+    leaves = jax.tree.leaves(vector)
+    sharding = next(filter(None, map(explicit_sharding, leaves)), None)
+    if sharding is None:
+        return function(vector, *others)
+    out = jax.tree.map(lambda leaf: sharding.update(spec=jax.typeof(leaf).sharding.spec), vector)
+    return jax.sharding.auto_axes(function, out_sharding=out)(vector, *others)
+
+
+def dot(a: Vector, b: Vector) -> jax.Array:
+    def leaf_dot(left: jax.Array, right: jax.Array) -> jax.Array:
+        sharding = explicit_sharding(left) or explicit_sharding(right)
+        replicated = sharding and NamedSharding(sharding.mesh, PartitionSpec())
+        return jnp.tensordot(
+            left.conj(), right, left.ndim, precision="highest", out_sharding=replicated
+        ).real
+
+    terms = jax.tree.leaves(jax.tree.map(leaf_dot, widen(a), widen(b)))
+    return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
+
+
+def max_abs(vector: Vector) -> jax.Array:
+    largest = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(widen(vector))]
+    return functools.reduce(jnp.maximum, largest)
+
+
+def norm(vector: Vector, magnitude: jax.Array | None = None) -> jax.Array:
+    """The Euclidean norm, scaled by a rough ``magnitude`` so that no square under- or overflows."""
+    magnitude = max_abs(vector) if magnitude is None else magnitude
+    magnitude = jnp.where(magnitude > 0, magnitude, 1)
+    scaled = scale(1 / magnitude, vector)
+    return magnitude * jnp.sqrt(dot(scaled, scaled))
+
+
+def scale(factor: Scalar, vector: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, widen(vector))
+
+
+def add_scaled(origin: Vector, factor: Scalar, vector: Vector) -> Vector:
+    """``origin + factor * vector``, in the dtypes of ``origin``."""
+    return cast_like(jax.tree.map(jnp.add, origin, scale(factor, vector)), origin)
+
+
+def reciprocal(length: jax.Array) -> jax.Array:
+    """``1 / length``, or zero where that overflows, so that a zero vector normalises to itself."""
+    usable = length > jnp.finfo(length.dtype).tiny
+    return jnp.where(usable, 1 / jnp.where(usable, length, 1), 0)
+
+
+def normalize(vector: Vector) -> Vector:
+    return scale(reciprocal(norm(vector)), vector)
+
+
+def zeros_like(vector: Vector) -> Vector:
+    return jax.tree.map(jnp.zeros_like, widen(vector))
+
+
+def gaussian_like(key: jax.Array, vector: Vector) -> Vector:
+    """Independent standard normal draws, one for each real coordinate."""
+
+    def draw(leaf_key: jax.Array, leaf: jax.Array) -> jax.Array:
+        noise = jax.random.normal(
+            leaf_key, leaf.shape, wide_dtype(leaf.dtype), out_sharding=explicit_sharding(leaf)
+        )
+        return noise * 2**0.5 if jnp.iscomplexobj(leaf) else noise
+
+    leaves, structure = jax.tree.flatten(vector)
+    return structure.unflatten(map(draw, jax.random.split(key, len(leaves)), leaves))
+
+
+def flatten(vector: Vector) -> tuple[jax.Array, Callable[[jax.Array], Vector]]:
+    """The real coordinates as one array on every device, and the way back to widened leaves."""
+
+    def to_real(leaf: jax.Array) -> jax.Array:
+        if sharding := explicit_sharding(leaf):
+            leaf = jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
+        return jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
+
+    def from_real(real: jax.Array, model: jax.Array) -> jax.Array:
+        leaf = jax.lax.complex(*real) if jnp.iscomplexobj(model) else real
+        sharding = explicit_sharding(model)
+        return jax.sharding.reshard(leaf, sharding) if sharding else leaf
+
+    flat, unravel = ravel_pytree(jax.tree.map(to_real, widen(vector)))
+    return flat, lambda flat: jax.tree.map(from_real, unravel(flat), vector)

@@ -1,0 +1,159 @@
+"""Figures of solves. They need matplotlib, from the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new figure, and returns the ``Axes``.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxsaddle._inputs import pack_args
+from jaxsaddle._solution import History, Solution, Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["basins", "convergence", "paths"]
+
+_MAX_MINIMA = 9
+
+
+def convergence(
+    solutions: Solution | Mapping[str, Solution],
+    *,
+    quantity: Literal["value", "grad_norm"] = "value",
+    minimum: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot solves step by step, with a star on each point that an escape left.
+
+    Args:
+        solutions: A solution with a history, or several by label.
+        quantity: What to plot.
+        minimum: If given, plot the value's excess over it, on a logarithmic scale.
+
+    Example:
+        >>> solution = js.minimize(lambda x: (x**2 - 4) ** 2, 0.0, history=True)
+        >>> ax = js.plot.convergence({"NCN": solution}, minimum=0)
+    """
+    if quantity not in ("value", "grad_norm"):
+        raise ValueError(f'`quantity` must be "value" or "grad_norm", got {quantity!r}.')
+    histories = _histories(solutions)
+    ax = _axes(ax)
+    is_excess = quantity == "value" and minimum is not None
+    for label, history in histories.items():
+        heights = history.value - minimum if is_excess else getattr(history, quantity)
+        _trace(ax, np.arange(len(heights)), heights, history, label)
+    if is_excess or quantity == "grad_norm":
+        ax.set_yscale("log")
+    names = {"value": "value − minimum" if is_excess else "value", "grad_norm": "gradient norm"}
+    ax.set(xlabel="step", ylabel=names[quantity])
+    return _with_legend(ax)
+
+
+def paths(
+    fun: Callable[..., Any],
+    solutions: Solution | Mapping[str, Solution],
+    *,
+    args: Any = (),
+    bounds: tuple[tuple[float, float], tuple[float, float]] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw solves over the contours of a function of two variables. A dot marks each end.
+
+    Args:
+        fun: The function, of an array of shape ``(2,)``.
+        solutions: A solution with ``history="iterates"``, or several by label.
+        args: Further arguments of ``fun``.
+        bounds: ``((left, right), (bottom, top))``. By default, a margin round the paths.
+    """
+    histories = _histories(solutions)
+    if any(getattr(history.x, "shape", ())[1:] != (2,) for history in histories.values()):
+        raise ValueError('`paths` needs solves with `history="iterates"` and `x0` of shape (2,).')
+    points = np.concatenate([history.x for history in histories.values()])
+    margin = 0.25 * (np.ptp(points, axis=0).max() or 1)
+    limits = bounds or zip(points.min(axis=0) - margin, points.max(axis=0) + margin, strict=True)
+    grid = np.stack(np.meshgrid(*(np.linspace(low, high, 150) for low, high in limits)), axis=-1)
+    arguments = pack_args(args).unpack()
+    heights = np.asarray(jax.vmap(jax.vmap(lambda x: fun(x, *arguments).reshape(())))(grid))
+    levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.01, 0.97, 16)))
+
+    ax = _axes(ax)
+    ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.7", linewidths=0.6)
+    for label, history in histories.items():
+        colour = _trace(ax, history.x[:, 0], history.x[:, 1], history, label)
+        ax.plot(*history.x[-1], "o", color=colour)
+    ax.set(xlim=grid[0, [0, -1], 0], ylim=grid[[0, -1], 0, 1], xlabel="$x_1$", ylabel="$x_2$")
+    return _with_legend(ax)
+
+
+def basins(starts: ArrayLike, solutions: Solution, *, ax: "Axes | None" = None) -> "Axes":
+    """Colour each start by the minimum that it reaches, or by the status of its failure.
+
+    Args:
+        starts: Points of shape ``(count, 2)``.
+        solutions: The result of ``minimize`` under ``vmap`` over those starts.
+    """
+    points, ends, statuses = map(np.asarray, (starts, solutions.x, solutions.status))
+    if points.shape[1:] != (2,) or ends.shape != points.shape:
+        raise ValueError("`starts` and `solutions.x` must both have shape (count, 2).")
+    ax = _axes(ax)
+
+    def scatter(chosen: np.ndarray, label: str, colour: str | None) -> None:
+        if chosen.any():
+            area = min(4e4 / len(points), 30)
+            ax.scatter(*points[chosen].T, area, colour, marker="s", linewidths=0, label=label)
+
+    remaining = statuses == Status.CONVERGED
+    same_place = 1e-2 * (np.ptp(points, axis=0).max() or 1)
+    for _ in range(_MAX_MINIMA):
+        end = ends[remaining.argmax()]
+        basin = remaining & (np.linalg.norm(ends - end, axis=1) <= same_place)
+        scatter(basin, "({:g}, {:g})".format(*end.astype(float).round(2) + 0), None)
+        remaining &= ~basin
+    scatter(remaining, "other minima", "tan")
+    for shade, status in enumerate(list(Status)[1:]):
+        scatter(statuses == status, status.name, str(shade / 5))
+    ax.set(xlabel="$x_1$", ylabel="$x_2$")
+    ax.legend(title="ends at", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("`jaxsaddle.plot` needs matplotlib: install the `plot` extra.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _histories(solutions: Solution | Mapping[str, Solution]) -> dict[str, History]:
+    """Each history without its padding."""
+
+    def trimmed(solution: Solution) -> History:
+        if solution.history is None or solution.steps.ndim:
+            raise ValueError("Each solution must be a single solve with `history=True`.")
+        rows = int(solution.steps) + 1
+        return jax.tree.map(lambda column: np.asarray(column)[:rows], solution.history)
+
+    labelled = {"": solutions} if isinstance(solutions, Solution) else solutions
+    return {label: trimmed(solution) for label, solution in labelled.items()}
+
+
+def _trace(ax: "Axes", x: Any, y: Any, history: History, label: str) -> Any:
+    (line,) = ax.plot(x, y, label=label, marker="." if len(x) <= 50 else "")
+    saddles = np.flatnonzero(np.diff(history.escapes))
+    if saddles.size:
+        ax.plot(x[saddles], y[saddles], "*", color=line.get_color(), markersize=14)
+    return line.get_color()
+
+
+def _with_legend(ax: "Axes") -> "Axes":
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
