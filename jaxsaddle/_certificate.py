@@ -5,13 +5,13 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._checks import GIB, require_fraction, require_size
+from jaxsaddle._checks import require_fraction, require_size
 from jaxsaddle._control import when
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solution import Certificate
 from jaxsaddle._tolerances import Tolerances, curvature_tolerance, default_gtol
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._lanczos import row_bytes
+from jaxsaddle.linalg._lanczos import affordable_size
 from jaxsaddle.linalg._spectrum import Bottom, dense_bottom, lanczos_bottom
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
@@ -64,7 +64,7 @@ def lowest_curvature(
         point.x,
         key,
         tolerance=lambda hessian_norm: curvature_tolerance(tolerances, point, hessian_norm),
-        budget=probe.budget or max(32, min(500, GIB // row_bytes(point.x))),
+        budget=probe.budget or affordable_size(point.x, least=32, most=500),
         failure_probability=probe.failure_probability,
         refine=refine,
     )

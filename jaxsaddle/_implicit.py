@@ -11,7 +11,7 @@ from jaxsaddle._certificate import DENSE_SIZE
 from jaxsaddle._objective import Objective
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense import pseudo_solve
-from jaxsaddle.linalg._krylov import krylov_pseudo_solve
+from jaxsaddle.linalg._conjugate import conjugate_pseudo_solve
 from jaxsaddle.linalg._vectors import Operator, Vector
 
 
@@ -55,7 +55,7 @@ def _solve_with_hessian(objective: Objective, x: Vector, vector: Vector) -> Vect
 
     def solve(operator: Operator, vector: Vector) -> Vector:
         if vectors.dimension(x) > DENSE_SIZE:
-            return krylov_pseudo_solve(operator, vector, rounding)
+            return conjugate_pseudo_solve(operator, vector, flat, rounding)
         right_side, unflatten = vectors.flatten(vector)
         return unflatten(pseudo_solve(objective.hessian(x), right_side, flat, rounding))
 

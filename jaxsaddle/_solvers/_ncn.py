@@ -10,7 +10,7 @@ from jaxsaddle._solvers._published_ncn import PublishedNCN
 from jaxsaddle._solvers._radius import descend, first_radius
 from jaxsaddle._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._dense import dense_pt_solve
+from jaxsaddle.linalg._cholesky import dense_pt_solve
 from jaxsaddle.linalg._vectors import Scalar
 
 

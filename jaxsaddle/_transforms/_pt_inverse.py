@@ -10,7 +10,8 @@ from jaxsaddle._checks import require_fraction, require_positive, require_size
 from jaxsaddle._inputs import variables_of
 from jaxsaddle._transforms._wrapping import loss_of
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._krylov import default_basis_size, krylov_pt_solve
+from jaxsaddle.linalg._krylov import krylov_pt_solve
+from jaxsaddle.linalg._lanczos import affordable_size
 from jaxsaddle.linalg._vectors import Scalar
 
 
@@ -18,8 +19,7 @@ def scale_by_pt_inverse(
     m: Scalar | None = None,
     *,
     rtol: Scalar = 1e-4,
-    max_products: int | jax.Array = 100,
-    basis_size: int | None = None,
+    budget: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Multiply the gradient by the PT-inverse of the Hessian, ``|H|ₘ⁻¹ g``, matrix-free.
 
@@ -30,15 +30,14 @@ def scale_by_pt_inverse(
         m: Every ``|λ|`` is raised to at least this. By default it adapts, so that a flat direction
             carries the step no further than 1000 times ``max(‖params‖, 1)``.
         rtol: Lanczos stops at this relative residual.
-        max_products: The most Hessian-vector products in one update.
-        basis_size: As for :class:`KrylovNCN`.
+        budget: The most Hessian-vector products in one update, each of which stores a copy of the
+            parameters. By default 100, or fewer past 1 GiB.
 
     Example:
         >>> def saddle(x):
         ...     return x[0] ** 2 - 1e-2 * x[1] ** 2
-        >>> optimizer = optax.chain(
-        ...     js.scale_by_pt_inverse(), optax.scale(-1), optax.scale_by_backtracking_linesearch(30)
-        ... )
+        >>> search = optax.scale_by_backtracking_linesearch(30)
+        >>> optimizer = optax.chain(js.scale_by_pt_inverse(), optax.scale(-1), search)
         >>> x = jnp.array([1.0, 1.0])
         >>> value, grad = jax.value_and_grad(saddle)(x)
         >>> updates, _ = optimizer.update(
@@ -47,10 +46,10 @@ def scale_by_pt_inverse(
         >>> [round(float(entry), 3) for entry in updates]
         [-1.0, 1.0]
     """
-    require_positive(m=m, max_products=max_products)
+    require_positive(m=m)
     require_fraction(rtol=rtol)
-    if basis_size is not None:
-        require_size("basis_size", basis_size)
+    if budget is not None:
+        require_size("budget", budget)
 
     def update(
         updates: optax.Updates, state: optax.EmptyState, params: Any = None, **extra_args: Any
@@ -58,15 +57,15 @@ def scale_by_pt_inverse(
         loss, x = loss_of("scale_by_pt_inverse", params, extra_args), variables_of(params)
         if not jax.tree.leaves(x):
             return updates, state
+        length = vectors.norm(updates)
         direction, _ = krylov_pt_solve(
             loss.hessian_operator(x),
-            vectors.widen(vectors.cast_like(updates, x)),
+            vectors.normalize(vectors.cast_like(updates, x)),
             rtol=rtol,
-            max_products=max_products,
-            basis_size=basis_size or default_basis_size(x),
+            basis_size=budget or affordable_size(x, least=8, most=100),
             m=m,
-            radius=1e3 * jnp.maximum(vectors.norm(x), 1) if m is None else None,
+            radius=1e3 * jnp.maximum(vectors.norm(x), 1) / length if m is None else None,
         )
-        return vectors.cast_like(direction, updates), state
+        return vectors.cast_like(vectors.scale(length, direction), updates), state
 
     return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxsaddle._checks import require_positive
-from jaxsaddle._control import when
 from jaxsaddle.linalg._vectors import Scalar, matmul, widen
 
 
@@ -52,17 +51,6 @@ def pt_solve(
     if radius is not None:
         curvatures = jnp.maximum(curvatures, jnp.abs(components) / radius)
     return matmul(eigenvectors, components / curvatures)
-
-
-def dense_pt_solve(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
-    """:func:`pt_solve` from the matrix, by Cholesky where it is positive definite."""
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    definite = jnp.all(factor.diagonal() ** 2 > 4 * jnp.finfo(matrix.dtype).eps * matrix.diagonal())
-    return when(
-        ~definite,
-        lambda: pt_solve(*jnp.linalg.eigh(matrix), vector, radius=radius),
-        jax.scipy.linalg.cho_solve((factor, True), vector),
-    )
 
 
 def pseudo_solve(matrix: jax.Array, vector: jax.Array, atol: Scalar, rtol: Scalar) -> jax.Array:

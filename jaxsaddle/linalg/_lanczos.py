@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._checks import MAX_BASIS_BYTES, require_memory
+from jaxsaddle._checks import GIB, MAX_BASIS_BYTES, require_memory
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -28,18 +28,13 @@ class Recurrence(NamedTuple):
 
 
 class Lanczos(NamedTuple):
-    """A recurrence with a record of its steps. Steps past the capacity overwrite the last row."""
+    """A recurrence with a record of its steps."""
 
     recurrence: Recurrence
     size: jax.Array
     basis: Vector
     alphas: jax.Array
     betas: jax.Array
-
-
-def begin_recurrence(unit: Vector) -> Recurrence:
-    zero = jnp.zeros((), vectors.scalar_dtype(unit))
-    return Recurrence(vectors.zeros_like(unit), unit, zero, zero)
 
 
 def recur(operator: Operator, recurrence: Recurrence) -> Recurrence:
@@ -52,23 +47,34 @@ def recur(operator: Operator, recurrence: Recurrence) -> Recurrence:
     return Recurrence(current, vectors.scale(vectors.reciprocal(beta), residual), alpha, beta)
 
 
-def row_bytes(like: Vector) -> int:
+def _row_bytes(like: Vector) -> int:
     """The memory of one basis vector."""
     leaves = jax.tree.leaves(like)
     return sum(leaf.size * vectors.wide_dtype(leaf.dtype).itemsize for leaf in leaves)
 
 
+def affordable_size(like: Vector, *, least: int, most: int) -> int:
+    """A number of basis vectors that fits in about 1 GiB."""
+    return max(least, min(most, GIB // _row_bytes(like)))
+
+
 def begin(unit: Vector, capacity: int) -> Lanczos:
     require_memory(
         f"A Lanczos basis of {capacity} vectors",
-        capacity * row_bytes(unit),
+        capacity * _row_bytes(unit),
         MAX_BASIS_BYTES,
         "Lower `budget` or `basis_size`, or use a first-order optimiser inside `perturbed`.",
     )
     # Copies of the start, unlike zeros, take on its sharding.
     basis = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (capacity,)), unit)
     entries = jnp.zeros(capacity, vectors.scalar_dtype(unit))
-    return Lanczos(begin_recurrence(unit), jnp.int32(0), basis, entries, entries)
+    recurrence = Recurrence(vectors.zeros_like(unit), unit, entries[0], entries[0])
+    return Lanczos(recurrence, jnp.int32(0), basis, entries, entries)
+
+
+def can_grow(lanczos: Lanczos) -> jax.Array:
+    has_room = lanczos.size < len(lanczos.alphas)
+    return has_room & ((lanczos.size == 0) | (lanczos.recurrence.beta > 0))
 
 
 def record(lanczos: Lanczos, recurrence: Recurrence) -> Lanczos:
@@ -79,11 +85,6 @@ def record(lanczos: Lanczos, recurrence: Recurrence) -> Lanczos:
         (recurrence.previous, recurrence.alpha, recurrence.beta),
     )
     return Lanczos(recurrence, lanczos.size + 1, *rows)
-
-
-def next_pivot(diagonal: jax.Array, beta: jax.Array, pivot: jax.Array) -> jax.Array:
-    """The next entry of ``D`` in ``T = LDLᵀ``. As many are negative as eigenvalues of ``T``."""
-    return diagonal - beta * (beta / pivot)
 
 
 def combine(lanczos: Lanczos, coefficients: jax.Array) -> Vector:

@@ -56,7 +56,7 @@ def lanczos_bottom(
 
     def extend(lanczos: Lanczos, size: jax.Array) -> Lanczos:
         return jax.lax.while_loop(
-            lambda lanczos: (lanczos.size < size) & _can_grow(lanczos, budget),
+            lambda lanczos: (lanczos.size < size) & _lanczos.can_grow(lanczos),
             lambda lanczos: _lanczos.record(lanczos, _lanczos.recur(operator, lanczos.recurrence)),
             lanczos,
         )
@@ -72,7 +72,7 @@ def lanczos_bottom(
         return lanczos, jnp.select([disproved, negative], [size, sharpened], undecided), negative
 
     lanczos, _, _ = jax.lax.while_loop(
-        lambda carry: (carry[0].size < carry[1]) & _can_grow(carry[0], budget),
+        lambda carry: (carry[0].size < carry[1]) & _lanczos.can_grow(carry[0]),
         extend_and_test,
         (_lanczos.begin(start, budget), jnp.int32(4), jnp.bool_(False)),
     )
@@ -87,10 +87,6 @@ def lanczos_bottom(
     return Bottom(ritz_value, ritz_value - gap, direction, operator_norm, lanczos.size)
 
 
-def _can_grow(lanczos: Lanczos, budget: int) -> jax.Array:
-    return (lanczos.size < budget) & ((lanczos.size == 0) | (lanczos.recurrence.beta > 0))
-
-
 def _norm_estimate(lanczos: Lanczos) -> jax.Array:
     """The longest column of ``T``: at most ``‖H‖``, and at least ``‖T‖ / √3``."""
     above = jnp.pad(lanczos.betas[:-1], (1, 0))
@@ -102,7 +98,7 @@ def _log_polynomial(lanczos: Lanczos, t: jax.Array) -> jax.Array:
 
     def add_row(row: jax.Array, carry: tuple) -> tuple:
         total, beta, pivot = carry
-        pivot = _lanczos.next_pivot(lanczos.alphas[row] - t, beta, pivot)
+        pivot = lanczos.alphas[row] - t - beta * (beta / pivot)
         return total + jnp.log(pivot / lanczos.betas[row]), lanczos.betas[row], pivot
 
     first = (jnp.zeros_like(t), jnp.zeros_like(t, shape=()), jnp.ones_like(t))

@@ -1,0 +1,74 @@
+"""The PT-inverse times a vector: by Cholesky where that serves, and by ``eigh`` where it does not."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle.linalg._dense import pt_solve
+from jaxsaddle.linalg._vectors import explicit_sharding
+
+_TINY_SIZE = 12  # Up to here, a batch of LAPACK calls costs more in overhead than in arithmetic.
+_CHUNKS = 32
+
+
+@jax.custom_batching.custom_vmap
+def dense_pt_solve(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
+    """:func:`pt_solve` from the matrix. A positive definite one is inverted as it stands."""
+    return _solve_one(matrix, vector, radius)
+
+
+def _solve_one(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
+    solution, definite = _by_cholesky(matrix, vector)
+    return jax.lax.cond(definite, lambda: solution, lambda: _by_eigh(matrix, vector, radius))
+
+
+@dense_pt_solve.def_vmap
+def _solve_batch(size: int, batched: Any, *arguments: jax.Array) -> tuple[jax.Array, bool]:
+    """Diagonalise only the members that need it, a chunk at a time."""
+    if any(map(explicit_sharding, arguments)):
+        axes = tuple(0 if is_batched else None for is_batched in batched)
+        return jax.vmap(_solve_one, axes)(*arguments), True
+    matrices, vectors, radii = (
+        argument if is_batched else jax.lax.broadcast(argument, (size,))
+        for argument, is_batched in zip(arguments, batched, strict=True)
+    )
+    factorize = _by_elimination if vectors.shape[-1] <= _TINY_SIZE else _by_cholesky
+    solutions, definite = jax.vmap(factorize)(matrices, vectors)
+    chunk = max(math.ceil(size / _CHUNKS), 1)
+    (queue,) = jnp.nonzero(~definite, size=chunk * _CHUNKS, fill_value=size)
+
+    def redo_chunk(index: jax.Array, solutions: jax.Array) -> jax.Array:
+        members = jax.lax.dynamic_slice_in_dim(queue, index * chunk, chunk)
+        redone = jax.vmap(_by_eigh)(matrices[members], vectors[members], radii[members])
+        return solutions.at[members].set(redone, mode="drop")
+
+    chunks = (jnp.sum(~definite) + chunk - 1) // chunk
+    return jax.lax.fori_loop(0, chunks, redo_chunk, solutions), True
+
+
+def _by_eigh(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
+    return pt_solve(*jnp.linalg.eigh(matrix), vector, radius=radius)
+
+
+def _by_cholesky(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    solution = jax.scipy.linalg.cho_solve((factor, True), vector)
+    return solution, _is_definite(matrix, factor.diagonal() ** 2)
+
+
+def _by_elimination(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Gauss-Jordan, which leaves Cholesky's pivots on the diagonal."""
+
+    def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
+        row, column = system[index], system[:, index]
+        multipliers = jnp.where(jnp.arange(len(vector)) == index, 0, column / row[index])
+        return system - multipliers[:, None] * row
+
+    system = jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))
+    return system[:, -1] / system.diagonal(), _is_definite(matrix, system.diagonal())
+
+
+def _is_definite(matrix: jax.Array, pivots: jax.Array) -> jax.Array:
+    return jnp.all(pivots > 4 * jnp.finfo(matrix.dtype).eps * jnp.abs(matrix.diagonal()))

@@ -1,0 +1,106 @@
+"""Conjugate gradients: the Lanczos solve while ``T`` is positive definite, with no basis to store."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._control import select
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
+
+
+class Conjugate(NamedTuple):
+    """An iterate. At a ``curvature`` that is not positive, it and its ``direction`` stand still.
+
+    Attributes:
+        energy: The squared norm of the residual, in the metric of the preconditioner.
+        curvature: That of the last direction, times its squared length.
+    """
+
+    solution: Vector
+    residual: Vector
+    direction: Vector
+    energy: jax.Array
+    curvature: jax.Array
+    products: jax.Array
+
+
+def _weighted(weights: Vector | None, vector: Vector) -> Vector:
+    return vector if weights is None else jax.tree.map(jnp.multiply, weights, vector)
+
+
+def _begin(vector: Vector, weights: Vector | None = None) -> Conjugate:
+    direction = _weighted(weights, vector)
+    energy = vectors.dot(vector, direction)
+    zero = vectors.zeros_like(vector)
+    return Conjugate(zero, vector, direction, energy, jnp.ones_like(energy), jnp.int32(0))
+
+
+def _advance(operator: Operator, last: Conjugate, weights: Vector | None = None) -> Conjugate:
+    product = operator(last.direction)
+    curvature = vectors.dot(last.direction, product)
+    convex = curvature > 0
+    step = jnp.where(convex, last.energy / curvature, 0)
+    residual = vectors.add_scaled(last.residual, -step, product)
+    steepest = _weighted(weights, residual)
+    energy = vectors.dot(residual, steepest)
+    direction = vectors.add_scaled(steepest, energy / last.energy, last.direction)
+    return Conjugate(
+        vectors.add_scaled(last.solution, step, last.direction),
+        residual,
+        select(convex, direction, last.direction),
+        energy,
+        curvature,
+        last.products + 1,
+    )
+
+
+def conjugate_gradients(
+    operator: Operator, unit: Vector, weights: Vector, *, rtol: Scalar, max_length: Scalar
+) -> Conjugate:
+    """Solve with the diagonal preconditioner ``weights``, as long as the curvature is positive."""
+    first = _begin(unit, weights)
+    enough = rtol**2 * first.energy
+    max_products = min(4 * vectors.dimension(unit) + 20, 10_000)
+
+    def proceed(last: Conjugate) -> jax.Array:
+        short = vectors.dot(last.solution, last.solution) <= max_length**2
+        return (last.curvature > 0) & (last.energy > enough) & short & (last.products < max_products)
+
+    return jax.lax.while_loop(proceed, lambda last: _advance(operator, last, weights), first)
+
+
+def with_flipped_direction(last: Conjugate, radius: jax.Array) -> Vector:
+    """The iterate, plus the step that its direction would give if the curvature were positive."""
+    step = jnp.fmin(last.energy / jnp.abs(last.curvature), radius / vectors.norm(last.direction))
+    return vectors.add_scaled(last.solution, step, last.direction)
+
+
+def conjugate_pseudo_solve(operator: Operator, vector: Vector, atol: Scalar, rtol: Scalar) -> Vector:
+    """``H⁺ vector`` for a semidefinite ``H``, or NaN if that fails. ``atol`` counts as flat."""
+    image = operator(vector)
+    acceptable = rtol**0.5
+    rtol = jnp.clip(atol * vectors.norm(vector) * vectors.reciprocal(vectors.norm(image)), rtol, acceptable)
+    # A component in the null space would make the second solve diverge; the first removes it.
+    in_range, first_residual = _consistent_solve(operator, image, rtol)
+    solution, residual = _consistent_solve(operator, in_range, rtol)
+    solved = jnp.maximum(first_residual, residual) <= 10 * acceptable
+    return vectors.scale(jnp.where(solved, 1, jnp.nan), solution)
+
+
+def _consistent_solve(operator: Operator, vector: Vector, rtol: Scalar) -> tuple[Vector, jax.Array]:
+    """The iterate with the least residual, and that residual relative to ``vector``."""
+    max_products = min(20 * vectors.dimension(vector) + 100, 2**30)
+
+    def proceed(carry: tuple[Conjugate, tuple]) -> jax.Array:
+        last, _ = carry
+        return (last.curvature > 0) & (last.energy > rtol**2) & (last.products < max_products)
+
+    def advance(carry: tuple[Conjugate, tuple]) -> tuple[Conjugate, tuple]:
+        last, best = _advance(operator, carry[0]), carry[1]
+        return last, select(last.energy < best[1], (last.solution, last.energy), best)
+
+    first = _begin(vectors.normalize(vector))
+    _, (best, energy) = jax.lax.while_loop(proceed, advance, (first, (first.solution, first.energy)))
+    return vectors.scale(vectors.norm(vector), best), jnp.sqrt(energy)
