@@ -8,17 +8,15 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxsaddle._certificate import (
     FAILURE_PROBABILITY,
     Probe,
     checked_probe,
-    gradient_tolerance,
     judge,
     lowest_curvature,
 )
-from jaxsaddle._checks import known_value, require_non_negative
+from jaxsaddle._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._driver import Driver
 from jaxsaddle._implicit import as_minimum
 from jaxsaddle._inputs import (
@@ -43,7 +41,8 @@ from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._optax import OptaxSolver
-from jaxsaddle._tolerances import Tolerances, requested
+from jaxsaddle._tolerances import Tolerances, gradient_tolerance, requested
+from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
@@ -54,7 +53,7 @@ def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
     *,
-    solver: Solver | optax.GradientTransformation | None = None,
+    solver: Solver | Optimizer | None = None,
     args: Any = (),
     key: Key | None = None,
     gtol: Scalar | None = None,
@@ -244,7 +243,7 @@ def _as_solver(solver: Any, x0: PyTree) -> Solver:
     if solver is None:
         size = vectors.dimension([leaf for leaf in jax.tree.leaves(x0) if is_variable(leaf)])
         return NCN() if size <= _LARGEST_DENSE_DEFAULT else KrylovNCN()
-    if isinstance(solver, optax.GradientTransformation):
+    if isinstance(solver, Optimizer):
         return OptaxSolver(solver)
     if not isinstance(solver, Solver):
         raise TypeError(
@@ -257,6 +256,7 @@ def _as_solver(solver: Any, x0: PyTree) -> Solver:
 
 def _as_step_count(max_steps: Any) -> Any:
     require_non_negative(max_steps=max_steps)
+    require_scalar(max_steps=max_steps)
     known = known_value(max_steps)
     return max_steps.astype(jnp.int32) if known is None else np.int32(min(known, 2**31 - 2))
 

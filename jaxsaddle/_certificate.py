@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._checks import require_fraction, require_size
-from jaxsaddle._control import when
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solution import Certificate
-from jaxsaddle._tolerances import Tolerances, curvature_tolerance, default_gtol
+from jaxsaddle._tolerances import Tolerances, curvature_tolerance
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._lanczos import affordable_size
 from jaxsaddle.linalg._spectrum import Bottom, dense_bottom, lanczos_bottom
@@ -35,13 +34,9 @@ def checked_probe(budget: int | None, failure_probability: Scalar) -> Probe:
     return Probe(failure_probability, budget)
 
 
-def gradient_tolerance(objective: Objective, point: Point, gtol: jax.Array) -> jax.Array:
-    """``gtol`` as given, or else the default, at the cost of one product."""
-    return when(
-        jnp.isnan(gtol),
-        lambda: default_gtol(point, objective.hessian_operator(point.x)),
-        gtol.astype(point.grad_norm.dtype),
-    )
+def dense_curvature(objective: Objective, x: Vector) -> Bottom:
+    bottom = dense_bottom(objective.hessian(x))
+    return bottom._replace(direction=vectors.flatten(x)[1](bottom.direction))
 
 
 def lowest_curvature(
@@ -54,11 +49,8 @@ def lowest_curvature(
     refine: bool,
     dense: bool = False,
 ) -> Bottom:
-    size = vectors.dimension(point.x)
-    if probe.budget is None and (dense or size <= DENSE_SIZE):
-        bottom = dense_bottom(objective.hessian(point.x))
-        direction = vectors.flatten(point.x)[1](bottom.direction)
-        return bottom._replace(direction=direction, products=jnp.int32(size))
+    if probe.budget is None and (dense or vectors.dimension(point.x) <= DENSE_SIZE):
+        return dense_curvature(objective, point.x)
     return lanczos_bottom(
         objective.hessian_operator(point.x),
         point.x,

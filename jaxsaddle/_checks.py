@@ -45,6 +45,14 @@ def require_fraction(*, below: float = 1, **settings: Any) -> None:
         _require(name, number, lambda value: 0 < value < below, f"between 0 and {below}")
 
 
+def require_scalar(**settings: Any) -> None:
+    for name, number in settings.items():
+        if np.ndim(number):
+            raise ValueError(
+                f"`{name}` must be a scalar, got shape {np.shape(number)}. Use `vmap`."
+            )
+
+
 def require_size(name: str, size: Any) -> None:
     """``size`` sets the shape of an array, so it cannot be traced."""
     if not isinstance(size, int | np.integer):

@@ -10,13 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._certificate import (
-    Probe,
-    gradient_tolerance,
-    judge,
-    lowest_curvature,
-    unknown_curvature,
-)
+from jaxsaddle import _tolerances, _unbounded
+from jaxsaddle._certificate import Probe, judge, lowest_curvature, unknown_curvature
 from jaxsaddle._control import select, when
 from jaxsaddle._inputs import key_at
 from jaxsaddle._line_search import follow_negative_curvature
@@ -24,11 +19,13 @@ from jaxsaddle._monitor import Monitor
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solution import Certificate, History, Solution, Status
 from jaxsaddle._solvers._base import Solver, State, point_of
-from jaxsaddle._tolerances import Tolerances, relative_step, rounding_curvature
+from jaxsaddle._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._spectrum import Bottom
 from jaxsaddle.linalg._vectors import Vector
 
 _RUNNING = -1
+_RECHECK = 100  # The gradient falls by at most this factor between two measurements of gtol.
 
 
 class _Descent(NamedTuple):
@@ -36,7 +33,7 @@ class _Descent(NamedTuple):
 
     Attributes:
         settled: The last step was short next to the variables.
-        reach: The largest variable so far, the scale for a step of a problem that lives below 1.
+        reach: The largest variable so far, the scale of a problem that lives below 1.
         unbounded: The function has fallen too far to have a minimum.
     """
 
@@ -95,57 +92,38 @@ class Driver:
         )
 
     def _round(self, round: _Round) -> _Round:
-        descent = self._descend(round)
-        state, point = descent.state, point_of(descent.state)
-        halted = self._is_halted(descent)
         active = round.status == _RUNNING  # In a batch, finished members run along.
+        descent = self._descend(round, active)
+        point, halted = point_of(descent.state), self._is_halted(descent)
 
-        gtol, goal = self._gtol_and_goal(descent)
+        gtol, goal, products = self._gtol_and_goal(descent, point)
         tolerances = self.tolerances._replace(gtol=gtol)
         arrived = self._has_arrived(descent, goal)
         bottom = when(
             active & (arrived | halted) & point.is_finite,
-            lambda: lowest_curvature(
-                self.objective,
-                point,
-                tolerances,
-                self.probe,
-                key_at(self.key, -1 - state.steps),
-                refine=not self.escape,
-                dense=self.solver._is_dense,
-            ),
+            lambda: self._lowest_curvature(point, tolerances, descent.state.steps),
             unknown_curvature(point.x),
         )
         certificate = judge(point, tolerances, bottom)
-        products = bottom.products + jnp.isnan(self.tolerances.gtol)
-        state = state._replace(hessian_products=state.hessian_products + products)
-        descent = descent._replace(state=state)
+        products += descent.state.hessian_products + bottom.products
+        state = descent.state._replace(hessian_products=products)
 
-        curves_down = certificate.min_eigenvalue < -certificate.ctol
+        curves_down = bottom.eigenvalue < -certificate.ctol
         # A smaller gradient will tell whether this curvature is a symmetry's or a saddle's.
-        doubtful = (
-            jnp.isnan(tolerances.ctol)
-            & ~curves_down
-            & (bottom.eigenvalue < -rounding_curvature(point.x, bottom.operator_norm))
-        )
-        goal = jnp.where(doubtful, point.grad_norm / 100, goal)
-        left_to_solver = curves_down & (
-            not self.escape and self.solver._leaves_saddles(state.memory)
-        )
-        goes_on = ~halted & (~arrived | doubtful | left_to_solver)
+        rounding = _tolerances.rounding_curvature(point.x, bottom.operator_norm)
+        doubtful = jnp.isnan(tolerances.ctol) & ~curves_down & (bottom.eigenvalue < -rounding)
+        own_escape = not self.escape and self.solver._leaves_saddles(state.memory)
+        goes_on = ~halted & (~arrived | doubtful | (curves_down & own_escape))
 
+        recheck = point.grad_norm / _RECHECK
+        goal = jnp.where(jnp.isnan(self.tolerances.gtol), jnp.fmax(goal, recheck), goal)
         round = _Round(
-            descent,
-            # The default gtol moves with the point, so it is measured again on the way down.
-            jnp.where(
-                jnp.isnan(self.tolerances.gtol) & ~doubtful,
-                jnp.maximum(goal, point.grad_norm / 100),
-                goal,
-            ),
-            goes_on,
-            round.escapes,
-            certificate,
-            jnp.where(goes_on, _RUNNING, self._verdict(descent, certificate)),
+            descent._replace(state=state),
+            goal=jnp.where(doubtful, recheck, goal),
+            must_step=goes_on,
+            escapes=round.escapes,
+            certificate=certificate,
+            status=jnp.where(goes_on, _RUNNING, _verdict(descent, certificate)),
         )
         if not self.escape:
             return round
@@ -153,16 +131,11 @@ class Driver:
         wanted = active & curves_down & may_step
         return when(wanted, lambda: self._escape(round, bottom.direction, wanted), round)
 
-    def _descend(self, round: _Round) -> _Descent:
-        first_step, active = round.descent.state.steps, round.status == _RUNNING
-
+    def _descend(self, round: _Round, active: jax.Array) -> _Descent:
         def proceed(descent: _Descent) -> jax.Array:
-            owed = round.must_step & (descent.state.steps == first_step)
-            return (
-                active
-                & ~self._is_halted(descent)
-                & (owed | ~self._has_arrived(descent, round.goal))
-            )
+            owed = round.must_step & (descent.state.steps == round.descent.state.steps)
+            wanted = owed | ~self._has_arrived(descent, round.goal)
+            return active & wanted & ~self._is_halted(descent)
 
         def step(descent: _Descent) -> _Descent:
             state = self.solver._advance(self.objective, descent.state, self.tolerances)
@@ -170,19 +143,21 @@ class Driver:
 
         return jax.lax.while_loop(proceed, step, round.descent)
 
+    def _lowest_curvature(self, point: Point, tolerances: Tolerances, steps: jax.Array) -> Bottom:
+        key = key_at(self.key, ~steps)  # Solvers number their draws from zero up.
+        settings = {"refine": not self.escape, "dense": self.solver._is_dense}
+        return lowest_curvature(self.objective, point, tolerances, self.probe, key, **settings)
+
     def _escape(self, round: _Round, direction: Vector, wanted: jax.Array) -> _Round:
         """Step along the negative curvature and restart the solver, if that lowers the value."""
-        old = round.descent.state
-        search = follow_negative_curvature(
-            self.objective, point_of(old), direction, round.certificate.min_eigenvalue
-        )
-        state = self.solver._start(search.point, self.key + (round.escapes + 1).astype(jnp.uint32))
-        state = state._replace(
+        old, curvature = round.descent.state, round.certificate.min_eigenvalue
+        search = follow_negative_curvature(self.objective, point_of(old), direction, curvature)
+        escaped, escapes = search.step > 0, round.escapes + 1
+        state = self.solver._start(search.point, self.key + escapes.astype(jnp.uint32))._replace(
             steps=old.steps + 1,
             evaluations=old.evaluations + search.evaluations,
             hessian_products=old.hessian_products,
         )
-        escaped, escapes = search.step > 0, round.escapes + 1
         restarted = round._replace(
             descent=self._moved(round.descent, state, escapes, escaped & wanted),
             must_step=jnp.bool_(True),
@@ -192,34 +167,22 @@ class Driver:
         return select(escaped, restarted, round)
 
     def _moved(
-        self, descent: _Descent, state: State, escapes: jax.Array, is_real: jax.Array
+        self, before: _Descent, state: State, escapes: jax.Array, real: jax.Array
     ) -> _Descent:
-        size = vectors.max_abs(state.x)
-        reach = jnp.maximum(descent.reach, size)
-        excess = jax.tree.map(
-            lambda new, old: (
-                jnp.abs(new - old)
-                > relative_step(new.dtype) ** 0.5 * jnp.maximum(jnp.abs(new), jnp.minimum(reach, 1))
-            ),
-            state.x,
-            descent.state.x,
+        point, step = (
+            point_of(state),
+            vectors.add_scaled(vectors.widen(state.x), -1, before.state.x),
         )
-        history = self.monitor.record(descent.history, state, escapes, is_real)
+        reach = jnp.maximum(before.reach, vectors.max_abs(point.x))
+        unbounded = _unbounded.has_run_away(self.start, point)
+        if not self.solver._lengthens_steps:
+            unbounded |= _unbounded.will_run_away(
+                self.objective, self.start, point, step, state.steps
+            )
+        history = self.monitor.record(before.history, state, escapes, real)
         return _Descent(
-            state, vectors.max_abs(excess) == 0, reach, self._is_unbounded(state, size), history
+            state, _tolerances.is_short(step, point.x, reach), reach, unbounded, history
         )
-
-    def _is_unbounded(self, state: State, size: jax.Array) -> jax.Array:
-        far = 1e20 if size.dtype == jnp.float64 else 1e12
-        deep = float(jnp.finfo(state.value.dtype).max) ** 0.75
-        fallen = self.start.value - state.value
-        return (fallen > 0) & (
-            (size > far * self._start_size) | ((fallen > deep) & (state.value < -deep))
-        )
-
-    @property
-    def _start_size(self) -> jax.Array:
-        return jnp.maximum(vectors.max_abs(self.start.x), 1)
 
     def _is_halted(self, descent: _Descent) -> jax.Array:
         return descent.state.done | (descent.state.steps >= self.max_steps) | descent.unbounded
@@ -228,40 +191,33 @@ class Driver:
         """A given ``gtol`` is enough; the default also waits for the steps to become short."""
         state = descent.state
         at_rest = descent.settled | (state.grad_norm == 0) | ~jnp.isnan(self.tolerances.gtol)
-        return (
-            (state.grad_norm <= goal) & at_rest & ~jnp.asarray(self.solver._is_busy(state.memory))
-        )
+        busy = jnp.asarray(self.solver._is_busy(state.memory))
+        return (state.grad_norm <= goal) & at_rest & ~busy
 
-    def _gtol_and_goal(self, descent: _Descent) -> tuple[jax.Array, jax.Array]:
-        """The gradient norm that passes, and the one to aim for while the solver can go on."""
-        state = descent.state
-        gtol = gradient_tolerance(self.objective, point_of(state), self.tolerances.gtol)
+    def _gtol_and_goal(self, descent: _Descent, point: Point) -> _tolerances.Target:
+        def default() -> _tolerances.Target:
+            return _tolerances.default_target(
+                self.objective,
+                self.start,
+                point,
+                descent.reach,
+                has_moved=descent.state.steps > 0,
+                takes_newton_steps=self.solver._is_dense,
+            )
 
-        # Far down an endless slope, rounding excuses any gradient. At a minimum, the gradient
-        # is much smaller than it was on the way there.
-        size = vectors.max_abs(state.x)
-        fallen = jnp.abs(self.start.value - state.value) + self.objective.epsilon * abs(state.value)
-        cap = jnp.where(size > 10 * self._start_size, 1e-3 * fallen / size, jnp.inf)
-        capped = jnp.minimum(gtol, cap.astype(gtol.dtype))
+        gtol = self.tolerances.gtol.astype(point.grad_norm.dtype)
+        return when(jnp.isnan(gtol), default, _tolerances.Target(gtol, gtol, jnp.int32(0)))
 
-        # With no step to show that x has settled, only a gradient at rounding level will do.
-        rounding = 8 * self.objective.epsilon / relative_step(vectors.coarsest_dtype(state.x))
-        strictness = jnp.minimum(descent.reach, 1) * jnp.where(
-            state.steps == 0, min(rounding, 1), 1
-        )
-        is_default = jnp.isnan(self.tolerances.gtol)
-        return select(is_default, (capped, capped * strictness.astype(gtol.dtype)), (gtol, gtol))
 
-    def _verdict(self, descent: _Descent, certificate: Certificate) -> jax.Array:
-        state = descent.state
-        verdicts = {
-            Status.UNBOUNDED: descent.unbounded & ~certificate.is_stationary,
-            Status.SADDLE: certificate.is_saddle,
-            Status.CONVERGED: certificate.is_stationary & jnp.isfinite(certificate.min_eigenvalue),
-            Status.NON_FINITE: state.non_finite | certificate.is_stationary,
-            Status.STALLED: state.done,
-        }
-        status = jnp.int32(Status.MAX_STEPS)
-        for verdict, holds in reversed(verdicts.items()):
-            status = jnp.where(holds, jnp.int32(verdict), status)
-        return status
+def _verdict(descent: _Descent, certificate: Certificate) -> jax.Array:
+    in_order = {
+        Status.UNBOUNDED: descent.unbounded & ~certificate.is_stationary,
+        Status.SADDLE: certificate.is_saddle,
+        Status.CONVERGED: certificate.is_stationary & jnp.isfinite(certificate.min_eigenvalue),
+        Status.NON_FINITE: descent.state.non_finite | certificate.is_stationary,
+        Status.STALLED: descent.state.done,
+    }
+    status = jnp.int32(Status.MAX_STEPS)
+    for verdict, holds in reversed(in_order.items()):
+        status = jnp.where(holds, jnp.int32(verdict), status)
+    return status

@@ -10,8 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsaddle._certificate import DENSE_SIZE
 from jaxsaddle._objective import Objective
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._dense import pseudo_solve
 from jaxsaddle.linalg._conjugate import conjugate_pseudo_solve
+from jaxsaddle.linalg._dense import pseudo_solve
 from jaxsaddle.linalg._vectors import Operator, Vector
 
 

@@ -85,6 +85,6 @@ def follow_negative_curvature(
     objective: Objective, start: Point, unit: Vector, curvature: jax.Array
 ) -> Search:
     """Search along ``±unit``, downhill, from a step as large as the largest variable."""
-    length = jnp.maximum(vectors.max_abs(start.x), 1)
+    length = vectors.size_of(start.x)
     direction = vectors.scale(jnp.where(vectors.dot(start.grad, unit) > 0, -length, length), unit)
     return line_search(objective, start, direction, curvature=curvature * length**2)

@@ -50,6 +50,7 @@ class Objective:
     mode: _Mode = dataclasses.field(metadata={"static": True})
     intermediates: int = dataclasses.field(metadata={"static": True})
     epsilon: float = dataclasses.field(metadata={"static": True})
+    may_have_kinks: bool = dataclasses.field(metadata={"static": True})
 
     def value(self, x: Vector) -> jax.Array:
         value = self.evaluate(x, self.data)[0]
@@ -98,8 +99,23 @@ class Objective:
         return lambda tangent: jax.linear_transpose(pullback, output)((tangent,))[0]
 
     def hessian_operator(self, x: Vector) -> Operator:
+        return self._hessian_operator(self._off_kinks(x) if self.may_have_kinks else x)
+
+    def _hessian_operator(self, x: Vector) -> Operator:
         product = self.linearize(self.grad, x)
         return lambda vector: product(vectors.cast_like(vector, x))
+
+    def _off_kinks(self, x: Vector) -> Vector:
+        """``x``, moved by a few roundings if autodiff gives no finite curvature exactly there."""
+
+        def nudge(leaf: jax.Array) -> jax.Array:
+            uneven = jnp.cos(jnp.arange(leaf.size, dtype=jnp.float32)).reshape(leaf.shape)
+            return (16 * self.epsilon * jnp.maximum(jnp.abs(leaf), 1) * uneven).astype(leaf.dtype)
+
+        fixed, at = jax.lax.stop_gradient((self, x))
+        nudges = jax.tree.map(nudge, at)
+        finite = jnp.isfinite(vectors.max_abs(fixed._hessian_operator(at)(nudges)))
+        return vectors.add_scaled(x, ~finite, nudges)
 
     def hessian(self, x: Vector) -> jax.Array:
         """The matrix over the coordinates of ``vectors.flatten``, symmetric up to rounding."""
@@ -167,6 +183,7 @@ def trace_objective(
         _Mode.FORWARD_OVER_REVERSE,
         _count_intermediates(traced.jaxpr),
         max(vectors.epsilon(variables), vectors.epsilon(shapes[0])),
+        may_have_kinks=any(_has_kink(equation) for equation, _ in _equations(traced.jaxpr)),
     )
     if _primitives(traced.jaxpr) & {"while", "custom_vjp_call"}:
         return _in_workable_mode(objective, variables)
@@ -205,6 +222,12 @@ def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
 
 def _primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation, _ in _equations(jaxpr)}
+
+
+def _has_kink(equation: Any) -> bool:
+    """At zero, ``abs(z) ** 2`` and ``x ** 1.5`` have a gradient, but no finite Hessian."""
+    name = equation.primitive.name
+    return name == "pow" or (name == "abs" and equation.invars[0].aval.dtype.kind == "c")
 
 
 def _count_intermediates(jaxpr: Any) -> int:

@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._checks import require_non_negative
-from jaxsaddle._objective import Point
+from jaxsaddle._checks import require_non_negative, require_scalar
+from jaxsaddle._control import when
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._unbounded import has_left
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._conjugate import conjugate_gradients
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
 # By significand bits: float64, float32, float16, bfloat16.
@@ -25,22 +28,33 @@ class Tolerances(NamedTuple):
 
 def requested(gtol: Scalar | None, ctol: Scalar | None) -> Tolerances:
     require_non_negative(gtol=gtol, ctol=ctol)
-    return Tolerances(as_traced_number(gtol), as_traced_number(ctol))
+    require_scalar(gtol=gtol, ctol=ctol)
+    return Tolerances(_as_traced_number(gtol), _as_traced_number(ctol))
 
 
-def as_traced_number(number: Scalar | None) -> jax.Array:
+def _as_traced_number(number: Scalar | None) -> jax.Array:
     """One dtype for ``None``, ints and floats, since each dtype would compile anew."""
     if isinstance(number, jax.Array):
         return number.astype(jnp.result_type(float))
     return np.asarray(np.nan if number is None else number, float)  # type: ignore[return-value]
 
 
-def relative_step(dtype: np.dtype) -> float:
+def _relative_step(dtype: np.dtype) -> float:
     """The share of a variable's size that counts as no distance."""
     return _RELATIVE_STEP[jnp.finfo(dtype).nmant]
 
 
-def default_gtol(point: Point, hessian: Operator) -> jax.Array:
+def is_short(step: Vector, x: Vector, reach: jax.Array) -> jax.Array:
+    """Whether a Newton step after this one would be no distance."""
+
+    def is_long(change: jax.Array, leaf: jax.Array) -> jax.Array:
+        size = jnp.maximum(jnp.abs(leaf), jnp.minimum(reach, 1))
+        return jnp.any(jnp.abs(change) > _relative_step(leaf.dtype) ** 0.5 * size)
+
+    return ~jax.tree.reduce(jnp.logical_or, jax.tree.map(is_long, step, x))
+
+
+def _default_gtol(point: Point, hessian: Operator) -> jax.Array:
     """How much the gradient changes over a negligible step along itself.
 
     Measuring along the gradient keeps a stiff direction from excusing a slope in a flat one.
@@ -48,11 +62,72 @@ def default_gtol(point: Point, hessian: Operator) -> jax.Array:
     # A zero gradient has no direction, and any will do.
     along = jax.tree.map(lambda leaf: jnp.where(point.grad_norm > 0, leaf, 1), point.grad)
     step = jax.tree.map(
-        lambda x, unit: relative_step(x.dtype) * jnp.maximum(jnp.abs(x), 1) * unit,
+        lambda x, unit: _relative_step(x.dtype) * jnp.maximum(jnp.abs(x), 1) * unit,
         point.x,
         vectors.normalize(along),
     )
-    return vectors.norm(hessian(step))
+    gtol = vectors.norm(hessian(step))
+    return jnp.where(jnp.isfinite(gtol), gtol, 0)
+
+
+def gradient_tolerance(objective: Objective, point: Point, gtol: jax.Array) -> jax.Array:
+    """``gtol`` as given, or else the default, at the cost of one product."""
+    return when(
+        jnp.isnan(gtol),
+        lambda: _default_gtol(point, objective.hessian_operator(point.x)),
+        gtol.astype(point.grad_norm.dtype),
+    )
+
+
+class Target(NamedTuple):
+    """The gradient norm that passes, the one to aim for while a solver can go on, and their cost."""
+
+    gtol: jax.Array
+    goal: jax.Array
+    products: jax.Array
+
+
+def default_target(
+    objective: Objective,
+    start: Point,
+    point: Point,
+    reach: jax.Array,
+    *,
+    has_moved: jax.Array,
+    takes_newton_steps: bool,
+) -> Target:
+    """The default ``gtol`` within a solve, which knows more than the point alone."""
+    hessian = objective.hessian_operator(point.x)
+    gtol = _default_gtol(point, hessian)
+
+    # Far down an endless slope, rounding excuses any gradient. At a minimum, the gradient is much
+    # smaller than it was on the way there.
+    fallen = jnp.abs(start.value - point.value) + objective.epsilon * jnp.abs(point.value)
+    cap = (1e-3 * fallen / vectors.max_abs(point.x)).astype(gtol.dtype)
+    gtol = jnp.where(has_left(start, point), jnp.minimum(gtol, cap), gtol)
+
+    # With no step to show that x has settled, only a gradient at rounding level will do.
+    negligible = _relative_step(vectors.coarsest_dtype(point.x))
+    at_rounding = gtol * min(8 * objective.epsilon / negligible, 1)
+    target = Target(
+        gtol, jnp.minimum(reach, 1) * jnp.where(has_moved, gtol, at_rounding), jnp.int32(1)
+    )
+    if takes_newton_steps:
+        return target
+
+    def unless_newton_goes_further() -> Target:
+        """Other short steps prove little: a stiff part of the gradient can hide a flat one."""
+        damping = at_rounding / (negligible**0.5 * vectors.size_of(point.x))
+        newton = conjugate_gradients(
+            vectors.shifted(hessian, damping),
+            vectors.normalize(point.grad),
+            rtol=1e-3,
+            max_products=30,
+        )
+        near = is_short(vectors.scale(point.grad_norm, newton.solution), point.x, reach)
+        return Target(gtol, jnp.where(near, target.goal, point.grad_norm / 10), 1 + newton.products)
+
+    return when(point.grad_norm <= target.goal, unless_newton_goes_further, target)
 
 
 def rounding_curvature(x: Vector, hessian_norm: jax.Array) -> jax.Array:

@@ -58,6 +58,7 @@ class Move(NamedTuple):
     point: Point
     memory: Any
     done: jax.Array | bool = False
+    kicked: jax.Array | bool = False  # Noise moved the point, so earlier records do not count.
     evaluations: jax.Array | int = 1
     hessian_products: jax.Array | int = 0
 
@@ -80,6 +81,7 @@ class Solver(abc.ABC):
     _default_max_steps: ClassVar[int]
     _patience: ClassVar[int]  # Steps without a record before it counts as stalled.
     _is_dense: ClassVar[bool] = False
+    _lengthens_steps: ClassVar[bool] = False  # It soon gets far down an endless slope.
 
     def init(
         self, fun: Callable[..., Any], x0: PyTree, *, args: Any = (), key: Key | None = None
@@ -150,7 +152,9 @@ class Solver(abc.ABC):
     def _advance(self, objective: Objective, state: State, tolerances: Tolerances) -> State:
         move = self._move(objective, point_of(state), state.memory, tolerances)
         point = select(move.point.is_finite, move.point, point_of(state))
-        record = (point.value < state.lowest_value) | (point.grad_norm < state.lowest_grad_norm)
+        lowest_value = jnp.where(move.kicked, jnp.inf, state.lowest_value)
+        lowest_grad_norm = jnp.where(move.kicked, jnp.inf, state.lowest_grad_norm)
+        record = (point.value < lowest_value) | (point.grad_norm < lowest_grad_norm)
         idle_steps = jnp.where(record | self._is_busy(move.memory), 0, state.idle_steps + 1)
         return State(
             *point,
@@ -159,8 +163,8 @@ class Solver(abc.ABC):
             hessian_products=state.hessian_products + move.hessian_products,
             done=move.done | ~move.point.is_finite | (idle_steps >= self._patience),
             non_finite=~move.point.is_finite,
-            lowest_value=jnp.minimum(state.lowest_value, point.value),
-            lowest_grad_norm=jnp.minimum(state.lowest_grad_norm, point.grad_norm),
+            lowest_value=jnp.minimum(lowest_value, point.value),
+            lowest_grad_norm=jnp.minimum(lowest_grad_norm, point.grad_norm),
             idle_steps=idle_steps,
             memory=move.memory,
         )

@@ -61,6 +61,7 @@ class KrylovNCN(Solver):
 
     _default_max_steps = 20_000
     _patience = 20
+    _lengthens_steps = True
 
     def __post_init__(self) -> None:
         if self.basis_size is not None:
@@ -102,12 +103,16 @@ class KrylovNCN(Solver):
         reach = memory.radius / point.grad_norm
         basis_size = self.basis_size or affordable_size(unit, least=8, most=32)
 
-        def damped(vector: Vector) -> Vector:
-            return vectors.add_scaled(hessian(vector), _DAMPING / reach, vector)
-
-        # A residual far below gtol buys nothing.
-        rtol = jnp.fmax(memory.forcing, 0.25 * jnp.minimum(gtol / point.grad_norm, 1))
-        convex = conjugate_gradients(damped, unit, memory.weights, rtol=rtol, max_length=_MAX_RADII * reach)
+        damped = vectors.shifted(hessian, _DAMPING / reach)
+        convex = conjugate_gradients(
+            damped,
+            unit,
+            memory.weights,
+            # A residual far below gtol buys nothing.
+            rtol=jnp.fmax(memory.forcing, 0.25 * jnp.minimum(gtol / point.grad_norm, 1)),
+            max_products=min(4 * vectors.dimension(unit) + 20, 10_000),
+            max_length=_MAX_RADII * reach,
+        )
 
         def diagonalised() -> tuple[Vector, jax.Array]:
             step, products = krylov_pt_solve(
@@ -122,8 +127,12 @@ class KrylovNCN(Solver):
 
         def indefinite() -> tuple[Vector, jax.Array]:
             # The basis is worth building only if it can reach that curvature, unpreconditioned.
-            in_reach = (convex.products > 1) & (convex.products <= basis_size) & (memory.reweightings == 0)
-            return when(in_reach, diagonalised, (with_flipped_direction(convex, reach), convex.products))
+            in_reach = (
+                (convex.products > 1) & (convex.products <= basis_size) & (memory.reweightings == 0)
+            )
+            return when(
+                in_reach, diagonalised, (with_flipped_direction(convex, reach), convex.products)
+            )
 
         step, products = when(convex.curvature <= 0, indefinite, (convex.solution, convex.products))
         return vectors.scale(point.grad_norm, step), products

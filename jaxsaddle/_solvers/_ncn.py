@@ -32,6 +32,7 @@ class NCN(Solver):
     _default_max_steps = 2000
     _patience = 20
     _is_dense = True
+    _lengthens_steps = True
 
     @staticmethod
     def published(
@@ -58,4 +59,10 @@ class NCN(Solver):
         gradient, unflatten = vectors.flatten(point.grad)
         newton_step = dense_pt_solve(objective.hessian(point.x), gradient, radius)
         search, radius = descend(objective, point, unflatten(newton_step), radius)
-        return Move(search.point, radius, search.step == 0, search.evaluations, gradient.size)
+        return Move(
+            search.point,
+            radius,
+            done=search.step == 0,
+            evaluations=search.evaluations,
+            hessian_products=gradient.size,
+        )

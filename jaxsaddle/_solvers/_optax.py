@@ -7,57 +7,89 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxsaddle._control import select
+from jaxsaddle._kick import Kicks
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._tolerances import Tolerances
 from jaxsaddle._transforms._escape_saddles import EscapeSaddlesState
-from jaxsaddle._transforms._perturbed import PerturbedState
+from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
 
-# Longer than a usual accumulation of gradients, during which nothing moves.
-_MAX_STILL_STEPS = 64
+_MAX_STILL_STEPS = 64  # Longer than a usual accumulation of gradients, when nothing moves.
+_MAX_IDLE_KICKS = 3
+
+
+class _Progress(NamedTuple):
+    """The first value, and the value and number of kicks when it last fell by a real share."""
+
+    first_value: jax.Array
+    value: jax.Array
+    kicks: jax.Array
 
 
 class _Memory(NamedTuple):
     optimizer_state: optax.OptState
     still_steps: jax.Array
+    progress: _Progress
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OptaxSolver(Solver):
-    optimizer: optax.GradientTransformation = dataclasses.field(metadata={"static": True})
+    optimizer: Optimizer = dataclasses.field(metadata={"static": True})
 
     _default_max_steps = 100_000
     _patience = 1000
 
     def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        return _Memory(jax.tree.map(jnp.asarray, self.optimizer.init(point.x)), jnp.int32(0))
+        state = jax.tree.map(jnp.asarray, self.optimizer.init(_in_one_precision(point.x)))
+        return _Memory(state, jnp.int32(0), _Progress(point.value, point.value, jnp.int32(0)))
 
     def _leaves_saddles(self, memory: _Memory) -> bool:
-        def is_ours(node: Any) -> bool:
-            return isinstance(node, PerturbedState | EscapeSaddlesState)
-
-        return any(map(is_ours, jax.tree.leaves(memory, is_leaf=is_ours)))
+        return bool(_find(memory, Kicks | EscapeSaddlesState))
 
     def _move(self, objective: Objective, point: Point, memory: _Memory, _: Tolerances) -> Move:
-        # optax expects values and gradients in the dtype of the parameters.
-        grad = vectors.cast_like(point.grad, point.x)
-        updates, state = optax.with_extra_args_support(self.optimizer).update(
-            grad,
-            memory.optimizer_state,
-            point.x,
-            value=point.value,
-            grad=grad,
-            value_fn=objective.reversible_value,
+        def value_fn(x: Vector) -> jax.Array:
+            return objective.reversible_value(vectors.cast_like(x, point.x))
+
+        state, progress = _hold_idle_kicks(memory.optimizer_state, memory.progress, point.value)
+        params, grad = _in_one_precision(point.x), _in_one_precision(point.grad)
+        updates, state = as_inner(self.optimizer).update(
+            grad, state, params, value=point.value, grad=grad, value_fn=value_fn
         )
-        x = optax.apply_updates(point.x, updates)
+        x = vectors.add_scaled(point.x, 1, updates)
         moved = vectors.max_abs(vectors.add_scaled(x, -1, point.x)) > 0
         still_steps = jnp.where(moved | self._leaves_saddles(memory), 0, memory.still_steps + 1)
         trials = optax.tree.get_all_with_path(state, "num_linesearch_steps")
         return Move(
             objective.at(x),
-            _Memory(vectors.cast_like(state, memory.optimizer_state), still_steps),
+            _Memory(vectors.cast_like(state, memory.optimizer_state), still_steps, progress),
             done=still_steps >= _MAX_STILL_STEPS,
             evaluations=1 + sum(jnp.int32(count) for _, count in trials),
         )
+
+
+def _in_one_precision(vector: Vector) -> Vector:
+    """optax's line searches fail on mixed precisions, and its moments suffer below float32."""
+    dtype = vectors.scalar_dtype(vector)
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.promote_types(leaf.dtype, dtype)), vector)
+
+
+def _find(state: Any, kind: Any) -> list[Any]:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def _hold_idle_kicks(state: Any, progress: _Progress, value: jax.Array) -> tuple[Any, _Progress]:
+    """``perturbed`` has no stopping rule, and its kicks would keep a solve from converging."""
+    kicks = sum((node.count for node in _find(state, Kicks)), jnp.int32(0))
+    fell = progress.value - value > 1e-6 * jnp.abs(progress.first_value - value)
+    progress = select(fell, progress._replace(value=value, kicks=kicks), progress)
+    idle = kicks - progress.kicks >= _MAX_IDLE_KICKS
+
+    def hold(node: Any) -> Any:
+        return node._replace(age=node.age * ~idle) if isinstance(node, Kicks) else node
+
+    return jax.tree.map(hold, state, is_leaf=lambda node: isinstance(node, Kicks)), progress

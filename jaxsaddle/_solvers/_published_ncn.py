@@ -7,16 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._certificate import gradient_tolerance, judge
+from jaxsaddle._certificate import dense_curvature, judge
 from jaxsaddle._checks import require_fraction, require_positive
 from jaxsaddle._control import when
 from jaxsaddle._inputs import key_at
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._tolerances import Tolerances
+from jaxsaddle._tolerances import Tolerances, gradient_tolerance
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense import pt_solve
-from jaxsaddle.linalg._spectrum import dense_bottom
 from jaxsaddle.linalg._vectors import Scalar
 
 _MAX_REDUCTIONS = 10_000
@@ -67,7 +66,7 @@ class PublishedNCN(Solver):
         plain = point, memory._replace(steps_owed=jnp.maximum(memory.steps_owed - 1, 0))
 
         def perturb_if_saddle() -> tuple[Point, _Memory]:
-            bottom = dense_bottom(objective.hessian(point.x))
+            bottom = dense_curvature(objective, point.x)
             return when(
                 judge(point, tolerances, bottom).is_saddle,
                 lambda: self._perturb(
@@ -80,6 +79,7 @@ class PublishedNCN(Solver):
         return Move(
             moved,
             new_memory,
+            kicked=new_memory.draws > memory.draws,
             evaluations=evaluations + new_memory.draws - memory.draws,
             hessian_products=vectors.dimension(point.x) * (1 + examine.astype(jnp.int32)),
         )

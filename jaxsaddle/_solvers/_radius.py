@@ -9,7 +9,7 @@ from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-TUNE = dict(cap=30.0, up=2.0, dn=1.0)
+_MAX_RADII = 30  # The first trial goes no further.
 
 
 def first_radius(point: Point) -> jax.Array:
@@ -19,7 +19,7 @@ def first_radius(point: Point) -> jax.Array:
 def descend(
     objective: Objective, point: Point, newton_step: Vector, radius: jax.Array
 ) -> tuple[Search, jax.Array]:
-    """Search along ``−newton_step``. The radius shrinks to a shortened step, or grows past a full one."""
+    """Search along ``−newton_step``. The radius shrinks after a shortened step, and else grows."""
     length = jnp.sqrt(vectors.dot(newton_step, newton_step))
     # The Hessian can be NaN or inf where the gradient is not, as that of |x|^1.5 is at zero.
     usable = jnp.isfinite(length) & (vectors.max_abs(newton_step) > 0)
@@ -27,10 +27,8 @@ def descend(
     direction = select(usable, vectors.scale(-1, newton_step), steepest)
     length = jnp.where(usable, length, radius)
 
-    first_step = jnp.minimum(1, TUNE["cap"] * radius / length)
+    first_step = jnp.minimum(1, _MAX_RADII * radius / length)
     search = line_search(objective, point, direction, first_step)
     moved = search.step * length
-    adapted = jnp.where(
-        search.step < first_step, TUNE["dn"] * moved, jnp.maximum(radius, TUNE["up"] * moved)
-    )
+    adapted = jnp.where(search.step < first_step, moved / 2, jnp.maximum(radius, 2 * moved))
     return search, jnp.where(moved > 0, adapted, radius)

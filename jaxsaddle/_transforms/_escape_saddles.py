@@ -13,7 +13,7 @@ from jaxsaddle._inputs import Key, key_at, key_data, variables_of
 from jaxsaddle._line_search import follow_negative_curvature
 from jaxsaddle._objective import Objective
 from jaxsaddle._tolerances import rounding_curvature
-from jaxsaddle._transforms._wrapping import as_inner, loss_of
+from jaxsaddle._transforms._wrapping import Optimizer, as_inner, loss_of
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._spectrum import lanczos_bottom
 from jaxsaddle.linalg._vectors import Vector
@@ -44,7 +44,7 @@ class EscapeSaddlesState(NamedTuple):
 
 
 def escape_saddles(
-    inner: optax.GradientTransformation,
+    inner: Optimizer,
     key: Key,
     *,
     every: int | jax.Array = 100,
@@ -68,7 +68,8 @@ def escape_saddles(
         ...     return (w[0] * w[1] - 1) ** 2
         >>> optimizer = js.escape_saddles(optax.adam(1e-2), key=0)
         >>> w = jnp.zeros(2)
-        >>> updates, state = optimizer.update(jax.grad(loss)(w), optimizer.init(w), w, value_fn=loss)
+        >>> state = optimizer.init(w)
+        >>> updates, state = optimizer.update(jax.grad(loss)(w), state, w, value_fn=loss)
         >>> round(float(state.min_eigenvalue), 3), bool(loss(w + updates) < loss(w))
         (-2.0, True)
     """
@@ -88,6 +89,8 @@ def escape_saddles(
     ) -> tuple[optax.Updates, EscapeSaddlesState]:
         loss = loss_of("escape_saddles", params, extra_args)
         updates, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
+        if loss is None:
+            return updates, state._replace(inner_state=inner_state)
         state = state._replace(inner_state=None, age=state.age + 1)
 
         def probe() -> tuple[optax.Updates, EscapeSaddlesState]:

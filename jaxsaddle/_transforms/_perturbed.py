@@ -8,7 +8,7 @@ import optax
 from jaxsaddle import _kick
 from jaxsaddle._checks import require_non_negative
 from jaxsaddle._inputs import Key, key_data
-from jaxsaddle._transforms._wrapping import as_inner
+from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
@@ -21,7 +21,7 @@ class PerturbedState(NamedTuple):
 
 
 def perturbed(
-    inner: optax.GradientTransformation,
+    inner: Optimizer,
     key: Key,
     *,
     radius: Scalar = _kick.RADIUS,

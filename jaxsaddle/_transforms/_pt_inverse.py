@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 
@@ -55,7 +54,7 @@ def scale_by_pt_inverse(
         updates: optax.Updates, state: optax.EmptyState, params: Any = None, **extra_args: Any
     ) -> tuple[optax.Updates, optax.EmptyState]:
         loss, x = loss_of("scale_by_pt_inverse", params, extra_args), variables_of(params)
-        if not jax.tree.leaves(x):
+        if loss is None:
             return updates, state
         length = vectors.norm(updates)
         direction, _ = krylov_pt_solve(
@@ -63,7 +62,7 @@ def scale_by_pt_inverse(
             vectors.normalize(vectors.cast_like(updates, x)),
             rtol=rtol,
             basis_size=budget or affordable_size(x, least=8, most=100),
-            m=m,
+            m=0 if m is None else m,
             radius=1e3 * jnp.maximum(vectors.norm(x), 1) / length if m is None else None,
         )
         return vectors.cast_like(vectors.scale(length, direction), updates), state

@@ -23,7 +23,7 @@ def _published_schedule(count: jax.Array) -> jax.Array:
 
 def scale_by_laplacian_smoothing(
     sigma: optax.ScalarOrSchedule, *, per_leaf: bool = False
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Replace the gradient ``g`` by ``(I − σL)⁻¹ g``, where ``L`` is the Laplacian of a ring.
 
     Args:
@@ -44,7 +44,7 @@ def scale_by_laplacian_smoothing(
     bound = 1 if sigma is _published_schedule else bound_on(sigma)
 
     def update(
-        updates: optax.Updates, state: SmoothingState, params: Any = None
+        updates: optax.Updates, state: SmoothingState, params: Any = None, **extra_args: Any
     ) -> tuple[optax.Updates, SmoothingState]:
         current = sigma(state.count) if callable(sigma) else sigma
 
@@ -54,7 +54,9 @@ def scale_by_laplacian_smoothing(
         smoothed = jax.tree.map(smooth, updates) if per_leaf else smooth(updates)
         return smoothed, SmoothingState(optax.safe_increment(state.count))
 
-    return optax.GradientTransformation(lambda params: SmoothingState(jnp.int32(0)), update)
+    return optax.GradientTransformationExtraArgs(
+        lambda params: SmoothingState(jnp.int32(0)), update
+    )
 
 
 def lsgd(

@@ -3,22 +3,29 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import optax
 
 from jaxsaddle._objective import Objective, trace_objective
 
+Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
-def as_inner(inner: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+
+def as_inner(inner: Optimizer) -> optax.GradientTransformationExtraArgs:
+    if isinstance(inner, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(inner.init, inner.update)
     if not isinstance(inner, optax.GradientTransformation):
         raise TypeError(f"`inner` must be an optax optimiser like `optax.adam(1e-3)`: {inner!r}.")
     return optax.with_extra_args_support(inner)
 
 
-def loss_of(name: str, params: Any, extra_args: dict[str, Any]) -> Objective:
-    """The loss in ``value_fn``, bound to those other extra arguments that it names."""
+def loss_of(name: str, params: Any, extra_args: dict[str, Any]) -> Objective | None:
+    """The loss in ``value_fn``, bound to those other extra arguments that it names.
+
+    ``None`` if there are no parameters.
+    """
     value_fn: Callable[..., Any] | None = extra_args.get("value_fn")
     if value_fn is None:
         raise ValueError(
@@ -27,6 +34,8 @@ def loss_of(name: str, params: Any, extra_args: dict[str, Any]) -> Objective:
         )
     if params is None:
         raise ValueError(f"`{name}` needs `params`: call `update(grads, state, params, ...)`.")
+    if not jax.tree.leaves(params):  # A group of optax.partition can be empty.
+        return None
     wanted = list(inspect.signature(value_fn).parameters)[1:]
     bound = {keyword: extra_args[keyword] for keyword in wanted if keyword in extra_args}
     try:

@@ -57,16 +57,23 @@ def _advance(operator: Operator, last: Conjugate, weights: Vector | None = None)
 
 
 def conjugate_gradients(
-    operator: Operator, unit: Vector, weights: Vector, *, rtol: Scalar, max_length: Scalar
+    operator: Operator,
+    unit: Vector,
+    weights: Vector | None = None,
+    *,
+    rtol: Scalar,
+    max_products: int,
+    max_length: Scalar = jnp.inf,
 ) -> Conjugate:
     """Solve with the diagonal preconditioner ``weights``, as long as the curvature is positive."""
     first = _begin(unit, weights)
     enough = rtol**2 * first.energy
-    max_products = min(4 * vectors.dimension(unit) + 20, 10_000)
 
     def proceed(last: Conjugate) -> jax.Array:
         short = vectors.dot(last.solution, last.solution) <= max_length**2
-        return (last.curvature > 0) & (last.energy > enough) & short & (last.products < max_products)
+        return (
+            (last.curvature > 0) & (last.energy > enough) & short & (last.products < max_products)
+        )
 
     return jax.lax.while_loop(proceed, lambda last: _advance(operator, last, weights), first)
 
@@ -77,11 +84,15 @@ def with_flipped_direction(last: Conjugate, radius: jax.Array) -> Vector:
     return vectors.add_scaled(last.solution, step, last.direction)
 
 
-def conjugate_pseudo_solve(operator: Operator, vector: Vector, atol: Scalar, rtol: Scalar) -> Vector:
+def conjugate_pseudo_solve(
+    operator: Operator, vector: Vector, atol: Scalar, rtol: Scalar
+) -> Vector:
     """``H⁺ vector`` for a semidefinite ``H``, or NaN if that fails. ``atol`` counts as flat."""
     image = operator(vector)
     acceptable = rtol**0.5
-    rtol = jnp.clip(atol * vectors.norm(vector) * vectors.reciprocal(vectors.norm(image)), rtol, acceptable)
+    rtol = jnp.clip(
+        atol * vectors.norm(vector) * vectors.reciprocal(vectors.norm(image)), rtol, acceptable
+    )
     # A component in the null space would make the second solve diverge; the first removes it.
     in_range, first_residual = _consistent_solve(operator, image, rtol)
     solution, residual = _consistent_solve(operator, in_range, rtol)
@@ -102,5 +113,7 @@ def _consistent_solve(operator: Operator, vector: Vector, rtol: Scalar) -> tuple
         return last, select(last.energy < best[1], (last.solution, last.energy), best)
 
     first = _begin(vectors.normalize(vector))
-    _, (best, energy) = jax.lax.while_loop(proceed, advance, (first, (first.solution, first.energy)))
+    _, (best, energy) = jax.lax.while_loop(
+        proceed, advance, (first, (first.solution, first.energy))
+    )
     return vectors.scale(vectors.norm(vector), best), jnp.sqrt(energy)

@@ -41,16 +41,18 @@ def pt_solve(
 ) -> jax.Array:
     """The PT-inverse times ``vector``, going at most ``radius`` along each eigenvector.
 
-    Without ``m``, only eigenvalues that are lost in rounding are truncated.
+    Without ``m``, it is a tenth of the most negative curvature. A symmetry leaves eigenvalues
+    that wander round zero on that scale, and inverting them sends steps far along its orbit.
     """
     components = matmul(vector, eigenvectors)
     if m is None:
         info = jnp.finfo(eigenvalues.dtype)
-        m = 1e-3 * info.eps * jnp.max(jnp.abs(eigenvalues)) + info.tiny
+        lost_in_rounding = 1e-3 * info.eps * jnp.max(jnp.abs(eigenvalues)) + info.tiny
+        m = jnp.maximum(-0.1 * jnp.min(eigenvalues), lost_in_rounding)
     curvatures = _truncate(eigenvalues, m)
     if radius is not None:
         curvatures = jnp.maximum(curvatures, jnp.abs(components) / radius)
-    return matmul(eigenvectors, components / curvatures)
+    return matmul(eigenvectors, jnp.where(components == 0, 0, components / curvatures))
 
 
 def pseudo_solve(matrix: jax.Array, vector: jax.Array, atol: Scalar, rtol: Scalar) -> jax.Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._checks import known_value, require_non_negative
+from jaxsaddle._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector, matmul
 
@@ -53,8 +53,7 @@ def bound_on(sigma: Scalar) -> float | None:
 @functools.partial(jax.jit, static_argnames="sigma_bound")
 def smooth_ring(vector: Vector, sigma: Scalar, sigma_bound: float | None) -> Vector:
     """:func:`laplacian_smooth`, which is faster if a small bound on σ is known while tracing."""
-    if jnp.ndim(sigma):
-        raise ValueError(f"`sigma` must be a scalar, got shape {jnp.shape(sigma)}.")
+    require_scalar(sigma=sigma)
     leaves, structure = jax.tree.flatten(vector)
     ring = [vectors.widen(leaf) for leaf in leaves if leaf.size]
     size = sum(leaf.size for leaf in ring)

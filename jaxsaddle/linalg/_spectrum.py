@@ -32,7 +32,8 @@ class Bottom(NamedTuple):
 def dense_bottom(matrix: jax.Array) -> Bottom:
     eigenvalues, eigenvectors = jnp.linalg.eigh(matrix)
     operator_norm = jnp.maximum(-eigenvalues[0], eigenvalues[-1])
-    return Bottom(eigenvalues[0], eigenvalues[0], eigenvectors[:, 0], operator_norm, jnp.int32(0))
+    lowest, products = eigenvalues[0], jnp.int32(len(matrix))
+    return Bottom(lowest, lowest, eigenvectors[:, 0], operator_norm, products)
 
 
 def lanczos_bottom(

@@ -86,6 +86,11 @@ def max_abs(vector: Vector) -> jax.Array:
     return functools.reduce(jnp.maximum, largest)
 
 
+def size_of(point: Vector) -> jax.Array:
+    """The scale of a point: its largest entry, and at least 1."""
+    return jnp.maximum(max_abs(point), 1)
+
+
 def norm(vector: Vector, magnitude: jax.Array | None = None) -> jax.Array:
     """The Euclidean norm, scaled by a rough ``magnitude`` so that no square under- or overflows."""
     magnitude = max_abs(vector) if magnitude is None else magnitude
@@ -101,6 +106,10 @@ def scale(factor: Scalar, vector: Vector) -> Vector:
 def add_scaled(origin: Vector, factor: Scalar, vector: Vector) -> Vector:
     """``origin + factor * vector``, in the dtypes of ``origin``."""
     return cast_like(jax.tree.map(jnp.add, origin, scale(factor, vector)), origin)
+
+
+def shifted(operator: Operator, shift: Scalar) -> Operator:
+    return lambda vector: add_scaled(operator(vector), shift, vector)
 
 
 def reciprocal(length: jax.Array) -> jax.Array:

@@ -1,0 +1,40 @@
+import hypothesis
+import jax
+import matplotlib
+import numpy as np
+import pytest
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _double_precision():
+    """Tests run with x64 on, unless they ask for ``float32`` or ``dtype``."""
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_executables():
+    """Thousands of compiled kernels would exhaust the process's memory mappings."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def float32(_double_precision):
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request, _double_precision):
+    jax.config.update("jax_enable_x64", request.param == "float64")
+    return np.dtype(request.param)

@@ -1,0 +1,120 @@
+"""Tests on four simulated devices. ``test_devices.py`` runs them in a process of their own."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from support import assert_close, well
+
+import jaxsaddle as js
+
+RANDOM = np.random.default_rng(0)
+TARGET = {
+    "rows": RANDOM.uniform(1, 2, 1024),
+    "columns": RANDOM.uniform(1, 2, (8, 128)),
+    "bias": 2.0,
+}
+SPECS = {"rows": P("d"), "columns": P(None, "d"), "bias": P()}
+START = jax.tree.map(lambda leaf: np.asarray(0.5 * leaf - 0.4), TARGET)
+
+TRANSFORMATIONS = {
+    "perturbed": js.perturbed(optax.adam(0.1), 0, threshold=math.inf),
+    "pgd": js.pgd(0.1, 0, threshold=math.inf),
+    "escape_saddles": js.escape_saddles(optax.adam(0.1), 0),
+    "mlsgd": js.mlsgd(0.1),
+    "lsgd": js.lsgd(0.1, 1e3, per_leaf=True),
+    "smoothing": js.scale_by_laplacian_smoothing(lambda count: count + 1.0, per_leaf=True),
+    "pt_inverse": js.scale_by_pt_inverse(0.5, budget=8),
+}
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def mesh(request):
+    return jax.make_mesh((4,), ("d",), axis_types=(request.param,))
+
+
+def shard(tree, mesh, specs=SPECS):
+    return jax.device_put(tree, jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs))
+
+
+def loss(params, target):
+    return sum(jnp.sum((params[name] ** 2 - target[name]) ** 2) for name in params)
+
+
+def run_without_gathering(function, *arguments):
+    compiled = jax.jit(function).lower(*arguments).compile()
+    for shape in re.findall(r"\[([\d,]+)\]\S* all-gather", compiled.as_text()):
+        assert math.prod(map(int, shape.split(","))) < 256, shape
+    return compiled(*arguments)
+
+
+def assert_sharded_like(result, model):
+    for name, leaf in model.items():
+        assert result[name].sharding.is_equivalent_to(leaf.sharding, leaf.ndim), name
+
+
+def test_sharded_parameters_leave_a_saddle(mesh):
+    zero = shard(jax.tree.map(np.zeros_like, START), mesh)
+    with jax.set_mesh(mesh):
+        solution = run_without_gathering(
+            lambda x, t: js.minimize(loss, x, args=t), zero, shard(TARGET, mesh)
+        )
+    assert solution.success
+    assert_sharded_like(solution.x, zero)
+    assert_close(jax.tree.map(np.square, solution.x), TARGET, atol=1e-6)
+
+
+def test_certify(mesh):
+    def certify(x, target):
+        return js.certify(loss, x, args=target, budget=40)
+
+    start = shard(START, mesh)
+    sharded, single = (
+        run_without_gathering(certify, start, shard(TARGET, mesh)),
+        certify(START, TARGET),
+    )
+    assert_sharded_like(sharded.direction, start)
+    assert_close(sharded, single, atol=1e-8)
+
+
+@pytest.mark.parametrize("solver", [js.NCN(), js.KrylovNCN()], ids=["NCN", "KrylovNCN"])
+def test_sharded_data(mesh, solver):
+    def misfit(x, data):
+        return jnp.sum((x**2 - data) ** 2)
+
+    data = shard(TARGET["columns"].T, mesh, P("d"))
+    with jax.set_mesh(mesh):
+        solution = js.minimize(misfit, np.zeros(8), args=data, solver=solver)
+    np.testing.assert_allclose(solution.x**2, TARGET["columns"].mean(axis=1), atol=1e-6)
+
+
+def test_sharded_starts(mesh):
+    starts = shard(np.append(RANDOM.normal(size=(7, 2)), [[0, 0]], axis=0), mesh, P("d"))
+    with jax.set_mesh(mesh):
+        solutions = jax.jit(jax.vmap(lambda x: js.minimize(well, x)))(starts)
+    np.testing.assert_allclose(np.abs(solutions.x), [[1, 0]] * 8, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_transformations_keep_the_sharding(mesh, name):
+    optimizer = optax.with_extra_args_support(TRANSFORMATIONS[name])
+
+    def update(params, state, target):
+        grads = jax.grad(loss)(params, target)
+        return optimizer.update(grads, state, params, value_fn=lambda x: loss(x, target))
+
+    start = shard(START, mesh)
+    with jax.set_mesh(mesh):
+        updates, state = run_without_gathering(
+            update, start, optimizer.init(start), shard(TARGET, mesh)
+        )
+    assert_sharded_like(updates, start)
+    if (moments := optax.tree.get(state, "mu")) is not None:
+        assert_sharded_like(moments, start)
+    assert_close(updates, jax.jit(update)(START, optimizer.init(START), TARGET)[0], atol=1e-8)

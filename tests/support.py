@@ -1,0 +1,87 @@
+"""Objectives, solvers and independent references that several test files share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxsaddle as js
+
+SOLVERS = {
+    "NCN": js.NCN(),
+    "KrylovNCN": js.KrylovNCN(),
+    "NCN.published": js.NCN.published(1e-9),
+    "PGD": js.PGD(0.05),
+    "lbfgs": optax.lbfgs(),
+}
+
+
+def for_solvers(*names):
+    return pytest.mark.parametrize("solver", [SOLVERS[name] for name in names], ids=names)
+
+
+every_solver = for_solvers(*SOLVERS)
+searching_solvers = for_solvers("NCN", "KrylovNCN", "NCN.published", "lbfgs")
+tuned_solvers = for_solvers("NCN", "KrylovNCN")
+
+
+def well(x, scale=1.0):
+    """A saddle at (0, 0), and minima at (±1, 0)."""
+    return scale * ((x[0] ** 2 - 1) ** 2 + x[1] ** 2)
+
+
+def quadratic(x, matrix):
+    return x @ matrix @ x / 2
+
+
+def assert_converged_to(solution, size, atol=1e-6):
+    """The solve succeeded at a point with these absolute values."""
+    assert solution.status == js.Status.CONVERGED, solution
+    np.testing.assert_allclose(np.abs(solution.x), size, atol=atol)
+
+
+def assert_same_bits(a, b):
+    jax.tree.map(lambda x, y: np.testing.assert_array_equal(x, y, strict=True), a, b)
+
+
+def assert_close(a, b, **tolerances):
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, **tolerances), a, b)
+
+
+def with_spectrum(eigenvalues, seed=0):
+    size = len(eigenvalues)
+    rotation, _ = np.linalg.qr(np.random.default_rng(seed).normal(size=(size, size)))
+    return (rotation * eigenvalues) @ rotation.T
+
+
+def dense_smooth(vector, sigma):
+    """The ring's Laplacian from its edges, and a dense solve."""
+    size = len(vector)
+    edges = (np.eye(size) - np.roll(np.eye(size), 1, axis=1))[: size if size > 2 else size - 1]
+    return np.linalg.solve(np.eye(size) + sigma * edges.T @ edges, vector)
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def first_step(holds):
+    assert np.any(holds)
+    return int(np.argmax(holds))
+
+
+def descend(optimizer, fun, x, steps):
+    """The iterates of a plain training loop, and its last state."""
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = jax.value_and_grad(fun)(x)
+        update = optax.with_extra_args_support(optimizer).update
+        updates, state = update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        x = optax.apply_updates(x, updates)
+        return (x, state), x
+
+    x = jax.tree.map(jnp.asarray, x)
+    (_, state), iterates = jax.lax.scan(step, (x, optimizer.init(x)), length=steps)
+    return iterates, state

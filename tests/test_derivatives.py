@@ -1,0 +1,95 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import every_solver
+
+import jaxsaddle as js
+
+MODES = [jax.jacfwd, jax.jacrev]
+
+
+def misfit(x, a):
+    return (x**2 - a) ** 2
+
+
+def root(a, solver=None):
+    return js.minimize(misfit, 1.0, args=a, solver=solver).x
+
+
+def closed_root(a):
+    return js.minimize(lambda x: misfit(x, a), 1.0).x
+
+
+def derivatives(fun, at):
+    """First and second derivatives in every mode, in one compilation."""
+
+    def all_modes(at):
+        return [mode(fun)(at) for mode in MODES], [a(b(fun))(at) for a in MODES for b in MODES]
+
+    return jax.jit(all_modes)(at)
+
+
+@pytest.mark.parametrize("fun", [root, closed_root])
+def test_square_root(fun):
+    first, second = derivatives(fun, 4.0)
+    np.testing.assert_allclose(first, 1 / 4, rtol=1e-6)
+    np.testing.assert_allclose(second, -1 / 32, rtol=1e-6)
+
+
+@every_solver
+def test_the_derivative_does_not_depend_on_the_solver(solver, float32):
+    assert jax.grad(root)(4.0, solver) == pytest.approx(1 / 4, rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [5, 250], ids=["dense", "matrix-free"])
+def test_ridge_regression(size, dtype):
+    random = np.random.default_rng(0)
+    design, targets = random.normal(size=(300, size)), random.normal(size=300)
+
+    def total(penalty):
+        def fun(w, design, count):
+            return jnp.sum((design @ w - targets) ** 2) + count * penalty * w @ w
+
+        solution = js.minimize(fun, np.zeros(size), args=(design, 1))
+        return jnp.array([solution.x.sum(), solution.value])
+
+    inverse = np.linalg.inv(design.T @ design + 20 * np.eye(size))
+    w = inverse @ design.T @ targets
+    first, second = derivatives(total, 20.0)
+    rtol = 3e-2 if dtype == np.float32 else 1e-5
+    np.testing.assert_allclose(first, [[-(inverse @ w).sum(), w @ w]] * 2, rtol=rtol)
+    expected = [2 * (inverse @ inverse @ w).sum(), -2 * w @ inverse @ w]
+    np.testing.assert_allclose(second, [expected] * 4, rtol=rtol)
+
+
+@pytest.mark.parametrize("size", [2, 250], ids=["dense", "matrix-free"])
+def test_flat_directions_give_the_shortest_derivative(size):
+    def on_sphere(a):
+        solution = js.minimize(lambda x: (x @ x - a) ** 2 + a**3, np.arange(size) / size + 0.5)
+        return solution.x[0], solution.value
+
+    def both_modes(a):
+        return on_sphere(a)[0], [mode(on_sphere)(a) for mode in MODES]
+
+    x, slopes = jax.jit(both_modes)(4.0)
+    np.testing.assert_allclose(slopes, [[x / 8, 48]] * 2, rtol=1e-5)
+
+
+def test_aux_and_complex_variables_and_the_start():
+    def outputs(a, start):
+        def fun(z):
+            offset = z - (1 + 2j) * a
+            return offset.real**2 + 3 * offset.imag**2 + offset.real * offset.imag, a * z.imag
+
+        solution = js.minimize(fun, start + 0j, has_aux=True)
+        return jnp.array([solution.x.real, solution.x.imag, solution.aux])
+
+    for by_a, by_start in jax.jit(lambda *at: [m(outputs, (0, 1))(*at) for m in MODES])(3.0, 1.0):
+        np.testing.assert_allclose(by_a, [1, 2, 12])
+        np.testing.assert_array_equal(by_start, 0)
+
+
+def test_through_vmap():
+    slopes = jax.vmap(jax.grad(root))(jnp.array([1.0, 4.0, 9.0]))
+    np.testing.assert_allclose(slopes, [1 / 2, 1 / 4, 1 / 6], rtol=1e-6)

@@ -1,0 +1,62 @@
+"""Every example in the docstrings, the README and the manual runs, and so does the demo."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+from matplotlib import pyplot
+
+import jaxsaddle as js
+from jaxsaddle.__main__ import main
+
+ROOT = Path(__file__).parent.parent
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+def docstring_examples():
+    names = {"js": js, "jax": jax, "jnp": jnp, "optax": optax}
+    for module in pkgutil.walk_packages(js.__path__, "jaxsaddle."):
+        found = doctest.DocTestFinder().find(importlib.import_module(module.name), globs=names)
+        yield from (test for test in found if test.examples)
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if python_blocks(page)
+]
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("example", list(docstring_examples()), ids=lambda example: example.name)
+def test_docstring(example):
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, capsys):
+    """A comment after ``print`` is what it prints."""
+    code = "".join(python_blocks(page))
+    exec(compile(code, str(page), "exec"), {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+def test_demo(capsys):
+    main()
+    output = capsys.readouterr().out
+    assert output.count(" a saddle") == output.count("CONVERGED") == 2
+    assert "-12.534867" in output
+    assert "not a saddle" not in output

@@ -1,0 +1,68 @@
+"""Random quartics, judged by NumPy alone."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import every_solver, flat, tuned_solvers, with_spectrum
+
+import jaxsaddle as js
+
+SIZE = 6
+
+
+def quartic(x, matrix, tilt, scale):
+    return scale * (jnp.sum(x**4) / 4 + x @ matrix @ x / 2 + tilt @ x)
+
+
+@st.composite
+def quartics(draw):
+    seed = draw(st.integers(0, 10_000))
+    levels = st.sampled_from([-3, -1, -0.01, 0, 0.01, 1, 3])
+    matrix = with_spectrum(draw(st.lists(levels, min_size=SIZE, max_size=SIZE)), seed)
+    tilt, start = np.random.default_rng(seed).normal(size=(2, SIZE))
+    tilt *= draw(st.sampled_from([0, 1]))
+    start *= draw(st.sampled_from([0, 1e-3, 1, 100]))
+    return start, (matrix, tilt, draw(st.sampled_from([1e-6, 1.0, 1e6])))
+
+
+@every_solver
+@given(problem=quartics(), max_steps=st.sampled_from([0, 3, 300]), given_tolerances=st.booleans())
+def test_success_agrees_with_numpy(solver, dtype, problem, max_steps, given_tolerances):
+    start, (matrix, tilt, scale) = problem
+    tolerances = {"gtol": 1e-4 * scale, "ctol": 1e-3 * scale} if given_tolerances else {}
+    solution = js.minimize(
+        quartic, start, args=problem[1], solver=solver, max_steps=max_steps, **tolerances
+    )
+    assert solution.steps <= max_steps
+
+    x = np.asarray(solution.x, float)
+    assert np.isfinite(x).all()
+    slope = np.linalg.norm(x**3 + matrix @ x + tilt)
+    curvature = np.linalg.eigvalsh(np.diag(3 * x**2) + matrix)[0]
+    gtol, ctol = (float(t) / scale for t in (solution.certificate.gtol, solution.certificate.ctol))
+    rounding = 100 * np.finfo(dtype).eps
+    if solution.success:
+        assert slope <= gtol + rounding <= 3e-3
+        assert curvature >= -ctol - rounding >= -5e-3
+    else:
+        assert slope > gtol - rounding or curvature < -ctol + rounding
+    if max_steps == 300 and isinstance(solver, js.NCN | js.KrylovNCN):
+        assert solution.success
+
+
+def joined(tree, *args):
+    return quartic(jnp.concatenate([jnp.ravel(leaf) for leaf in tree]), *args)
+
+
+@tuned_solvers
+@pytest.mark.parametrize("shapes", [[(), (5,)], [(2, 2), (0,), (1, 1, 2)]])
+@given(problem=quartics())
+def test_a_pytree_and_its_flat_vector_reach_the_same_value(solver, shapes, problem):
+    start, args = problem
+    pieces = np.split(start, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
+    tree = tuple(map(np.reshape, pieces, shapes))
+    as_tree = js.minimize(joined, tree, args=args, solver=solver)
+    as_vector = js.minimize(quartic, flat(tree), args=args, solver=solver)
+    assert as_tree.value / args[2] == pytest.approx(float(as_vector.value / args[2]), abs=1e-9)
