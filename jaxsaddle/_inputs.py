@@ -1,7 +1,7 @@
 """What users pass in, split into arrays to trace and a hashable remainder."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -31,7 +31,7 @@ class Static:
 
     value: Any
 
-    def _identity(self) -> Hashable:
+    def _identity(self) -> Any:
         try:
             hash(self.value)
         except TypeError:
@@ -119,7 +119,9 @@ def with_variables(x: PyTree, variables: Vector) -> PyTree:
     """``x`` with new values for the leaves that are optimised."""
     leaves, structure = jax.tree.flatten(x)
     values = iter(jax.tree.leaves(variables))
-    return structure.unflatten([next(values) if is_variable(leaf) else leaf for leaf in leaves])
+    return jax.tree.unflatten(
+        structure, [next(values) if is_variable(leaf) else leaf for leaf in leaves]
+    )
 
 
 def key_data(key: Key | None) -> Any:

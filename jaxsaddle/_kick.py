@@ -21,7 +21,7 @@ class Kicks(NamedTuple):
     """The raw words of the key, the number of kicks, and the steps since the last."""
 
     key: jax.Array
-    count: jax.Array
+    total: jax.Array
     age: jax.Array
 
 
@@ -30,17 +30,17 @@ def no_kicks(key: jax.Array) -> Kicks:
 
 
 def is_due(kicks: Kicks, grad_norm: jax.Array, threshold: Scalar, interval: Scalar) -> jax.Array:
-    return (grad_norm <= threshold) & ((kicks.age > interval) | (kicks.count == 0))
+    return (grad_norm <= threshold) & ((kicks.age > interval) | (kicks.total == 0))
 
 
 def one_step_later(kicks: Kicks, kicked: jax.Array) -> Kicks:
     age = jnp.where(kicked, 1, jnp.minimum(kicks.age, _NEVER - 1) + 1)
-    return Kicks(kicks.key, kicks.count + kicked, age)
+    return Kicks(kicks.key, kicks.total + kicked, age)
 
 
 def draw_kick(kicks: Kicks, like: Vector, radius: Scalar) -> Vector:
     """A uniform draw from the ball, over all coordinates together."""
-    direction_key, length_key = jax.random.split(key_at(kicks.key, kicks.count))
+    direction_key, length_key = jax.random.split(key_at(kicks.key, kicks.total))
     direction = vectors.gaussian_like(direction_key, like)
     uniform = jax.random.uniform(length_key, dtype=vectors.scalar_dtype(like))
     length = radius * uniform ** (1 / max(vectors.dimension(like), 1))

@@ -175,7 +175,7 @@ def trace_objective(
 
     def evaluate(variables: Vector, data: list[Any]) -> tuple:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(variables))
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     objective = Objective(
         list(traced.consts),

@@ -80,7 +80,7 @@ def gradient_tolerance(objective: Objective, point: Point, gtol: jax.Array) -> j
 
 
 class Target(NamedTuple):
-    """The gradient norm that passes, the one to aim for while a solver can go on, and their cost."""
+    """The gradient norm that passes, the one to aim for while steps help, and their cost."""
 
     gtol: jax.Array
     goal: jax.Array

@@ -45,7 +45,7 @@ def convergence(
     ax = _axes(ax)
     is_excess = quantity == "value" and minimum is not None
     for label, history in histories.items():
-        heights = history.value - minimum if is_excess else getattr(history, quantity)
+        heights = getattr(history, quantity) - (minimum if is_excess else 0)
         _trace(ax, np.arange(len(heights)), heights, history, label)
     if is_excess or quantity == "grad_norm":
         ax.set_yscale("log")
@@ -105,7 +105,8 @@ def basins(starts: ArrayLike, solutions: Solution, *, ax: "Axes | None" = None) 
     def scatter(chosen: np.ndarray, label: str, colour: str | None) -> None:
         if chosen.any():
             area = min(4e4 / len(points), 30)
-            ax.scatter(*points[chosen].T, area, colour, marker="s", linewidths=0, label=label)
+            x, y = points[chosen].T
+            ax.scatter(x, y, area, colour, marker="s", linewidths=0, label=label)
 
     remaining = statuses == Status.CONVERGED
     same_place = 1e-2 * (np.ptp(points, axis=0).max() or 1)

@@ -1,9 +1,14 @@
+import os
+
 import hypothesis
 import jax
 import matplotlib
 import numpy as np
 import pytest
 
+# The tests spend their time compiling, not running. Processes that they start inherit this.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
     "seeded",

@@ -22,7 +22,7 @@ FACTORIES = {
     "lsgd": (js.lsgd, {"learning_rate": 0.05, "sigma": 2.0}),
     "mlsgd": (js.mlsgd, {"learning_rate": 0.05}),
     "smoothing": (js.scale_by_laplacian_smoothing, {"sigma": 0.5, "per_leaf": True}),
-    "pt_inverse": (js.scale_by_pt_inverse, {}),
+    "pt_inverse": (js.scale_by_pt_inverse, {"m": 20.0}),
 }
 every_transformation = pytest.mark.parametrize("name", FACTORIES)
 pytestmark = pytest.mark.usefixtures("float32")

@@ -1,5 +1,7 @@
 """Random quartics, judged by NumPy alone."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -39,7 +41,7 @@ def test_success_agrees_with_numpy(solver, dtype, problem, max_steps, given_tole
 
     x = np.asarray(solution.x, float)
     assert np.isfinite(x).all()
-    slope = np.linalg.norm(x**3 + matrix @ x + tilt)
+    slope = math.hypot(*(x**3 + matrix @ x + tilt))
     curvature = np.linalg.eigvalsh(np.diag(3 * x**2) + matrix)[0]
     gtol, ctol = (float(t) / scale for t in (solution.certificate.gtol, solution.certificate.ctol))
     rounding = 100 * np.finfo(dtype).eps

@@ -84,7 +84,7 @@ def _find(state: Any, kind: Any) -> list[Any]:
 
 def _hold_idle_kicks(state: Any, progress: _Progress, value: jax.Array) -> tuple[Any, _Progress]:
     """``perturbed`` has no stopping rule, and its kicks would keep a solve from converging."""
-    kicks = sum((node.count for node in _find(state, Kicks)), jnp.int32(0))
+    kicks = sum((node.total for node in _find(state, Kicks)), jnp.int32(0))
     fell = progress.value - value > 1e-6 * jnp.abs(progress.first_value - value)
     progress = select(fell, progress._replace(value=value, kicks=kicks), progress)
     idle = kicks - progress.kicks >= _MAX_IDLE_KICKS

@@ -65,7 +65,7 @@ class _PerturbedDescent(Solver):
         learning_rate = jnp.where(returned, local_rate, settings.learning_rate)
         moved = objective.at(vectors.add_scaled(start.x, -learning_rate, start.grad))
 
-        time_is_up = (kicks.count > 0) & (kicks.age == jnp.maximum(jnp.floor(settings.interval), 1))
+        time_is_up = (kicks.total > 0) & (kicks.age == jnp.maximum(jnp.floor(settings.interval), 1))
         gives_up = (
             ~returned & time_is_up & (moved.value - remembered.value > -settings.min_decrease)
         )
@@ -151,7 +151,7 @@ class PGD(_PerturbedDescent):
         return _Settings(rate, self.radius, self.threshold, self.min_decrease, self.interval, rate)
 
     def _is_busy(self, memory: _Memory) -> jax.Array:
-        return (memory.kicks.count > 0) & ~memory.returned
+        return (memory.kicks.total > 0) & ~memory.returned
 
 
 @jax.tree_util.register_dataclass

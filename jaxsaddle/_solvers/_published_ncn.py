@@ -87,7 +87,7 @@ class PublishedNCN(Solver):
     def _newton_step(self, objective: Objective, point: Point) -> tuple[Point, jax.Array]:
         """Algorithm 1: the PT-inverse direction, backtracked from a step size of 1."""
         gradient, unflatten = vectors.flatten(point.grad)
-        flat_step = pt_solve(*jnp.linalg.eigh(objective.hessian(point.x)), gradient, self.m)
+        flat_step = pt_solve(jnp.linalg.eigh(objective.hessian(point.x)), gradient, self.m)
         decrement = vectors.dot(gradient, flat_step)
 
         def after(reductions: jax.Array) -> tuple[jax.Array, vectors.Vector]:

@@ -14,7 +14,7 @@ from jaxsaddle.linalg._vectors import Scalar
 
 
 class PerturbedState(NamedTuple):
-    """The inner optimiser's state, and ``kicks.count``, the number of kicks so far."""
+    """The inner optimiser's state, and ``kicks.total``, the number of kicks so far."""
 
     inner_state: optax.OptState
     kicks: _kick.Kicks
@@ -44,7 +44,7 @@ def perturbed(
         >>> optimizer = js.perturbed(optax.adam(1e-2), key=0)
         >>> params = jnp.zeros(3)
         >>> updates, state = optimizer.update(jnp.zeros(3), optimizer.init(params), params)
-        >>> int(state.kicks.count), bool(0 < jnp.linalg.norm(updates) <= 1e-2)
+        >>> int(state.kicks.total), bool(0 < jnp.linalg.norm(updates) <= 1e-2)
         (1, True)
     """
     require_non_negative(radius=radius, threshold=threshold, interval=interval)

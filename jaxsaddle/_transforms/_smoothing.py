@@ -13,7 +13,7 @@ from jaxsaddle.linalg._laplacian import bound_on, smooth_ring
 class SmoothingState(NamedTuple):
     """The number of updates so far."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
 
 
 def _published_schedule(count: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The PT-inverse times a vector: by Cholesky where that serves, and by ``eigh`` where it does not."""
+"""The PT-inverse times a vector: by Cholesky where that serves, and else by ``eigh``."""
 
 import math
 from typing import Any
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle.linalg._dense import pt_solve
-from jaxsaddle.linalg._vectors import explicit_sharding
 
 _TINY_SIZE = 12  # Up to here, a batch of LAPACK calls costs more in overhead than in arithmetic.
 _CHUNKS = 32
@@ -16,10 +15,6 @@ _CHUNKS = 32
 @jax.custom_batching.custom_vmap
 def dense_pt_solve(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
     """:func:`pt_solve` from the matrix. A positive definite one is inverted as it stands."""
-    return _solve_one(matrix, vector, radius)
-
-
-def _solve_one(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
     solution, definite = _by_cholesky(matrix, vector)
     return jax.lax.cond(definite, lambda: solution, lambda: _by_eigh(matrix, vector, radius))
 
@@ -27,9 +22,6 @@ def _solve_one(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.A
 @dense_pt_solve.def_vmap
 def _solve_batch(size: int, batched: Any, *arguments: jax.Array) -> tuple[jax.Array, bool]:
     """Diagonalise only the members that need it, a chunk at a time."""
-    if any(map(explicit_sharding, arguments)):
-        axes = tuple(0 if is_batched else None for is_batched in batched)
-        return jax.vmap(_solve_one, axes)(*arguments), True
     matrices, vectors, radii = (
         argument if is_batched else jax.lax.broadcast(argument, (size,))
         for argument, is_batched in zip(arguments, batched, strict=True)
@@ -49,7 +41,7 @@ def _solve_batch(size: int, batched: Any, *arguments: jax.Array) -> tuple[jax.Ar
 
 
 def _by_eigh(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
-    return pt_solve(*jnp.linalg.eigh(matrix), vector, radius=radius)
+    return pt_solve(jnp.linalg.eigh(matrix), vector, radius=radius)
 
 
 def _by_cholesky(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,4 +1,4 @@
-"""Conjugate gradients: the Lanczos solve while ``T`` is positive definite, with no basis to store."""
+"""Conjugate gradients: the Lanczos solve while ``T`` is positive definite, without the basis."""
 
 from typing import NamedTuple
 

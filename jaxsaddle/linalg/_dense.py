@@ -33,8 +33,7 @@ def _truncate(eigenvalues: jax.Array, m: Scalar) -> jax.Array:
 
 
 def pt_solve(
-    eigenvalues: jax.Array,
-    eigenvectors: jax.Array,
+    eigenpairs: tuple[jax.Array, jax.Array],
     vector: jax.Array,
     m: Scalar | None = None,
     radius: Scalar | None = None,
@@ -44,6 +43,7 @@ def pt_solve(
     Without ``m``, it is a tenth of the most negative curvature. A symmetry leaves eigenvalues
     that wander round zero on that scale, and inverting them sends steps far along its orbit.
     """
+    eigenvalues, eigenvectors = eigenpairs
     components = matmul(vector, eigenvectors)
     if m is None:
         info = jnp.finfo(eigenvalues.dtype)

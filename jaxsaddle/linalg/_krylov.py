@@ -38,9 +38,8 @@ def krylov_pt_solve(
         return _lanczos.record(lanczos, step), (last, polynomial), squares + polynomial**2
 
     def solve_tridiagonal(values: jax.Array, columns: jax.Array) -> jax.Array:
-        return pt_solve(
-            values, columns, jax.nn.one_hot(0, basis_size, dtype=values.dtype), m, radius
-        )
+        first_row = jax.nn.one_hot(0, basis_size, dtype=values.dtype)
+        return pt_solve((values, columns), first_row, m, radius)
 
     one = jnp.ones((), vectors.scalar_dtype(unit))
     first = _lanczos.begin(unit, basis_size), (0 * one, one), one

@@ -67,8 +67,9 @@ def begin(unit: Vector, capacity: int) -> Lanczos:
     )
     # Copies of the start, unlike zeros, take on its sharding.
     basis = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (capacity,)), unit)
-    entries = jnp.zeros(capacity, vectors.scalar_dtype(unit))
-    recurrence = Recurrence(vectors.zeros_like(unit), unit, entries[0], entries[0])
+    zero = jnp.zeros_like(vectors.dot(unit, unit))
+    entries = jax.lax.broadcast(zero, (capacity,))
+    recurrence = Recurrence(vectors.zeros_like(unit), unit, zero, zero)
     return Lanczos(recurrence, jnp.int32(0), basis, entries, entries)
 
 

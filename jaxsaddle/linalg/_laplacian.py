@@ -54,8 +54,7 @@ def bound_on(sigma: Scalar) -> float | None:
 def smooth_ring(vector: Vector, sigma: Scalar, sigma_bound: float | None) -> Vector:
     """:func:`laplacian_smooth`, which is faster if a small bound on σ is known while tracing."""
     require_scalar(sigma=sigma)
-    leaves, structure = jax.tree.flatten(vector)
-    ring = [vectors.widen(leaf) for leaf in leaves if leaf.size]
+    ring = [vectors.widen(leaf) for leaf in jax.tree.leaves(vector) if leaf.size]
     size = sum(leaf.size for leaf in ring)
     if size <= 1:
         return vector
@@ -72,9 +71,7 @@ def smooth_ring(vector: Vector, sigma: Scalar, sigma_bound: float | None) -> Vec
         smoothed = iter(_by_taps(ring, rate, math.ceil(taps)))
     else:
         smoothed = iter(vectors.keeping_sharding(_by_sweeps, ring, rate))
-    return structure.unflatten(
-        _like(next(smoothed), leaf) if leaf.size else leaf for leaf in leaves
-    )
+    return jax.tree.map(lambda leaf: _like(next(smoothed), leaf) if leaf.size else leaf, vector)
 
 
 def _like(result: jax.Array, leaf: jax.Array) -> jax.Array:

@@ -136,7 +136,7 @@ def gaussian_like(key: jax.Array, vector: Vector) -> Vector:
         return noise * 2**0.5 if jnp.iscomplexobj(leaf) else noise
 
     leaves, structure = jax.tree.flatten(vector)
-    return structure.unflatten(map(draw, jax.random.split(key, len(leaves)), leaves))
+    return jax.tree.unflatten(structure, map(draw, jax.random.split(key, len(leaves)), leaves))
 
 
 def flatten(vector: Vector) -> tuple[jax.Array, Callable[[jax.Array], Vector]]:

@@ -94,7 +94,8 @@ def test_sharded_data(mesh, solver):
     np.testing.assert_allclose(solution.x**2, TARGET["columns"].mean(axis=1), atol=1e-6)
 
 
-def test_sharded_starts(mesh):
+def test_sharded_starts_on_auto_axes():
+    mesh = jax.sharding.Mesh(jax.devices(), "d")
     starts = shard(np.append(RANDOM.normal(size=(7, 2)), [[0, 0]], axis=0), mesh, P("d"))
     with jax.set_mesh(mesh):
         solutions = jax.jit(jax.vmap(lambda x: js.minimize(well, x)))(starts)

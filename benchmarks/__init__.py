@@ -1,0 +1,1 @@
+"""Speed, memory and reliability against peers. Run ``python -m benchmarks --help``."""

@@ -1,0 +1,51 @@
+"""Run benchmarks by name, and print their tables as Markdown."""
+
+import argparse
+from pathlib import Path
+
+import jax
+
+from benchmarks import cutest, movielens, ncn_paper, rosenbrock, scaling, transforms
+from benchmarks.harness import describe_machine
+
+SELF_CONTAINED = {
+    "rosenbrock": rosenbrock.single,
+    "vmap": rosenbrock.batch,
+    "first-call": rosenbrock.first_call,
+    "updates": transforms.updates,
+    "training": transforms.training,
+    "scaling": scaling.run,
+    "cutest-small": cutest.small,
+    "cutest-large": cutest.large,
+}
+ON_MOVIELENS = {"movielens-saddles": movielens.saddles, "movielens-race": movielens.race}
+BENCHMARKS = SELF_CONTAINED | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; all but the last by default"
+    )
+    parser.add_argument("--quick", action="store_true", help="a subset of each benchmark")
+    parser.add_argument("--movielens", type=Path, help="the path of MovieLens 100K's u.data")
+    parser.add_argument(
+        "--output", type=Path, default=Path("build/benchmarks"), help="for raw results"
+    )
+    options = parser.parse_args()
+
+    names = options.names or [*SELF_CONTAINED, *(ON_MOVIELENS if options.movielens else ())]
+    for name in names:
+        if name not in BENCHMARKS:
+            parser.error(f"there is no benchmark called {name}")
+        if name not in SELF_CONTAINED and not options.movielens:
+            parser.error(f"{name} needs --movielens")
+    options.output.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_enable_x64", True)
+    describe_machine()
+    for name in names:
+        BENCHMARKS[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""Timing, judging and reporting, for all benchmarks."""
+
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+from importlib.metadata import version
+
+import jax
+import numpy as np
+
+
+def describe_machine():
+    packages = ("jax", "optax", "optimistix", "scipy", "numpy")
+    device = jax.devices()[0]
+    print(
+        f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} host cores.", end=" "
+    )
+    print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in packages))
+
+
+def timed(function, *arguments):
+    started = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments))
+    return result, time.perf_counter() - started
+
+
+def warm_times(calls, seconds=2.0, rounds=5):
+    """The median time of each call. They take turns, so that a slow spell hits them all."""
+    samples = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            share = [timed(call)[1]]
+            while sum(share) < seconds / rounds / len(calls):
+                share.append(timed(call)[1])
+            samples[name].append(np.median(share))
+    return {name: float(np.median(times)) for name, times in samples.items()}
+
+
+def peak_gigabytes():
+    """The most host memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def in_new_process(function, *arguments):
+    """For first calls and peak memory, which earlier work in this process would distort."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def is_minimum(gradient, hessian, gtol):
+    """NumPy's verdict: ``‖g‖ ≤ gtol``, and no curvature below ``−max(1e-6, 1e-8 ‖H‖)``."""
+    if not np.linalg.norm(gradient) <= gtol:
+        return False
+    matrix = np.asarray(hessian())
+    if not np.isfinite(matrix).all():
+        return False
+    # The longest column is at most ‖H‖, and Cholesky is far cheaper than the spectrum.
+    margin = max(1e-6, 1e-8 * np.linalg.norm(matrix, axis=0).max())
+    try:
+        np.linalg.cholesky(matrix + margin * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        eigenvalues = np.linalg.eigvalsh(matrix)
+        return bool(eigenvalues[0] >= -max(1e-6, 1e-8 * eigenvalues[-1]))
+    return True
+
+
+def duration(seconds):
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size:
+            return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+    return "0 s"
+
+
+def table(title, header, rows):
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

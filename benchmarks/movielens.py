@@ -1,0 +1,148 @@
+"""The factorisation ½‖M − UVᵀ‖² of MovieLens 100K, with unrated entries at zero."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsaddle as js
+from benchmarks.harness import duration, in_new_process, peak_gigabytes, table, timed, warm_times
+from benchmarks.solvers import OURS, Contest
+
+GTOL = 1e-4
+SHAPE = 943, 1682
+# The dense methods would need 5.5 GB at rank 10, and minutes for each step.
+PEERS = ("trust-krylov", "L-BFGS-B", "optimistix L-BFGS", "optax.lbfgs")
+
+
+def load(path):
+    users, items, ratings, _ = np.loadtxt(path, dtype=int, unpack=True)
+    matrix = np.zeros(SHAPE)
+    matrix[users - 1, items - 1] = ratings
+    return matrix
+
+
+def factors(x):
+    rows = x.reshape(sum(SHAPE), -1)
+    return rows[: SHAPE[0]], rows[SHAPE[0] :]
+
+
+def misfit(x, matrix):
+    left, right = factors(x)
+    return jnp.sum((matrix - left @ right.T) ** 2) / 2
+
+
+def random_start(rank, seed):
+    return 10 * np.random.default_rng(seed).normal(size=sum(SHAPE) * rank)
+
+
+def _solve_with_defaults(matrix, x0):
+    jax.config.update("jax_enable_x64", True)
+    solve = functools.partial(js.minimize, misfit, x0, args=jnp.asarray(matrix))
+    first = timed(solve)[1]
+    solution, warm = timed(solve)
+    return jax.device_get(solution), first - warm, warm, peak_gigabytes()
+
+
+def saddles(options):
+    matrix = load(options.movielens)
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    minimum, root = np.sum(values[2:] ** 2) / 2, np.sqrt(values[[0, 2]])
+    left, right = left[:, [0, 2]] * root, right[[0, 2]].T * root
+    starts = {
+        "N(0, 10²)": random_start(2, 0),
+        "zero": 0 * random_start(2, 0),
+        "singular pairs 1 and 3": np.vstack([left, right]).ravel(),
+        "the same, U × 10 and V ÷ 10": np.vstack([10 * left, right / 10]).ravel(),
+    }
+
+    def row(name):
+        solution, compiling, warm, memory = in_new_process(
+            _solve_with_defaults, matrix, starts[name]
+        )
+        return [
+            name,
+            js.Status(solution.status).name,
+            f"{abs(solution.value / minimum - 1):.0e}",
+            solution.escapes,
+            solution.hessian_products,
+            duration(warm),
+            duration(compiling),
+            f"{memory:.2f} GB",
+        ]
+
+    header = [
+        "Start",
+        "Status",
+        "Relative error",
+        "Escapes",
+        "Products",
+        "Warm",
+        "Compile",
+        "Memory",
+    ]
+    table(f"MovieLens, rank 2, defaults (the SVD gives {minimum:.8f})", header, map(row, starts))
+
+
+def _is_solved(x, matrix, minimum):
+    left, right = factors(np.asarray(x))
+    residual = left @ right.T - matrix
+    gradient = np.vstack([residual @ right, residual.T @ left])
+    return np.linalg.norm(gradient) <= GTOL and np.sum(residual**2) / 2 <= minimum * (1 + 1e-9)
+
+
+def _share_in_derivatives(x0, matrix):
+    """The time of as many bare gradients and products as a solve takes, over the solve's time."""
+
+    @jax.jit
+    def bare(x, matrix, evaluations, products):
+        def evaluate(_, x):
+            value, grad = jax.value_and_grad(misfit)(x, matrix)
+            return x + 1e-40 * value * grad
+
+        x = jax.lax.fori_loop(0, evaluations, evaluate, x)
+        product = jax.linearize(lambda x: jax.grad(misfit)(x, matrix), x)[1]
+        return jax.lax.fori_loop(0, products, lambda _, v: v + 1e-40 * product(v), x)
+
+    solve = functools.partial(js.minimize, misfit, x0, args=matrix, gtol=GTOL)
+    solution = solve()
+    replay = functools.partial(bare, x0, matrix, solution.evaluations, solution.hessian_products)
+    times = warm_times({"solve": solve, "bare": replay}, seconds=0, rounds=3)
+    return times["bare"] / times["solve"]
+
+
+def race(options):
+    matrix = load(options.movielens)
+    values = np.linalg.svd(matrix, compute_uv=False)
+    for rank in (2,) if options.quick else (2, 10):
+        contest = Contest(misfit, (jnp.asarray(matrix),), GTOL)
+        starts = [jnp.asarray(random_start(rank, seed)) for seed in range(3)]
+        medians, rows = {}, []
+        for name in (OURS, *PEERS):
+            compiling = contest.compile(name, starts[0])
+            # A peer that is slower than another cannot be the fastest.
+            cap = min([medians[peer] for peer in PEERS if peer in medians] + [120])
+            seconds = []
+            for x0 in starts:
+                if seconds.count(np.inf) < 2:  # Two failures settle the median.
+                    outcome, elapsed = contest.solve_within(
+                        name, x0, 10**6, cap, first_steps=1000 if name == OURS else 8
+                    )
+                    solved = _is_solved(outcome.x, matrix, np.sum(values[rank:] ** 2) / 2)
+                    seconds.append(elapsed if solved else np.inf)
+            medians[name] = np.median(seconds)
+            there = np.isfinite(medians[name])
+            shown = duration(medians[name]) if there else f"not there in {duration(cap)}"
+            rows.append(
+                [
+                    name,
+                    shown,
+                    f"{medians[name] / medians[OURS]:.1f}" if there else "",
+                    duration(compiling),
+                ]
+            )
+        header = ["Solver", "Median of three seeds", "÷ ours", "Compile"]
+        table(f"MovieLens, rank {rank}, from N(0, 10²) to ‖g‖ ≤ 1e-4", header, rows)
+        share = _share_in_derivatives(starts[0], *contest.args)
+        print(f"\nShare of our time in the function and its derivatives: {share:.0%}")

@@ -1,0 +1,102 @@
+"""Small problems, where overhead is everything: single solves, batches and first calls."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxsaddle as js
+from benchmarks.harness import duration, in_new_process, is_minimum, table, timed, warm_times
+from benchmarks.solvers import ALL, JAX, OURS, Contest
+
+GTOL = 1e-6
+MAX_STEPS = 100_000
+BFGS = "optimistix BFGS"
+fun = js.problems.rosenbrock().fun
+
+
+def is_solved(x):
+    x = np.asarray(x)
+    return is_minimum(scipy.optimize.rosen_der(x), lambda: scipy.optimize.rosen_hess(x), GTOL)
+
+
+def single(options):
+    sizes = (2, 100) if options.quick else (2, 10, 100, 1000)
+    columns = []
+    for size in sizes:
+        contest, x0 = Contest(fun, (), GTOL), js.problems.rosenbrock(size).x0
+        calls, slow, notes = {}, {}, {}
+        for name in ALL:
+            contest.compile(name, x0)
+            call = functools.partial(contest.solve, name, x0, MAX_STEPS, 20)
+            outcome, seconds = timed(call)
+            notes[name] = "" if is_solved(outcome.x) else ", unsolved"
+            if seconds < 2:
+                calls[name] = call
+            else:
+                slow[name] = seconds
+        for name in (OURS, BFGS) if size <= 100 else ():
+            calls[f"{name}, called directly"] = functools.partial(
+                JAX[name], fun, GTOL, x0, (), MAX_STEPS
+            )
+        times = warm_times(calls, seconds=4) | slow
+        columns.append(
+            {
+                name: f"{duration(time)} ({time / times[OURS]:.2f}){notes.get(name, '')}"
+                for name, time in times.items()
+            }
+        )
+    rows = [[name, *(column.get(name, "") for column in columns)] for name in columns[0]]
+    table(
+        "Rosenbrock from (−1.2, 1, …): warm time (÷ ours)",
+        ["Solver", *(f"n = {n}" for n in sizes)],
+        rows,
+    )
+
+
+def batch(options):
+    rows = []
+    for size in (2, 10):
+        contest = Contest(fun, (), GTOL)
+        starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (2000, size)))
+        calls = {
+            name: functools.partial(
+                jax.jit(jax.vmap(contest.jitted[name], (0, None, None))), starts, (), 1000
+            )
+            for name in (OURS, BFGS)
+        }
+        firsts = {name: timed(call) for name, call in calls.items()}
+        times = warm_times(calls, seconds=4)
+        for name, (outcome, first) in firsts.items():
+            solved = sum(map(is_solved, np.asarray(outcome.x)))
+            rows.append(
+                [
+                    size,
+                    name,
+                    solved,
+                    duration(times[name]),
+                    f"{times[name] / times[BFGS]:.2f}",
+                    duration(first - times[name]),
+                ]
+            )
+    table(
+        "2,000 starts in [−2, 2]ⁿ under vmap",
+        ["n", "Solver", "Solved", "Warm", "÷ BFGS", "Compile"],
+        rows,
+    )
+
+
+def _first_call(name):
+    jax.config.update("jax_enable_x64", True)
+    return timed(JAX[name], fun, GTOL, jax.block_until_ready(jnp.array([-1.2, 1])), (), MAX_STEPS)[
+        1
+    ]
+
+
+def first_call(options):
+    samples = [[in_new_process(_first_call, name) for name in (OURS, BFGS)] for _ in range(3)]
+    ours, peer = np.median(samples, axis=0)
+    row = [duration(ours), duration(peer), f"{ours / peer:.1f}"]
+    table("The first call in a new process, n = 2", [OURS, BFGS, "Ratio"], [row])

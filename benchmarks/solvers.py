@@ -1,0 +1,180 @@
+"""jaxsaddle and its peers behind one interface. All stop at the same Euclidean gradient norm."""
+
+import functools
+import math
+import time
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import scipy.optimize
+
+import jaxsaddle as js
+from benchmarks.harness import timed
+
+OURS = "jaxsaddle"
+SCIPY = ("trust-exact", "trust-krylov", "BFGS", "L-BFGS-B")
+
+
+class Outcome(NamedTuple):
+    x: jax.Array
+    steps: int
+    claims_success: bool
+
+
+def _jaxsaddle(fun, gtol, x0, args, max_steps):
+    solution = js.minimize(fun, x0, args=args, gtol=gtol, max_steps=max_steps)
+    return Outcome(solution.x, solution.steps, solution.success)
+
+
+def _optax_lbfgs(fun, gtol, x0, args, max_steps):
+    def loss(x):
+        return fun(x, *args)
+
+    def step(carry):
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(x, updates), state
+
+    def progress(state):
+        return optax.tree.get(state, "count"), jnp.linalg.norm(optax.tree.get(state, "grad"))
+
+    def proceed(carry):
+        steps, norm = progress(carry[1])
+        return (steps == 0) | ((norm > gtol) & (steps < max_steps))
+
+    optimizer = optax.lbfgs()
+    x, state = jax.lax.while_loop(proceed, step, (x0, optimizer.init(x0)))
+    steps, norm = progress(state)
+    return Outcome(x, steps, norm <= gtol)
+
+
+class _UntilGradient(optimistix.AbstractMinimiser):
+    """An optimistix solver that stops on the gradient, and not on the change in x and f."""
+
+    inner: optimistix.AbstractMinimiser
+    atol: float
+    max_steps: jax.Array
+    rtol = 0.0
+    norm = staticmethod(optimistix.two_norm)
+
+    def init(self, *arguments):
+        return self.inner.init(*arguments), jnp.array(0)
+
+    def step(self, fn, y, args, options, state, tags):
+        y, inner, aux = self.inner.step(fn, y, args, options, state[0], tags)
+        return y, (inner, state[1] + 1), aux
+
+    def terminate(self, fn, y, args, options, state, tags):
+        inner, trials = state
+        # Each trial of its line search is one of optimistix's own steps.
+        spent = (inner.num_accepted_steps > self.max_steps) | (trials > 4 * self.max_steps)
+        arrived = (trials > 0) & ~(self.norm(inner.f_info.grad) > self.atol)
+        return arrived | spent, optimistix.RESULTS.successful
+
+    def postprocess(self, fn, y, aux, args, options, state, tags, result):
+        return y, aux, {}
+
+
+def _optimistix(method, fun, gtol, x0, args, max_steps):
+    solver = _UntilGradient(method(rtol=0.0, atol=0.0), gtol, jnp.asarray(max_steps))
+    solution = optimistix.minimise(
+        _with_packed_args(fun), solver, x0, args, max_steps=None, throw=False
+    )
+    state = solution.state[0]
+    arrived = jnp.linalg.norm(state.f_info.grad) <= gtol
+    return Outcome(solution.value, state.num_accepted_steps - 1, arrived)
+
+
+@functools.lru_cache(maxsize=1)
+def _with_packed_args(fun):
+    return lambda x, args: fun(x, *args)
+
+
+JAX = {
+    OURS: _jaxsaddle,
+    "optimistix BFGS": functools.partial(_optimistix, optimistix.BFGS),
+    "optimistix L-BFGS": functools.partial(_optimistix, optimistix.LBFGS),
+    "optax.lbfgs": _optax_lbfgs,
+}
+ALL = (OURS, *SCIPY, *list(JAX)[1:])
+
+
+class Contest:
+    """One objective ``fun(x, *args)`` of a flat vector, with everything compiled on first use."""
+
+    def __init__(self, fun, args, gtol):
+        self.args, self.gtol = args, gtol
+        self.value_and_grad = jax.jit(jax.value_and_grad(fun))
+        self.hessian = jax.jit(jax.hessian(fun))
+        self.product = jax.jit(
+            lambda x, v, *args: jax.jvp(lambda x: jax.grad(fun)(x, *args), (x,), (v,))[1]
+        )
+        self.jitted = {
+            name: jax.jit(functools.partial(solve, fun, gtol)) for name, solve in JAX.items()
+        }
+
+    def compile(self, name, x0):
+        """The seconds that a first call takes beyond the solve itself."""
+        first, second = (timed(self.solve, name, x0, 1)[1] for _ in range(2))
+        return max(first - second, 0)
+
+    def solve(self, name, x0, max_steps, seconds=math.inf):
+        if name in SCIPY:
+            return self._scipy(name, np.asarray(x0), max_steps, time.perf_counter() + seconds)
+        return self.jitted[name](x0, self.args, max_steps)
+
+    def solve_within(self, name, x0, max_steps, seconds, first_steps=8):
+        """The outcome and its time. A compiled loop has no clock, so it reruns with more steps."""
+        steps = max_steps if name in SCIPY else first_steps
+        while True:
+            outcome, elapsed = timed(self.solve, name, x0, steps, seconds)
+            ended = outcome.claims_success or (name == OURS and outcome.steps < steps)
+            if ended or steps >= max_steps or elapsed > seconds:
+                return outcome, elapsed
+            steps = min(math.ceil(steps * min(8, 1.3 * seconds / elapsed)), max_steps)
+
+    def _scipy(self, method, x0, max_steps, deadline):
+        latest = {"x": x0, "grad": np.inf}
+
+        def value_and_grad(x):
+            value, grad = self.value_and_grad(x, *self.args)
+            latest.update(x=x.copy(), grad=np.asarray(grad))
+            return float(value), latest["grad"]
+
+        def product(x, vector):
+            if time.perf_counter() > deadline:
+                raise TimeoutError
+            return np.asarray(self.product(x, vector, *self.args))
+
+        def arrived():
+            return np.linalg.norm(latest["grad"]) <= self.gtol
+
+        def stop(intermediate_result):
+            if (method == "L-BFGS-B" and arrived()) or time.perf_counter() > deadline:
+                raise StopIteration
+
+        options = {"maxiter": max_steps, "gtol": self.gtol}
+        settings = {
+            "trust-exact": {
+                "hess": lambda x: np.asarray(self.hessian(x, *self.args)),
+                "options": options,
+            },
+            "trust-krylov": {"hessp": product, "options": options},
+            "BFGS": {"options": options | {"norm": 2}},
+            # Its own tests are on the largest entry and on f, so the callback takes over.
+            "L-BFGS-B": {"options": options | {"gtol": 0, "ftol": 0, "maxfun": 10**9}},
+        }[method]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                result = scipy.optimize.minimize(
+                    value_and_grad, x0, jac=True, method=method, callback=stop, **settings
+                )
+        except (TimeoutError, ValueError, np.linalg.LinAlgError):
+            return Outcome(latest["x"], max_steps, False)
+        return Outcome(result.x, result.nit, arrived() if method == "L-BFGS-B" else result.success)

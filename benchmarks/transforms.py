@@ -1,0 +1,98 @@
+"""What the optax transformations cost in a training loop, in float32."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import linen
+from sklearn.datasets import load_digits
+
+import jaxsaddle as js
+from benchmarks.harness import duration, table, timed, warm_times
+
+PRIMES = {10**4: 10_007, 10**6: 1_000_003, 10**7: 10_000_019}
+OPTIMIZERS = {
+    "adam": optax.adam(1e-3),
+    "mlsgd": js.mlsgd(1e-3),
+    "pgd": js.pgd(1e-3, 0),
+    "lsgd, σ = 100": js.lsgd(1e-3, 100.0),
+}
+
+
+def layouts(size):
+    width = round((size / 6) ** 0.5)
+    return {
+        "array": [(size,)],
+        "prime": [(PRIMES[size],)],
+        "6 layers": [(width, width), (width,)] * 6,
+    }
+
+
+def updates(options):
+    rows, random = [], np.random.default_rng(0)
+    with jax.enable_x64(False):
+        for size in list(PRIMES)[: 2 if options.quick else 3]:
+            for layout, shapes in layouts(size).items():
+                grads = [jnp.asarray(random.standard_normal(shape, np.float32)) for shape in shapes]
+                calls = {
+                    name: functools.partial(jax.jit(optimizer.update), grads, optimizer.init(grads))
+                    for name, optimizer in OPTIMIZERS.items()
+                }
+                compiling = {name: timed(call)[1] for name, call in calls.items()}
+                adam, *others = warm_times(calls).values()
+                ratios = [f"{time / adam:.2f}" for time in others]
+                rows.append(
+                    [
+                        f"{size:,}",
+                        layout,
+                        duration(adam),
+                        *ratios,
+                        " / ".join(f"{c:.1f}" for c in compiling.values()),
+                    ]
+                )
+    table("One update, ÷ Adam's", ["Parameters", "Layout", *OPTIMIZERS, "First calls, s"], rows)
+
+
+def _trainer(optimizer, width, batch_size, steps):
+    images, labels = load_digits(return_X_y=True)
+    images, labels = jnp.asarray(images / 16), jnp.asarray(labels)
+    model = linen.Sequential(
+        [linen.Dense(width), jnp.tanh, linen.Dense(width), jnp.tanh, linen.Dense(10)]
+    )
+    params = model.init(jax.random.key(0), images)
+
+    def step(carry, batch):
+        def loss(params):
+            logits = model.apply(params, images[batch])
+            return optax.softmax_cross_entropy_with_integer_labels(logits, labels[batch]).mean()
+
+        params, state = carry
+        updates, state = optimizer.update(jax.grad(loss)(params), state, params, value_fn=loss)
+        return (optax.apply_updates(params, updates), state), None
+
+    batches = np.random.default_rng(0).integers(len(labels), size=(steps, batch_size))
+    train = jax.jit(
+        lambda params: jax.lax.scan(step, (params, optimizer.init(params)), batches)[0][0]
+    )
+    return functools.partial(train, params)
+
+
+def training(options):
+    rows, adam = [], optax.adam(1e-3)
+    with jax.enable_x64(False):
+        for width, steps in [(64, 2000), (960, 200), (3125, 100)][: 2 if options.quick else 3]:
+            calls = {
+                "plain": _trainer(adam, width, 128, steps),
+                "probed": _trainer(js.escape_saddles(adam, 0), width, 128, steps),
+            }
+            firsts = [timed(call)[1] for call in calls.values()]
+            plain, probed = warm_times(calls, rounds=3 if width > 1000 else 5).values()
+            size = optax.tree.size(calls["plain"].args[0])
+            compiling = f"{firsts[0] - plain:.1f} / {firsts[1] - probed:.1f}"
+            rows.append(
+                [f"{size:,}", steps, duration(plain), f"{probed / plain - 1:+.0%}", compiling]
+            )
+    header = ["Parameters", "Steps", "Adam", "Inside escape_saddles", "Compile, s"]
+    table("Training on the digits, in batches of 128", header, rows)
