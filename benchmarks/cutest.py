@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.harness import is_minimum, table
-from benchmarks.solvers import ALL, OURS, Contest
+from benchmarks.solvers import ALL, JAX, OURS, Contest
 
 GTOL = 1e-6
 
@@ -78,7 +78,7 @@ def summarize(title, results):
             sum(result.claims_success and not result.solved for result in own),
             *(f"{np.exp(np.mean(np.log(ratios))):.2f}" for ratios in (steps, seconds)),
             f"{np.sum(np.less(gaps, -1e-6))} / {np.sum(np.greater(gaps, 1e-6))}",
-            f"{np.median([result.compile_seconds for result in own]):.1f} s",
+            f"{np.median([r.compile_seconds for r in own]):.1f} s" if name in JAX else "",
         ]
 
     header = [

@@ -23,6 +23,13 @@ def gradient_descent(x, matrix):
     return x
 
 
+def expanded_misfit(x, matrix):
+    """``misfit`` with the square multiplied out, so that no Hessian row forms a whole residual."""
+    left, right = factors(x)
+    product_squared = jnp.sum((left.T @ left) * (right.T @ right))
+    return (jnp.sum(matrix**2) + product_squared) / 2 - jnp.sum(left * (matrix @ right))
+
+
 def nonconvex_newton(x, matrix):
     def report(info):
         print(
@@ -31,7 +38,9 @@ def nonconvex_newton(x, matrix):
 
     solver = js.NCN.published(1e-9, ALPHA, BETA)
     settings = {"gtol": 1e-8, "max_steps": ITERATIONS, "escape": False, "budget": 32}
-    return js.minimize(misfit, x, args=matrix, solver=solver, callback=report, **settings).x
+    return js.minimize(
+        expanded_misfit, x, args=matrix, solver=solver, callback=report, **settings
+    ).x
 
 
 def smallest_eigenvalue(x, matrix):

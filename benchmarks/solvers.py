@@ -109,7 +109,7 @@ class Contest:
     """One objective ``fun(x, *args)`` of a flat vector, with everything compiled on first use."""
 
     def __init__(self, fun, args, gtol):
-        self.args, self.gtol = args, gtol
+        self.fun, self.args, self.gtol = fun, args, gtol
         self.value_and_grad = jax.jit(jax.value_and_grad(fun))
         self.hessian = jax.jit(jax.hessian(fun))
         self.product = jax.jit(
@@ -138,6 +138,27 @@ class Contest:
             if ended or steps >= max_steps or elapsed > seconds:
                 return outcome, elapsed
             steps = min(math.ceil(steps * min(8, 1.3 * seconds / elapsed)), max_steps)
+            if name == OURS and steps > 1000:
+                if not self._ends_within(x0, max_steps, 4 * seconds):
+                    return outcome, math.inf
+                steps = max_steps
+
+    def _ends_within(self, x0, max_steps, seconds):
+        """An untimed trial that a NaN ends, since late steps can cost far more than early ones."""
+        readings = []
+
+        def clock(_):
+            readings.append(time.perf_counter())
+            return np.float32(np.nan if readings[-1] - readings[0] > seconds else 0)
+
+        def watched(x, *args):
+            late = jax.pure_callback(
+                clock, jnp.float32(0), jax.lax.stop_gradient(x[0]), vmap_method="sequential"
+            )
+            return self.fun(x, *args) + late
+
+        jax.block_until_ready(_jaxsaddle(watched, self.gtol, x0, self.args, max_steps))
+        return readings[-1] - readings[0] <= seconds
 
     def _scipy(self, method, x0, max_steps, deadline):
         latest = {"x": x0, "grad": np.inf}
