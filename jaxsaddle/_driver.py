@@ -25,7 +25,7 @@ from jaxsaddle.linalg._spectrum import Bottom
 from jaxsaddle.linalg._vectors import Vector
 
 _RUNNING = -1
-_RECHECK = 100  # The gradient falls by at most this factor between two measurements of gtol.
+_RECHECK = 100  # The default gtol is measured again once the gradient changes by this factor.
 
 
 class _Descent(NamedTuple):
@@ -134,7 +134,9 @@ class Driver:
     def _descend(self, round: _Round, active: jax.Array) -> _Descent:
         def proceed(descent: _Descent) -> jax.Array:
             owed = round.must_step & (descent.state.steps == round.descent.state.steps)
-            wanted = owed | ~self._has_arrived(descent, round.goal)
+            risen = descent.state.grad_norm > _RECHECK * round.certificate.grad_norm
+            outdated = risen & jnp.isnan(self.tolerances.gtol)
+            wanted = owed | ~(self._has_arrived(descent, round.goal) | outdated)
             return active & wanted & ~self._is_halted(descent)
 
         def step(descent: _Descent) -> _Descent:

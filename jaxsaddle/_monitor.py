@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxsaddle._checks import MAX_HISTORY_BYTES, require_memory
 from jaxsaddle._inputs import PyTree, Static
@@ -46,7 +45,7 @@ class Watch:
 class Monitor:
     def __init__(self, watch: Watch) -> None:
         self._watch = watch
-        self._bar: tqdm | None = None
+        self._bar: Any = None
 
     def begin(self, state: State) -> History | None:
         rows = self._watch.rows
@@ -95,6 +94,8 @@ class Monitor:
 
     def _show(self, info: StepInfo) -> None:
         if self._bar is None:
+            from tqdm.auto import tqdm  # In a notebook without widgets, this import warns.
+
             self._bar = tqdm(desc="minimize", unit=" steps")
         figures = f"value={info.value:.6g}, grad_norm={info.grad_norm:.2e}, escapes={info.escapes}"
         self._bar.set_postfix_str(figures, refresh=False)

@@ -102,9 +102,10 @@ def basins(starts: ArrayLike, solutions: Solution, *, ax: "Axes | None" = None) 
         raise ValueError("`starts` and `solutions.x` must both have shape (count, 2).")
     ax = _axes(ax)
 
+    area = min(6e4 / len(points), 30)
+
     def scatter(chosen: np.ndarray, label: str, colour: str | None) -> None:
         if chosen.any():
-            area = min(4e4 / len(points), 30)
             x, y = points[chosen].T
             ax.scatter(x, y, area, colour, marker="s", linewidths=0, label=label)
 
@@ -119,7 +120,7 @@ def basins(starts: ArrayLike, solutions: Solution, *, ax: "Axes | None" = None) 
     for shade, status in enumerate(list(Status)[1:]):
         scatter(statuses == status, status.name, str(shade / 5))
     ax.set(xlabel="$x_1$", ylabel="$x_2$")
-    ax.legend(title="ends at", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    ax.legend(title="ends at", loc=(1.02, 0), markerscale=(60 / area) ** 0.5, frameon=False)
     return ax
 
 

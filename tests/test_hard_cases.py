@@ -144,3 +144,9 @@ def test_without_escape_a_saddle_is_reported(solver):
     assert solution.certificate.min_eigenvalue == pytest.approx(-4)
     assert "SADDLE" in repr(solution)
     assert "escape=True" in solution.message
+
+
+def test_a_solve_from_zero_ends_before_its_solver_stalls():
+    solution = solve_well([0, 0], js.PGD(0.05), escape=False)
+    assert solution.success
+    assert solution.certificate.grad_norm > 1e-6 * solution.certificate.gtol
