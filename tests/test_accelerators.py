@@ -40,12 +40,11 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_lowers_at_full_precision_with_no_callback(name, platform, float32):
-    exported = jax.export.export(jax.jit(PROGRAMS[name]), platforms=[platform])(jnp.zeros(210))
+def test_lowers_at_full_precision_with_no_callback(name, float32):
+    exported = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])(jnp.zeros(210))
     module = exported.mlir_module()
-    assert exported.platforms == (platform,)
+    assert exported.platforms == ("cuda", "tpu")
     assert "callback" not in " ".join(re.findall(r"custom_call @\w+", module))
     assert "xf64>" not in module
     assert all("HIGHEST" in product for product in re.findall(r"stablehlo.dot_general.*", module))

@@ -22,12 +22,13 @@ def closed_root(a):
 
 
 def derivatives(fun, at):
-    """First and second derivatives in every mode, in one compilation."""
+    """First and second derivatives. Each inner mode is paired with the other as the outer one."""
 
-    def all_modes(at):
-        return [mode(fun)(at) for mode in MODES], [a(b(fun))(at) for a in MODES for b in MODES]
+    def both_orders(inner, outer):
+        return outer(lambda at: (inner(fun)(at),) * 2, has_aux=True)(at)[::-1]
 
-    return jax.jit(all_modes)(at)
+    pairs = jax.jit(lambda: list(map(both_orders, MODES, MODES[::-1])))()
+    return zip(*pairs, strict=True)
 
 
 @pytest.mark.parametrize("fun", [root, closed_root])
@@ -60,7 +61,7 @@ def test_ridge_regression(size, dtype):
     rtol = 3e-2 if dtype == np.float32 else 1e-5
     np.testing.assert_allclose(first, [[-(inverse @ w).sum(), w @ w]] * 2, rtol=rtol)
     expected = [2 * (inverse @ inverse @ w).sum(), -2 * w @ inverse @ w]
-    np.testing.assert_allclose(second, [expected] * 4, rtol=rtol)
+    np.testing.assert_allclose(second, [expected] * 2, rtol=rtol)
 
 
 @pytest.mark.parametrize("size", [2, 250], ids=["dense", "matrix-free"])

@@ -136,3 +136,9 @@ def test_scale_by_pt_inverse_chains_with_line_searches(search):
     optimizer = optax.chain(js.scale_by_pt_inverse(), optax.scale(-1), search)
     iterates, _ = descend(optimizer, well, np.array([1e-3, 1]), 30)
     np.testing.assert_allclose(np.abs(iterates[-1]), [1, 0], atol=1e-6)
+
+
+def test_scale_by_pt_inverse_of_a_zero_gradient_is_zero():
+    zero, transform = jnp.zeros(2), js.scale_by_pt_inverse()
+    direction, _ = transform.update(zero, transform.init(zero), zero, value_fn=well)
+    np.testing.assert_array_equal(direction, 0)

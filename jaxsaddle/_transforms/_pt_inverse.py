@@ -57,13 +57,14 @@ def scale_by_pt_inverse(
         if loss is None:
             return updates, state
         length = vectors.norm(updates)
+        reach = 1e3 * jnp.maximum(vectors.norm(x), 1) * vectors.reciprocal(length)
         direction, _ = krylov_pt_solve(
             loss.hessian_operator(x),
             vectors.normalize(vectors.cast_like(updates, x)),
             rtol=rtol,
             basis_size=budget or affordable_size(x, least=8, most=100),
             m=0 if m is None else m,
-            radius=1e3 * jnp.maximum(vectors.norm(x), 1) / length if m is None else None,
+            radius=reach if m is None else None,
         )
         return vectors.cast_like(vectors.scale(length, direction), updates), state
 

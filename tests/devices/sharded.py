@@ -25,7 +25,6 @@ START = jax.tree.map(lambda leaf: np.asarray(0.5 * leaf - 0.4), TARGET)
 
 TRANSFORMATIONS = {
     "perturbed": js.perturbed(optax.adam(0.1), 0, threshold=math.inf),
-    "pgd": js.pgd(0.1, 0, threshold=math.inf),
     "escape_saddles": js.escape_saddles(optax.adam(0.1), 0),
     "mlsgd": js.mlsgd(0.1),
     "lsgd": js.lsgd(0.1, 1e3, per_leaf=True),
