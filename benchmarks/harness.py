@@ -3,10 +3,12 @@
 import multiprocessing
 import os
 import platform
+import re
 import resource
 import sys
 import time
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -41,8 +43,11 @@ def warm_times(calls, seconds=2.0, rounds=5):
 
 def peak_gigabytes():
     """The most host memory that this process has held."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    if sys.platform == "linux":  # There, getrusage also counts the parent's peak.
+        return (
+            int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+        )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def in_new_process(function, *arguments):

@@ -63,7 +63,7 @@ def saddles(options):
         )
         return [
             name,
-            js.Status(solution.status).name,
+            js.Status(int(solution.status)).name,
             f"{abs(solution.value / minimum - 1):.0e}",
             solution.escapes,
             solution.hessian_products,
@@ -121,8 +121,8 @@ def race(options):
         medians, rows = {}, []
         for name in (OURS, *PEERS):
             compiling = contest.compile(name, starts[0])
-            # A peer that is slower than another cannot be the fastest.
-            cap = min([medians[peer] for peer in PEERS if peer in medians] + [120])
+            # The quasi-Newton peers can run for many minutes without getting there.
+            cap = 120 if name in (OURS, "trust-krylov") else 2.5 * medians[OURS]
             seconds = []
             for x0 in starts:
                 if seconds.count(np.inf) < 2:  # Two failures settle the median.

@@ -5,15 +5,17 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks.harness import duration, in_new_process, is_minimum, table, timed, warm_times
-from benchmarks.solvers import ALL, JAX, OURS, Contest
+from benchmarks.solvers import ALL, JAX, OURS, Contest, Outcome
 
 GTOL = 1e-6
 MAX_STEPS = 100_000
 BFGS = "optimistix BFGS"
+OWN_RULE = "optimistix BFGS, by its own stopping rule"
 fun = js.problems.rosenbrock().fun
 
 
@@ -56,6 +58,19 @@ def single(options):
     )
 
 
+@jax.jit
+@jax.vmap
+def _bfgs_by_its_own_rule(x0):
+    """A few starts that stall above the gradient norm hold up a batch; this rule ends them."""
+    solver = optimistix.BFGS(rtol=1e-9, atol=1e-9)
+    solution = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=4000, throw=False)
+    return Outcome(
+        solution.value,
+        solution.stats["num_steps"],
+        solution.result == optimistix.RESULTS.successful,
+    )
+
+
 def batch(options):
     rows = []
     for size in (2, 10):
@@ -67,6 +82,7 @@ def batch(options):
             )
             for name in (OURS, BFGS)
         }
+        calls[OWN_RULE] = functools.partial(_bfgs_by_its_own_rule, starts)
         firsts = {name: timed(call) for name, call in calls.items()}
         times = warm_times(calls, seconds=4)
         for name, (outcome, first) in firsts.items():
@@ -77,13 +93,13 @@ def batch(options):
                     name,
                     solved,
                     duration(times[name]),
-                    f"{times[name] / times[BFGS]:.2f}",
+                    f"{times[name] / min(times[BFGS], times[OWN_RULE]):.2f}",
                     duration(first - times[name]),
                 ]
             )
     table(
         "2,000 starts in [−2, 2]ⁿ under vmap",
-        ["n", "Solver", "Solved", "Warm", "÷ BFGS", "Compile"],
+        ["n", "Solver", "Solved", "Warm", "÷ the faster BFGS", "Compile"],
         rows,
     )
 

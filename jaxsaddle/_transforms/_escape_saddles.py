@@ -18,7 +18,7 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._spectrum import lanczos_bottom
 from jaxsaddle.linalg._vectors import Vector
 
-_BUDGET = 6
+_BUDGET = 3
 
 
 class EscapeSaddlesState(NamedTuple):
@@ -60,7 +60,7 @@ def escape_saddles(
         inner: Any optax optimiser. It receives all extra arguments.
         key: An int, a typed key or a legacy key.
         every: The number of updates from one probe to the next.
-        budget: The most Hessian-vector products in a probe, by default 6. Each stores a copy of
+        budget: The most Hessian-vector products in a probe, by default 3. Each stores a copy of
             the parameters while the probe runs. More of them find weaker curvature.
 
     Example:
