@@ -74,10 +74,9 @@ def test_certify(mesh):
         return js.certify(loss, x, args=target, budget=40)
 
     start = shard(START, mesh)
-    sharded, single = (
-        run_without_gathering(certify, start, shard(TARGET, mesh)),
-        certify(START, TARGET),
-    )
+    with jax.set_mesh(mesh):
+        sharded = run_without_gathering(certify, start, shard(TARGET, mesh))
+    single = certify(START, TARGET)
     assert_sharded_like(sharded.direction, start)
     assert_close(sharded, single, atol=1e-8)
 
