@@ -41,7 +41,7 @@ from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._optax import OptaxSolver
-from jaxsaddle._tolerances import Tolerances, gradient_tolerance, requested
+from jaxsaddle._tolerances import Tolerances, gradient_target, requested
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
@@ -109,8 +109,9 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {type(callback).__name__}.")
     call = _Call(pack(fun), pack(x0), pack_args(args))
-    solution = _compiled(_solve, call.identity(), has_aux, escape, watch)(
-        call,
+    solution = call.run(
+        _solve,
+        (has_aux, escape, watch),
         solver,
         key_data(key),
         requested(gtol, ctol),
@@ -151,9 +152,8 @@ def certify(
         (True, -2.0)
     """
     call = _Call(pack(fun), pack(as_point(x, "x")), pack_args(args))
-    return _compiled(_certify, call.identity(), has_aux)(
-        call, key_data(key), requested(gtol, ctol), checked_probe(budget, failure_probability)
-    )
+    probe = checked_probe(budget, failure_probability)
+    return call.run(_certify, (has_aux,), key_data(key), requested(gtol, ctol), probe)
 
 
 def hessian(
@@ -169,7 +169,7 @@ def hessian(
         [[2.0, 3.0], [3.0, 0.0]]
     """
     call = _Call(pack(fun), pack(as_point(x, "x")), pack_args(args))
-    return _compiled(_hessian, call.identity(), has_aux)(call)
+    return call.run(_hessian, (has_aux,))
 
 
 class _Call(NamedTuple):
@@ -179,8 +179,11 @@ class _Call(NamedTuple):
     x: Packed
     args: Packed
 
-    def identity(self) -> tuple:
-        return self.fun.others, self.x.others, self.args.others
+    def run(self, function: Callable[..., Any], settings: tuple, *traced: Any) -> Any:
+        """``function(self, *settings, *traced)``, compiled."""
+        arrays, structure = jax.tree.flatten(self)
+        # The hash of a structure leaves out the user's function, so it is given apart.
+        return _compiled(function, settings, self.fun.others, structure)(arrays, *traced)
 
     def trace(self, has_aux: bool) -> tuple[Objective, Vector]:
         x = self.x.unpack()
@@ -188,22 +191,22 @@ class _Call(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Any], identity: tuple, *settings: Any) -> Callable[..., Any]:
-    """A ``jit`` for each user function, so that those no longer in use can be freed."""
+def _compiled(
+    function: Callable[..., Any], settings: tuple, fun: tuple, structure: Any
+) -> Callable[..., Any]:
+    """A ``jit`` for each user function. JAX's own caches never see it, so it can be freed."""
 
-    @functools.wraps(function)
-    def with_settings(*arguments: Any) -> Any:
-        return function(*settings, *arguments)
+    def jaxsaddle(arrays: list[Any], *traced: Any) -> Any:  # Profiles show this name.
+        return function(structure.unflatten(arrays), *settings, *traced)
 
-    del with_settings.__wrapped__
-    return jax.jit(with_settings)
+    return jax.jit(jaxsaddle)
 
 
 def _solve(
+    call: _Call,
     has_aux: bool,
     escape: bool,
     watch: Watch,
-    call: _Call,
     solver: Solver,
     key: jax.Array,
     tolerances: Tolerances,
@@ -224,16 +227,16 @@ def _solve(
 
 
 def _certify(
-    has_aux: bool, call: _Call, key: jax.Array, tolerances: Tolerances, probe: Probe
+    call: _Call, has_aux: bool, key: jax.Array, tolerances: Tolerances, probe: Probe
 ) -> Certificate:
     objective, x = jax.lax.stop_gradient(call.trace(has_aux))
     point = objective.at(x)
-    tolerances = tolerances._replace(gtol=gradient_tolerance(objective, point, tolerances.gtol))
+    tolerances = tolerances._replace(gtol=gradient_target(objective, point, tolerances.gtol).gtol)
     bottom = lowest_curvature(objective, point, tolerances, probe, key_at(key, 0), refine=True)
     return judge(point, tolerances, bottom)
 
 
-def _hessian(has_aux: bool, call: _Call) -> jax.Array:
+def _hessian(call: _Call, has_aux: bool) -> jax.Array:
     objective, x = call.trace(has_aux)
     matrix = objective.hessian(x)
     return (matrix + matrix.T) / 2

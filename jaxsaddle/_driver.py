@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle import _tolerances, _unbounded
 from jaxsaddle._certificate import Probe, judge, lowest_curvature, unknown_curvature
 from jaxsaddle._control import select, when
 from jaxsaddle._inputs import key_at
@@ -19,7 +18,15 @@ from jaxsaddle._monitor import Monitor
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solution import Certificate, History, Solution, Status
 from jaxsaddle._solvers._base import Solver, State, point_of
-from jaxsaddle._tolerances import Tolerances
+from jaxsaddle._tolerances import (
+    Journey,
+    Target,
+    Tolerances,
+    gradient_target,
+    is_short,
+    rounding_curvature,
+)
+from jaxsaddle._unbounded import has_run_away, will_run_away
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._spectrum import Bottom
 from jaxsaddle.linalg._vectors import Vector
@@ -96,7 +103,7 @@ class Driver:
         descent = self._descend(round, active)
         point, halted = point_of(descent.state), self._is_halted(descent)
 
-        gtol, goal, products = self._gtol_and_goal(descent, point)
+        gtol, goal, products = self._target(descent)
         tolerances = self.tolerances._replace(gtol=gtol)
         arrived = self._has_arrived(descent, goal)
         bottom = when(
@@ -110,7 +117,7 @@ class Driver:
 
         curves_down = bottom.eigenvalue < -certificate.ctol
         # A smaller gradient will tell whether this curvature is a symmetry's or a saddle's.
-        rounding = _tolerances.rounding_curvature(point.x, bottom.operator_norm)
+        rounding = rounding_curvature(point.x, bottom.operator_norm)
         doubtful = jnp.isnan(tolerances.ctol) & ~curves_down & (bottom.eigenvalue < -rounding)
         own_escape = not self.escape and self.solver._leaves_saddles(state.memory)
         goes_on = ~halted & (~arrived | doubtful | (curves_down & own_escape))
@@ -171,20 +178,13 @@ class Driver:
     def _moved(
         self, before: _Descent, state: State, escapes: jax.Array, real: jax.Array
     ) -> _Descent:
-        point, step = (
-            point_of(state),
-            vectors.add_scaled(vectors.widen(state.x), -1, before.state.x),
-        )
+        point, step = point_of(state), vectors.difference(state.x, before.state.x)
         reach = jnp.maximum(before.reach, vectors.max_abs(point.x))
-        unbounded = _unbounded.has_run_away(self.start, point)
+        unbounded = has_run_away(self.start, point.x, point.value)
         if not self.solver._lengthens_steps:
-            unbounded |= _unbounded.will_run_away(
-                self.objective, self.start, point, step, state.steps
-            )
+            unbounded |= will_run_away(self.objective, self.start, point, step, state.steps)
         history = self.monitor.record(before.history, state, escapes, real)
-        return _Descent(
-            state, _tolerances.is_short(step, point.x, reach), reach, unbounded, history
-        )
+        return _Descent(state, is_short(step, point.x, reach), reach, unbounded, history)
 
     def _is_halted(self, descent: _Descent) -> jax.Array:
         return descent.state.done | (descent.state.steps >= self.max_steps) | descent.unbounded
@@ -196,19 +196,10 @@ class Driver:
         busy = jnp.asarray(self.solver._is_busy(state.memory))
         return (state.grad_norm <= goal) & at_rest & ~busy
 
-    def _gtol_and_goal(self, descent: _Descent, point: Point) -> _tolerances.Target:
-        def default() -> _tolerances.Target:
-            return _tolerances.default_target(
-                self.objective,
-                self.start,
-                point,
-                descent.reach,
-                has_moved=descent.state.steps > 0,
-                takes_newton_steps=self.solver._is_dense,
-            )
-
-        gtol = self.tolerances.gtol.astype(point.grad_norm.dtype)
-        return when(jnp.isnan(gtol), default, _tolerances.Target(gtol, gtol, jnp.int32(0)))
+    def _target(self, descent: _Descent) -> Target:
+        state = descent.state
+        journey = Journey(self.start, descent.reach, state.steps > 0, self.solver._is_dense)
+        return gradient_target(self.objective, point_of(state), self.tolerances.gtol, journey)
 
 
 def _verdict(descent: _Descent, certificate: Certificate) -> jax.Array:

@@ -50,7 +50,7 @@ def _solve_with_hessian(objective: Objective, x: Vector, vector: Vector) -> Vect
     product = objective.hessian_operator(x)
     objective, x = jax.lax.stop_gradient((objective, x))
     # A symmetry's eigenvalue is zero only at the exact minimum; nearby it is about ‖g‖ / ‖x‖.
-    flat = 4 * objective.at(x).grad_norm / jnp.maximum(vectors.norm(x), 1)
+    flat = 4 * objective.at(x).grad_norm / vectors.length_of(x)
     rounding = 8 * objective.epsilon
 
     def solve(operator: Operator, vector: Vector) -> Vector:

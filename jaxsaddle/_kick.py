@@ -41,10 +41,9 @@ def one_step_later(kicks: Kicks, kicked: jax.Array) -> Kicks:
 def draw_kick(kicks: Kicks, like: Vector, radius: Scalar) -> Vector:
     """A uniform draw from the ball, over all coordinates together."""
     direction_key, length_key = jax.random.split(key_at(kicks.key, kicks.total))
-    direction = vectors.gaussian_like(direction_key, like)
     uniform = jax.random.uniform(length_key, dtype=vectors.scalar_dtype(like))
     length = radius * uniform ** (1 / max(vectors.dimension(like), 1))
-    return vectors.scale(length * jax.lax.rsqrt(vectors.dot(direction, direction)), direction)
+    return vectors.scale(length, vectors.random_unit(direction_key, like))
 
 
 class PGDThresholds(NamedTuple):

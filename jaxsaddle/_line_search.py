@@ -11,7 +11,7 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 _MAX_TRIALS = 60
-_MAX_GROWTH = 2.0**10
+_MAX_STEP = 2.0**10
 _SUFFICIENT_DECREASE = 1e-4
 _STILL_STEEP = 0.2
 
@@ -37,6 +37,7 @@ def line_search(
     direction: Vector,
     first_step: Scalar = 1.0,
     curvature: Scalar = 0.0,
+    max_step: float = _MAX_STEP,
 ) -> Search:
     """Shorten the step until the function falls, or double it while the slope stays steep.
 
@@ -65,7 +66,7 @@ def line_search(
         accepted = (
             trial.is_finite & (change <= _SUFFICIENT_DECREASE * promised) & (change < best_change)
         )
-        steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < _MAX_GROWTH)
+        steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < max_step)
         to_parabola_minimum = jnp.nan_to_num(step * slope / (2 * (step * slope - change)))
         hopeless = (best.step > 0) | ~(step > lost_step) | ~(promised < 0)
         count = best.evaluations + 1
@@ -82,9 +83,15 @@ def line_search(
 
 
 def follow_negative_curvature(
-    objective: Objective, start: Point, unit: Vector, curvature: jax.Array
+    objective: Objective,
+    start: Point,
+    unit: Vector,
+    curvature: jax.Array,
+    max_step: float = _MAX_STEP,
 ) -> Search:
     """Search along ``±unit``, downhill, from a step as large as the largest variable."""
     length = vectors.size_of(start.x)
     direction = vectors.scale(jnp.where(vectors.dot(start.grad, unit) > 0, -length, length), unit)
-    return line_search(objective, start, direction, curvature=curvature * length**2)
+    return line_search(
+        objective, start, direction, curvature=curvature * length**2, max_step=max_step
+    )

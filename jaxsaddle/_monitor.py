@@ -12,6 +12,7 @@ from jaxsaddle._checks import MAX_HISTORY_BYTES, require_memory
 from jaxsaddle._inputs import PyTree, Static
 from jaxsaddle._solution import History
 from jaxsaddle._solvers._base import State
+from jaxsaddle.linalg import _vectors as vectors
 
 
 class StepInfo(NamedTuple):
@@ -61,7 +62,7 @@ class Monitor:
 
         def column(entry: jax.Array) -> jax.Array:
             padding = jnp.nan if jnp.issubdtype(entry.dtype, jnp.inexact) else 0
-            return jax.lax.broadcast(jnp.full_like(entry, padding), (rows,))
+            return jax.lax.broadcast(vectors.full_like(entry, padding), (rows,)).astype(entry.dtype)
 
         return self._write(jax.tree.map(column, first), first, state.steps)
 

@@ -109,8 +109,8 @@ class Objective:
         """``x``, moved by a few roundings if autodiff gives no finite curvature exactly there."""
 
         def nudge(leaf: jax.Array) -> jax.Array:
-            uneven = jnp.cos(jnp.arange(leaf.size, dtype=jnp.float32)).reshape(leaf.shape)
-            return (16 * self.epsilon * jnp.maximum(jnp.abs(leaf), 1) * uneven).astype(leaf.dtype)
+            roundings = 16 * self.epsilon * jnp.maximum(jnp.abs(leaf), 1)
+            return (roundings * vectors.uneven_like(leaf)).astype(leaf.dtype)
 
         fixed, at = jax.lax.stop_gradient((self, x))
         nudges = jax.tree.map(nudge, at)

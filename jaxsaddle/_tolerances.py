@@ -70,15 +70,6 @@ def _default_gtol(point: Point, hessian: Operator) -> jax.Array:
     return jnp.where(jnp.isfinite(gtol), gtol, 0)
 
 
-def gradient_tolerance(objective: Objective, point: Point, gtol: jax.Array) -> jax.Array:
-    """``gtol`` as given, or else the default, at the cost of one product."""
-    return when(
-        jnp.isnan(gtol),
-        lambda: _default_gtol(point, objective.hessian_operator(point.x)),
-        gtol.astype(point.grad_norm.dtype),
-    )
-
-
 class Target(NamedTuple):
     """The gradient norm that passes, the one to aim for while steps help, and their cost."""
 
@@ -87,28 +78,46 @@ class Target(NamedTuple):
     products: jax.Array
 
 
-def default_target(
-    objective: Objective,
-    start: Point,
-    point: Point,
-    reach: jax.Array,
-    *,
-    has_moved: jax.Array,
-    takes_newton_steps: bool,
+class Journey(NamedTuple):
+    """What a solve knows beyond its point. ``reach`` is its largest variable so far."""
+
+    start: Point
+    reach: jax.Array
+    has_moved: jax.Array
+    takes_newton_steps: bool
+
+
+def gradient_target(
+    objective: Objective, point: Point, gtol: jax.Array, journey: Journey | None = None
 ) -> Target:
-    """The default ``gtol`` within a solve, which knows more than the point alone."""
-    hessian = objective.hessian_operator(point.x)
-    gtol = _default_gtol(point, hessian)
+    """``gtol`` as given, or else the default."""
+
+    def default() -> Target:
+        hessian = objective.hessian_operator(point.x)
+        gtol = _default_gtol(point, hessian)
+        if journey is None:
+            return Target(gtol, gtol, jnp.int32(1))
+        return _tightened(gtol, hessian, point, journey, objective.epsilon)
+
+    given = gtol.astype(point.grad_norm.dtype)
+    return when(jnp.isnan(given), default, Target(given, given, jnp.int32(0)))
+
+
+def _tightened(
+    gtol: jax.Array, hessian: Operator, point: Point, journey: Journey, epsilon: float
+) -> Target:
+    """The default target within a solve."""
+    start, reach, has_moved, takes_newton_steps = journey
 
     # Far down an endless slope, rounding excuses any gradient. At a minimum, the gradient is much
     # smaller than it was on the way there.
-    fallen = jnp.abs(start.value - point.value) + objective.epsilon * jnp.abs(point.value)
+    fallen = jnp.abs(start.value - point.value) + epsilon * jnp.abs(point.value)
     cap = (1e-3 * fallen / vectors.max_abs(point.x)).astype(gtol.dtype)
     gtol = jnp.where(has_left(start, point), jnp.minimum(gtol, cap), gtol)
 
     # With no step to show that x has settled, only a gradient at rounding level will do.
     negligible = _relative_step(vectors.coarsest_dtype(point.x))
-    at_rounding = gtol * min(8 * objective.epsilon / negligible, 1)
+    at_rounding = gtol * min(8 * epsilon / negligible, 1)
     target = Target(
         gtol, jnp.minimum(reach, 1) * jnp.where(has_moved, gtol, at_rounding), jnp.int32(1)
     )
@@ -141,6 +150,6 @@ def curvature_tolerance(tolerances: Tolerances, point: Point, hessian_norm: jax.
     Near a ring of minima of radius r, the flat direction has curvature down to ``−‖g‖ / r``.
     """
     remaining = jnp.where(point.grad_norm <= tolerances.gtol, point.grad_norm, 0)
-    from_symmetry = 2 * remaining / jnp.maximum(vectors.norm(point.x), 1)
+    from_symmetry = 2 * remaining / vectors.length_of(point.x)
     default = rounding_curvature(point.x, hessian_norm) + from_symmetry
     return jnp.where(jnp.isnan(tolerances.ctol), default, tolerances.ctol).astype(default.dtype)

@@ -46,6 +46,15 @@ def test_breakdown_is_an_exact_answer(value, dtype):
     assert certificate.is_saddle == (value < 0)
 
 
+@given(seed=st.integers(0, 1000))
+def test_rounding_does_not_pick_the_direction(dtype, seed):
+    matrix = with_spectrum([-3, -3, -3, -3, -1, 2], seed)
+    noise = with_spectrum(np.finfo(dtype).eps * np.arange(6), seed + 1)
+    np.testing.assert_allclose(
+        at_zero(matrix + noise).direction, at_zero(matrix).direction, atol=1e-4
+    )
+
+
 def test_many_flat_directions_are_no_saddle(dtype):
     certificate = at_zero(with_spectrum(np.append(np.zeros(SIZE - 10), np.arange(1, 11))))
     assert not certificate.is_saddle

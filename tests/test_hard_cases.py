@@ -150,3 +150,9 @@ def test_a_solve_from_zero_ends_before_its_solver_stalls():
     solution = solve_well([0, 0], js.PGD(0.05), escape=False)
     assert solution.success
     assert solution.certificate.grad_norm > 1e-6 * solution.certificate.gtol
+
+
+def test_one_escape_leaves_many_equal_saddles():
+    solution = js.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), np.zeros(40))
+    assert_converged_to(solution, 1)
+    assert solution.escapes == 1

@@ -221,7 +221,6 @@ def test_one_compilation_for_new_numbers(build):
     assert live[9] <= live[3]
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="JAX 0.10 keeps its own reference")
 def test_old_functions_are_freed():
     def fun(x):
         return bowl(x)

@@ -11,7 +11,7 @@ from jaxsaddle._control import when
 from jaxsaddle._inputs import key_at
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._solvers._radius import descend, first_radius
+from jaxsaddle._solvers._radius import descend
 from jaxsaddle._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._conjugate import conjugate_gradients, with_flipped_direction
@@ -69,8 +69,8 @@ class KrylovNCN(Solver):
 
     def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
         forcing = jnp.full_like(point.grad_norm, _LOOSEST_FORCING)
-        weights = unit_weights(point.x)
-        return _Memory(first_radius(point), forcing, weights, jnp.int32(0), jnp.asarray(key))
+        radius, weights = vectors.length_of(point.x), unit_weights(point.x)
+        return _Memory(radius, forcing, weights, jnp.int32(0), jnp.asarray(key))
 
     def _move(
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances

@@ -7,7 +7,7 @@ import jax
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._published_ncn import PublishedNCN
-from jaxsaddle._solvers._radius import descend, first_radius
+from jaxsaddle._solvers._radius import descend
 from jaxsaddle._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._cholesky import dense_pt_solve
@@ -53,7 +53,7 @@ class NCN(Solver):
         return PublishedNCN(m, alpha, beta, smoothness)
 
     def _first_memory(self, point: Point, key: jax.Array) -> jax.Array:
-        return first_radius(point)
+        return vectors.length_of(point.x)
 
     def _move(self, objective: Objective, point: Point, radius: jax.Array, _: Tolerances) -> Move:
         gradient, unflatten = vectors.flatten(point.grad)

@@ -60,7 +60,7 @@ class OptaxSolver(Solver):
             grad, state, params, value=point.value, grad=grad, value_fn=value_fn
         )
         x = vectors.add_scaled(point.x, 1, updates)
-        moved = vectors.max_abs(vectors.add_scaled(x, -1, point.x)) > 0
+        moved = vectors.max_abs(vectors.difference(x, point.x)) > 0
         still_steps = jnp.where(moved | self._leaves_saddles(memory), 0, memory.still_steps + 1)
         trials = optax.tree.get_all_with_path(state, "num_linesearch_steps")
         return Move(

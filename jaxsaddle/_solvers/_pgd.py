@@ -71,7 +71,7 @@ class _PerturbedDescent(Solver):
         )
         # Rounding can freeze x while the gradient is still too large to call for a kick.
         frozen = (moved.grad_norm > settings.threshold) & (
-            vectors.max_abs(vectors.add_scaled(moved.x, -1, point.x)) == 0
+            vectors.max_abs(vectors.difference(moved.x, point.x)) == 0
         )
         return Move(
             select(gives_up, remembered, moved),

@@ -13,7 +13,7 @@ from jaxsaddle._control import when
 from jaxsaddle._inputs import key_at
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._tolerances import Tolerances, gradient_tolerance
+from jaxsaddle._tolerances import Tolerances, gradient_target
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense import pt_solve
 from jaxsaddle.linalg._vectors import Scalar
@@ -61,7 +61,9 @@ class PublishedNCN(Solver):
     ) -> Move:
         """The body of Algorithm 2's loop."""
         point, evaluations = self._newton_step(objective, point)
-        tolerances = tolerances._replace(gtol=gradient_tolerance(objective, point, tolerances.gtol))
+        tolerances = tolerances._replace(
+            gtol=gradient_target(objective, point, tolerances.gtol).gtol
+        )
         examine = (point.grad_norm <= tolerances.gtol) & (memory.steps_owed == 0)
         plain = point, memory._replace(steps_owed=jnp.maximum(memory.steps_owed - 1, 0))
 

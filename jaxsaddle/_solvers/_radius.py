@@ -12,10 +12,6 @@ from jaxsaddle.linalg._vectors import Vector
 _MAX_RADII = 30  # The first trial goes no further.
 
 
-def first_radius(point: Point) -> jax.Array:
-    return jnp.maximum(vectors.norm(point.x), 1)
-
-
 def descend(
     objective: Objective, point: Point, newton_step: Vector, radius: jax.Array
 ) -> tuple[Search, jax.Array]:

@@ -115,6 +115,7 @@ def _probe(
     loss: Objective, x: Vector, key: jax.Array, budget: int
 ) -> tuple[Vector, jax.Array, jax.Array]:
     """A step along the lowest curvature, that curvature, and whether the step lowers the loss."""
+    point = loss.at(x)  # Out here, it shares its work with the Hessian's products.
     bottom = lanczos_bottom(
         loss.hessian_operator(x),
         x,
@@ -126,8 +127,11 @@ def _probe(
     )
 
     def search() -> tuple[Vector, jax.Array]:
-        found = follow_negative_curvature(loss, loss.at(x), bottom.direction, bottom.eigenvalue)
-        return vectors.add_scaled(vectors.widen(found.point.x), -1, x), found.step > 0
+        # A longer step would only fit this one batch.
+        found = follow_negative_curvature(
+            loss, point, bottom.direction, bottom.eigenvalue, max_step=1
+        )
+        return vectors.difference(found.point.x, x), found.step > 0
 
     negative = bottom.eigenvalue < -rounding_curvature(x, bottom.operator_norm)
     step, escaped = when(negative, search, (vectors.zeros_like(x), jnp.bool_(False)))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import optax
 
 from jaxsaddle._checks import require_fraction, require_positive, require_size
@@ -57,7 +56,7 @@ def scale_by_pt_inverse(
         if loss is None:
             return updates, state
         length = vectors.norm(updates)
-        reach = 1e3 * jnp.maximum(vectors.norm(x), 1) * vectors.reciprocal(length)
+        reach = 1e3 * vectors.length_of(x) * vectors.reciprocal(length)
         direction, _ = krylov_pt_solve(
             loss.hessian_operator(x),
             vectors.normalize(vectors.cast_like(updates, x)),

@@ -12,7 +12,7 @@ _LOG_RANGE = 25
 
 
 def unit_weights(like: Vector) -> Vector:
-    return jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), vectors.widen(like))
+    return vectors.full_like(jax.tree.map(jnp.real, like), 1)
 
 
 def equilibrate(operator: Operator, like: Vector, weights: Vector, key: jax.Array) -> Vector:

@@ -65,12 +65,10 @@ def begin(unit: Vector, capacity: int) -> Lanczos:
         MAX_BASIS_BYTES,
         "Lower `budget` or `basis_size`, or use a first-order optimiser inside `perturbed`.",
     )
-    # Copies of the start, unlike zeros, take on its sharding.
-    basis = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (capacity,)), unit)
-    zero = jnp.zeros_like(vectors.dot(unit, unit))
-    entries = jax.lax.broadcast(zero, (capacity,))
-    recurrence = Recurrence(vectors.zeros_like(unit), unit, zero, zero)
-    return Lanczos(recurrence, jnp.int32(0), basis, entries, entries)
+    origin, zero = vectors.zeros_like((unit, vectors.dot(unit, unit)))
+    # Broadcasting keeps the sharding of each leaf.
+    rows = jax.tree.map(lambda row: jax.lax.broadcast(row, (capacity,)), (origin, zero, zero))
+    return Lanczos(Recurrence(origin, unit, zero, zero), jnp.int32(0), *rows)
 
 
 def can_grow(lanczos: Lanczos) -> jax.Array:

@@ -30,10 +30,20 @@ class Bottom(NamedTuple):
 
 
 def dense_bottom(matrix: jax.Array) -> Bottom:
+    """The exact bottom, with the direction of its eigenspace that is nearest to a fixed one.
+
+    Rounding picks the sign of an eigenvector, and the basis of a repeated eigenvalue. It should
+    not pick the minimum that an escape leads to.
+    """
     eigenvalues, eigenvectors = jnp.linalg.eigh(matrix)
-    operator_norm = jnp.maximum(-eigenvalues[0], eigenvalues[-1])
-    lowest, products = eigenvalues[0], jnp.int32(len(matrix))
-    return Bottom(lowest, lowest, eigenvectors[:, 0], operator_norm, products)
+    lowest, operator_norm = eigenvalues[0], jnp.maximum(-eigenvalues[0], eigenvalues[-1])
+    rounding = 32 * jnp.finfo(matrix.dtype).eps * operator_norm
+    # Ties stay near enough to share the sign of the curvature, however stiff the matrix.
+    tied = eigenvalues <= lowest + jnp.minimum(rounding, 1e-3 * jnp.abs(lowest))
+    components = vectors.matmul(vectors.uneven_like(eigenvalues), eigenvectors)
+    components = jnp.where(tied, jnp.where(components == 0, 1, components), 0)
+    direction = vectors.matmul(eigenvectors, components / jnp.linalg.norm(components))
+    return Bottom(lowest, lowest, direction, operator_norm, jnp.int32(len(matrix)))
 
 
 def lanczos_bottom(
@@ -50,7 +60,7 @@ def lanczos_bottom(
 
     Once it is disproved, a few more steps sharpen the direction; ``refine`` allows many more.
     """
-    start = vectors.normalize(vectors.gaussian_like(key, like))
+    start = vectors.random_unit(key, like)
     dtype = vectors.scalar_dtype(like)
     log_delta = jnp.log(failure_probability) + math.log(math.pi / 2 / vectors.dimension(like)) / 2
     needed = -log_delta.astype(dtype)

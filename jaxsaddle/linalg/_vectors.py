@@ -59,6 +59,11 @@ def explicit_sharding(leaf: jax.Array) -> NamedSharding | None:
     return sharding if any(sharding.spec) else None
 
 
+def _sharded_like(leaf: jax.Array, model: jax.Array) -> jax.Array:
+    sharding = jax.typeof(model).sharding
+    return jax.sharding.reshard(leaf, sharding) if sharding.mesh.explicit_axes else leaf
+
+
 def keeping_sharding(function: Callable[..., Vector], vector: Vector, *others: Any) -> Vector:
     """``function(vector, *others)``, sharded like ``vector``; the compiler shards the inside."""
     leaves = jax.tree.leaves(vector)
@@ -99,6 +104,11 @@ def norm(vector: Vector, magnitude: jax.Array | None = None) -> jax.Array:
     return magnitude * jnp.sqrt(dot(scaled, scaled))
 
 
+def length_of(point: Vector) -> jax.Array:
+    """The scale of a step from a point: its norm, and at least 1."""
+    return jnp.maximum(norm(point), 1)
+
+
 def scale(factor: Scalar, vector: Vector) -> Vector:
     return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, widen(vector))
 
@@ -106,6 +116,10 @@ def scale(factor: Scalar, vector: Vector) -> Vector:
 def add_scaled(origin: Vector, factor: Scalar, vector: Vector) -> Vector:
     """``origin + factor * vector``, in the dtypes of ``origin``."""
     return cast_like(jax.tree.map(jnp.add, origin, scale(factor, vector)), origin)
+
+
+def difference(end: Vector, start: Vector) -> Vector:
+    return jax.tree.map(jnp.subtract, widen(end), widen(start))
 
 
 def shifted(operator: Operator, shift: Scalar) -> Operator:
@@ -122,8 +136,18 @@ def normalize(vector: Vector) -> Vector:
     return scale(reciprocal(norm(vector)), vector)
 
 
+def full_like(vector: Vector, value: float) -> Vector:
+    # Outside `jax.set_mesh`, JAX 0.12 drops the sharding of a constant array.
+    return jax.tree.map(lambda leaf: _sharded_like(jnp.full_like(leaf, value), leaf), widen(vector))
+
+
 def zeros_like(vector: Vector) -> Vector:
-    return jax.tree.map(jnp.zeros_like, widen(vector))
+    return full_like(vector, 0)
+
+
+def uneven_like(leaf: jax.Array) -> jax.Array:
+    """Fixed entries in [−1, 1], with none of the symmetry that a problem might have."""
+    return jnp.cos(jnp.arange(leaf.size, dtype=jnp.float32)).reshape(leaf.shape)
 
 
 def gaussian_like(key: jax.Array, vector: Vector) -> Vector:
@@ -139,6 +163,12 @@ def gaussian_like(key: jax.Array, vector: Vector) -> Vector:
     return jax.tree.unflatten(structure, map(draw, jax.random.split(key, len(leaves)), leaves))
 
 
+def random_unit(key: jax.Array, like: Vector) -> Vector:
+    """A uniform draw from the sphere."""
+    gaussian = gaussian_like(key, like)
+    return scale(reciprocal(jnp.sqrt(dot(gaussian, gaussian))), gaussian)
+
+
 def flatten(vector: Vector) -> tuple[jax.Array, Callable[[jax.Array], Vector]]:
     """The real coordinates as one array on every device, and the way back to widened leaves."""
 
@@ -148,9 +178,7 @@ def flatten(vector: Vector) -> tuple[jax.Array, Callable[[jax.Array], Vector]]:
         return jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
 
     def from_real(real: jax.Array, model: jax.Array) -> jax.Array:
-        leaf = jax.lax.complex(*real) if jnp.iscomplexobj(model) else real
-        sharding = explicit_sharding(model)
-        return jax.sharding.reshard(leaf, sharding) if sharding else leaf
+        return _sharded_like(jax.lax.complex(*real) if jnp.iscomplexobj(model) else real, model)
 
     flat, unravel = ravel_pytree(jax.tree.map(to_real, widen(vector)))
     return flat, lambda flat: jax.tree.map(from_real, unravel(flat), vector)

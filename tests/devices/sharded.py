@@ -74,8 +74,7 @@ def test_certify(mesh):
         return js.certify(loss, x, args=target, budget=40)
 
     start = shard(START, mesh)
-    with jax.set_mesh(mesh):
-        sharded = run_without_gathering(certify, start, shard(TARGET, mesh))
+    sharded = run_without_gathering(certify, start, shard(TARGET, mesh))
     single = certify(START, TARGET)
     assert_sharded_like(sharded.direction, start)
     assert_close(sharded, single, atol=1e-8)
@@ -87,8 +86,7 @@ def test_sharded_data(mesh, solver):
         return jnp.sum((x**2 - data) ** 2)
 
     data = shard(TARGET["columns"].T, mesh, P("d"))
-    with jax.set_mesh(mesh):
-        solution = js.minimize(misfit, np.zeros(8), args=data, solver=solver)
+    solution = js.minimize(misfit, np.zeros(8), args=data, solver=solver)
     np.testing.assert_allclose(solution.x**2, TARGET["columns"].mean(axis=1), atol=1e-6)
 
 
