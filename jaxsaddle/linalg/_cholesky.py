@@ -8,14 +8,14 @@ import jax.numpy as jnp
 
 from jaxsaddle.linalg._dense import pt_solve
 
-_TINY_SIZE = 12  # Up to here, a batch of LAPACK calls costs more in overhead than in arithmetic.
+_TINY_SIZE = 12  # Up to here, LAPACK calls cost more in overhead than in arithmetic.
 _CHUNKS = 32
 
 
 @jax.custom_batching.custom_vmap
 def dense_pt_solve(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
     """:func:`pt_solve` from the matrix. A positive definite one is inverted as it stands."""
-    solution, definite = _by_cholesky(matrix, vector)
+    solution, definite = _if_definite(matrix, vector)
     return jax.lax.cond(definite, lambda: solution, lambda: _by_eigh(matrix, vector, radius))
 
 
@@ -26,8 +26,7 @@ def _solve_batch(size: int, batched: Any, *arguments: jax.Array) -> tuple[jax.Ar
         argument if is_batched else jax.lax.broadcast(argument, (size,))
         for argument, is_batched in zip(arguments, batched, strict=True)
     )
-    factorize = _by_elimination if vectors.shape[-1] <= _TINY_SIZE else _by_cholesky
-    solutions, definite = jax.vmap(factorize)(matrices, vectors)
+    solutions, definite = jax.vmap(_if_definite)(matrices, vectors)
     chunk = max(math.ceil(size / _CHUNKS), 1)
     (queue,) = jnp.nonzero(~definite, size=chunk * _CHUNKS, fill_value=size)
 
@@ -38,6 +37,11 @@ def _solve_batch(size: int, batched: Any, *arguments: jax.Array) -> tuple[jax.Ar
 
     chunks = (jnp.sum(~definite) + chunk - 1) // chunk
     return jax.lax.fori_loop(0, chunks, redo_chunk, solutions), True
+
+
+def _if_definite(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The solution, and whether the matrix is positive definite, without which it is useless."""
+    return (_by_elimination if len(vector) <= _TINY_SIZE else _by_cholesky)(matrix, vector)
 
 
 def _by_eigh(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
