@@ -1,5 +1,6 @@
 """Timing, judging and reporting, for all benchmarks."""
 
+import itertools
 import multiprocessing
 import os
 import platform
@@ -17,9 +18,7 @@ import numpy as np
 def describe_machine():
     packages = ("jax", "optax", "optimistix", "scipy", "numpy")
     device = jax.devices()[0]
-    print(
-        f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} host cores.", end=" "
-    )
+    print(f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} host cores.")
     print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in packages))
 
 
@@ -44,9 +43,8 @@ def warm_times(calls, seconds=2.0, rounds=5):
 def peak_gigabytes():
     """The most host memory that this process has held."""
     if sys.platform == "linux":  # There, getrusage also counts the parent's peak.
-        return (
-            int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
-        )
+        status = Path("/proc/self/status").read_text()
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
@@ -82,5 +80,5 @@ def duration(seconds):
 
 def table(title, header, rows):
     print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -11,6 +11,7 @@ from benchmarks.harness import duration, in_new_process, peak_gigabytes, table, 
 from benchmarks.solvers import OURS, Contest
 
 GTOL = 1e-4
+PATIENCE = 4  # A peer gets this many times our time.
 SHAPE = 943, 1682
 # The dense methods would need 5.5 GB at rank 10, and minutes for each step.
 PEERS = ("trust-krylov", "L-BFGS-B", "optimistix L-BFGS", "optax.lbfgs")
@@ -92,8 +93,10 @@ def _is_solved(x, matrix, minimum):
     return np.linalg.norm(gradient) <= GTOL and np.sum(residual**2) / 2 <= minimum * (1 + 1e-9)
 
 
-def _share_in_derivatives(x0, matrix):
+def _share_in_derivatives(matrix, rank):
     """The time of as many bare gradients and products as a solve takes, over the solve's time."""
+    jax.config.update("jax_enable_x64", True)
+    x0, matrix = jnp.asarray(random_start(rank, 0)), jnp.asarray(matrix)
 
     @jax.jit
     def bare(x, matrix, evaluations, products):
@@ -112,37 +115,37 @@ def _share_in_derivatives(x0, matrix):
     return times["bare"] / times["solve"]
 
 
+def _median_time(name, matrix, rank, cap):
+    """The median seconds to the minimum over three seeds, and the seconds to compile."""
+    jax.config.update("jax_enable_x64", True)
+    contest = Contest(misfit, (jnp.asarray(matrix),), GTOL)
+    minimum = np.sum(np.linalg.svd(matrix, compute_uv=False)[rank:] ** 2) / 2
+    starts = [jnp.asarray(random_start(rank, seed)) for seed in range(3)]
+    compiling, seconds = contest.compile(name, starts[0]), []
+    for x0 in starts:
+        if seconds.count(np.inf) < 2:  # Two failures settle the median.
+            outcome, elapsed = contest.solve_by_clock(name, x0, 10**6, cap)
+            seconds.append(elapsed if _is_solved(outcome.x, matrix, minimum) else np.inf)
+    return np.median(seconds), compiling
+
+
+def _race_rows(matrix, rank):
+    ours, compiling = in_new_process(_median_time, OURS, matrix, rank, 120)
+    yield OURS, duration(ours), "", duration(compiling)
+    cap = min(PATIENCE * ours, 120)
+    for name in PEERS:
+        seconds, compiling = in_new_process(_median_time, name, matrix, rank, cap)
+        if np.isfinite(seconds):
+            yield name, duration(seconds), f"{seconds / ours:.1f}", duration(compiling)
+        else:
+            yield name, f"not there in {duration(cap)}", "", duration(compiling)
+
+
 def race(options):
     matrix = load(options.movielens)
-    values = np.linalg.svd(matrix, compute_uv=False)
     for rank in (2,) if options.quick else (2, 10):
-        contest = Contest(misfit, (jnp.asarray(matrix),), GTOL)
-        starts = [jnp.asarray(random_start(rank, seed)) for seed in range(3)]
-        medians, rows = {}, []
-        for name in (OURS, *PEERS):
-            compiling = contest.compile(name, starts[0])
-            # The quasi-Newton peers can run for many minutes without getting there.
-            cap = 120 if name in (OURS, "trust-krylov") else 2.5 * medians[OURS]
-            seconds = []
-            for x0 in starts:
-                if seconds.count(np.inf) < 2:  # Two failures settle the median.
-                    outcome, elapsed = contest.solve_within(
-                        name, x0, 10**6, cap, first_steps=1000 if name == OURS else 8
-                    )
-                    solved = _is_solved(outcome.x, matrix, np.sum(values[rank:] ** 2) / 2)
-                    seconds.append(elapsed if solved else np.inf)
-            medians[name] = np.median(seconds)
-            there = np.isfinite(medians[name])
-            shown = duration(medians[name]) if there else f"not there in {duration(cap)}"
-            rows.append(
-                [
-                    name,
-                    shown,
-                    f"{medians[name] / medians[OURS]:.1f}" if there else "",
-                    duration(compiling),
-                ]
-            )
+        title = f"MovieLens, rank {rank}, from N(0, 10²) to ‖g‖ ≤ 1e-4"
         header = ["Solver", "Median of three seeds", "÷ ours", "Compile"]
-        table(f"MovieLens, rank {rank}, from N(0, 10²) to ‖g‖ ≤ 1e-4", header, rows)
-        share = _share_in_derivatives(starts[0], *contest.args)
+        table(title, header, _race_rows(matrix, rank))
+        share = in_new_process(_share_in_derivatives, matrix, rank)
         print(f"\nShare of our time in the function and its derivatives: {share:.0%}")

@@ -106,9 +106,8 @@ def batch(options):
 
 def _first_call(name):
     jax.config.update("jax_enable_x64", True)
-    return timed(JAX[name], fun, GTOL, jax.block_until_ready(jnp.array([-1.2, 1])), (), MAX_STEPS)[
-        1
-    ]
+    x0 = jax.block_until_ready(jnp.array([-1.2, 1]))
+    return timed(JAX[name], fun, GTOL, x0, (), MAX_STEPS)[1]
 
 
 def first_call(options):

@@ -4,6 +4,7 @@ import functools
 import math
 import time
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -26,12 +27,16 @@ class Outcome(NamedTuple):
     claims_success: bool
 
 
-def _jaxsaddle(fun, gtol, x0, args, max_steps):
-    solution = js.minimize(fun, x0, args=args, gtol=gtol, max_steps=max_steps)
+def _jaxsaddle(fun, gtol, x0, args, max_steps, is_late=None):
+    def nan_when_late(x, *args):
+        return fun(x, *args) + jnp.where(is_late(x[0]), jnp.nan, 0)
+
+    objective = nan_when_late if is_late else fun
+    solution = js.minimize(objective, x0, args=args, gtol=gtol, max_steps=max_steps)
     return Outcome(solution.x, solution.steps, solution.success)
 
 
-def _optax_lbfgs(fun, gtol, x0, args, max_steps):
+def _optax_lbfgs(fun, gtol, x0, args, max_steps, is_late=None):
     def loss(x):
         return fun(x, *args)
 
@@ -46,7 +51,8 @@ def _optax_lbfgs(fun, gtol, x0, args, max_steps):
 
     def proceed(carry):
         steps, norm = progress(carry[1])
-        return (steps == 0) | ((norm > gtol) & (steps < max_steps))
+        spent = (steps >= max_steps) | (is_late(steps) if is_late else False)
+        return (steps == 0) | ((norm > gtol) & ~spent)
 
     optimizer = optax.lbfgs()
     x, state = jax.lax.while_loop(proceed, step, (x0, optimizer.init(x0)))
@@ -60,6 +66,7 @@ class _UntilGradient(optimistix.AbstractMinimiser):
     inner: optimistix.AbstractMinimiser
     atol: float
     max_steps: jax.Array
+    is_late: Callable | None
     rtol = 0.0
     norm = staticmethod(optimistix.two_norm)
 
@@ -74,6 +81,7 @@ class _UntilGradient(optimistix.AbstractMinimiser):
         inner, trials = state
         # Each trial of its line search is one of optimistix's own steps.
         spent = (inner.num_accepted_steps > self.max_steps) | (trials > 4 * self.max_steps)
+        spent |= self.is_late(trials) if self.is_late else False
         arrived = (trials > 0) & ~(self.norm(inner.f_info.grad) > self.atol)
         return arrived | spent, optimistix.RESULTS.successful
 
@@ -81,8 +89,8 @@ class _UntilGradient(optimistix.AbstractMinimiser):
         return y, aux, {}
 
 
-def _optimistix(method, fun, gtol, x0, args, max_steps):
-    solver = _UntilGradient(method(rtol=0.0, atol=0.0), gtol, jnp.asarray(max_steps))
+def _optimistix(method, fun, gtol, x0, args, max_steps, is_late=None):
+    solver = _UntilGradient(method(rtol=0.0, atol=0.0), gtol, jnp.asarray(max_steps), is_late)
     solution = optimistix.minimise(
         _with_packed_args(fun), solver, x0, args, max_steps=None, throw=False
     )
@@ -118,6 +126,11 @@ class Contest:
         self.jitted = {
             name: jax.jit(functools.partial(solve, fun, gtol)) for name, solve in JAX.items()
         }
+        self._deadline = math.inf
+        self._clocked = {
+            name: jax.jit(functools.partial(solve, fun, gtol, is_late=self._is_late))
+            for name, solve in JAX.items()
+        }
 
     def compile(self, name, x0):
         """The seconds that a first call takes beyond the solve itself."""
@@ -129,36 +142,35 @@ class Contest:
             return self._scipy(name, np.asarray(x0), max_steps, time.perf_counter() + seconds)
         return self.jitted[name](x0, self.args, max_steps)
 
-    def solve_within(self, name, x0, max_steps, seconds, first_steps=8):
-        """The outcome and its time. A compiled loop has no clock, so it reruns with more steps."""
-        steps = max_steps if name in SCIPY else first_steps
+    def solve_by_clock(self, name, x0, max_steps, seconds):
+        """The outcome and its time. As for SciPy, the host reads a clock once for each step."""
+        if name in SCIPY:
+            return timed(self.solve, name, x0, max_steps, seconds)
+        self._deadline = -math.inf
+        jax.block_until_ready(self._clocked[name](x0, self.args, max_steps))  # This compiles it.
+        self._deadline = time.perf_counter() + seconds
+        return timed(self._clocked[name], x0, self.args, max_steps)
+
+    def solve_within(self, name, x0, max_steps, seconds):
+        """The same for cheap steps, which a clock would slow: it reruns with ever more of them."""
+        steps = max_steps if name in SCIPY else 8
         while True:
             outcome, elapsed = timed(self.solve, name, x0, steps, seconds)
             ended = outcome.claims_success or (name == OURS and outcome.steps < steps)
             if ended or steps >= max_steps or elapsed > seconds:
                 return outcome, elapsed
             steps = min(math.ceil(steps * min(8, 1.3 * seconds / elapsed)), max_steps)
-            if name == OURS and steps > 1000:
-                if not self._ends_within(x0, max_steps, 4 * seconds):
+            if steps > 1000:  # Late steps can cost far more than early ones.
+                if self.solve_by_clock(name, x0, max_steps, 4 * seconds)[1] > 4 * seconds:
                     return outcome, math.inf
                 steps = max_steps
 
-    def _ends_within(self, x0, max_steps, seconds):
-        """An untimed trial that a NaN ends, since late steps can cost far more than early ones."""
-        readings = []
+    def _is_late(self, after):
+        def read_clock(_):
+            return np.bool_(time.perf_counter() > self._deadline)
 
-        def clock(_):
-            readings.append(time.perf_counter())
-            return np.float32(np.nan if readings[-1] - readings[0] > seconds else 0)
-
-        def watched(x, *args):
-            late = jax.pure_callback(
-                clock, jnp.float32(0), jax.lax.stop_gradient(x[0]), vmap_method="sequential"
-            )
-            return self.fun(x, *args) + late
-
-        jax.block_until_ready(_jaxsaddle(watched, self.gtol, x0, self.args, max_steps))
-        return readings[-1] - readings[0] <= seconds
+        after = jax.lax.stop_gradient(after)
+        return jax.pure_callback(read_clock, jnp.bool_(False), after, vmap_method="sequential")
 
     def _scipy(self, method, x0, max_steps, deadline):
         latest = {"x": x0, "grad": np.inf}
