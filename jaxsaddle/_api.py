@@ -1,14 +1,14 @@
-"""The functions that users call: they check and pack the input, and compile once for each kind."""
+"""The functions that users call: they check the input, and run their compiled halves."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsaddle._call import Call
 from jaxsaddle._certificate import (
     FAILURE_PROBABILITY,
     Probe,
@@ -19,23 +19,9 @@ from jaxsaddle._certificate import (
 from jaxsaddle._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._driver import Driver
 from jaxsaddle._implicit import as_minimum
-from jaxsaddle._inputs import (
-    Key,
-    Packed,
-    PyTree,
-    Static,
-    as_point,
-    is_number,
-    is_variable,
-    key_at,
-    key_data,
-    pack,
-    pack_args,
-    variables_of,
-    with_variables,
-)
+from jaxsaddle._inputs import PyTree, Static, as_point, is_number, is_variable, with_variables
+from jaxsaddle._keys import Key, key_at, key_data
 from jaxsaddle._monitor import Monitor, StepInfo, Watch
-from jaxsaddle._objective import Objective, trace_objective
 from jaxsaddle._solution import Certificate, Solution
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
@@ -44,7 +30,7 @@ from jaxsaddle._solvers._optax import OptaxSolver
 from jaxsaddle._tolerances import Tolerances, gradient_target, requested
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._vectors import Scalar, Vector
+from jaxsaddle.linalg._vectors import Scalar
 
 _LARGEST_DENSE_DEFAULT = 64
 
@@ -108,7 +94,7 @@ def minimize(
     )
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {type(callback).__name__}.")
-    call = _Call(pack(fun), pack(x0), pack_args(args))
+    call = Call.of(fun, x0, args)
     solution = call.run(
         _solve,
         (has_aux, escape, watch),
@@ -151,7 +137,7 @@ def certify(
         >>> bool(certificate.is_saddle), float(certificate.min_eigenvalue)
         (True, -2.0)
     """
-    call = _Call(pack(fun), pack(as_point(x, "x")), pack_args(args))
+    call = Call.of(fun, as_point(x, "x"), args)
     probe = checked_probe(budget, failure_probability)
     return call.run(_certify, (has_aux,), key_data(key), requested(gtol, ctol), probe)
 
@@ -168,42 +154,12 @@ def hessian(
         >>> js.hessian(lambda x: x[0] ** 2 + 3 * x[0] * x[1], [0, 0]).tolist()
         [[2.0, 3.0], [3.0, 0.0]]
     """
-    call = _Call(pack(fun), pack(as_point(x, "x")), pack_args(args))
+    call = Call.of(fun, as_point(x, "x"), args)
     return call.run(_hessian, (has_aux,))
 
 
-class _Call(NamedTuple):
-    """``fun(x, *args)``, ready to cross ``jit``. A model as ``fun`` has its arrays traced too."""
-
-    fun: Packed
-    x: Packed
-    args: Packed
-
-    def run(self, function: Callable[..., Any], settings: tuple, *traced: Any) -> Any:
-        """``function(self, *settings, *traced)``, compiled."""
-        arrays, structure = jax.tree.flatten(self)
-        # The hash of a structure leaves out the user's function, so it is given apart.
-        return _compiled(function, settings, self.fun.others, structure)(arrays, *traced)
-
-    def trace(self, has_aux: bool) -> tuple[Objective, Vector]:
-        x = self.x.unpack()
-        return trace_objective(self.fun.unpack(), x, self.args.unpack(), has_aux), variables_of(x)
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(
-    function: Callable[..., Any], settings: tuple, fun: tuple, structure: Any
-) -> Callable[..., Any]:
-    """A ``jit`` for each user function. JAX's own caches never see it, so it can be freed."""
-
-    def jaxsaddle(arrays: list[Any], *traced: Any) -> Any:  # Profiles show this name.
-        return function(structure.unflatten(arrays), *settings, *traced)
-
-    return jax.jit(jaxsaddle)
-
-
 def _solve(
-    call: _Call,
+    call: Call,
     has_aux: bool,
     escape: bool,
     watch: Watch,
@@ -227,7 +183,7 @@ def _solve(
 
 
 def _certify(
-    call: _Call, has_aux: bool, key: jax.Array, tolerances: Tolerances, probe: Probe
+    call: Call, has_aux: bool, key: jax.Array, tolerances: Tolerances, probe: Probe
 ) -> Certificate:
     objective, x = jax.lax.stop_gradient(call.trace(has_aux))
     point = objective.at(x)
@@ -236,7 +192,7 @@ def _certify(
     return judge(point, tolerances, bottom)
 
 
-def _hessian(call: _Call, has_aux: bool) -> jax.Array:
+def _hessian(call: Call, has_aux: bool) -> jax.Array:
     objective, x = call.trace(has_aux)
     matrix = objective.hessian(x)
     return (matrix + matrix.T) / 2

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxsaddle._certificate import Probe, judge, lowest_curvature, unknown_curvature
 from jaxsaddle._control import select, when
-from jaxsaddle._inputs import key_at
+from jaxsaddle._keys import key_at
 from jaxsaddle._line_search import follow_negative_curvature
 from jaxsaddle._monitor import Monitor
 from jaxsaddle._objective import Objective, Point
@@ -20,7 +20,6 @@ from jaxsaddle._solution import Certificate, History, Solution, Status
 from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle._tolerances import (
     Journey,
-    Target,
     Tolerances,
     gradient_target,
     is_short,
@@ -29,7 +28,6 @@ from jaxsaddle._tolerances import (
 from jaxsaddle._unbounded import has_run_away, will_run_away
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._spectrum import Bottom
-from jaxsaddle.linalg._vectors import Vector
 
 _RUNNING = -1
 _RECHECK = 100  # The default gtol is measured again once the gradient changes by this factor.
@@ -52,7 +50,12 @@ class _Descent(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """The outer loop's state. The next descent pauses at a gradient norm of ``goal``."""
+    """The outer loop's state.
+
+    Attributes:
+        goal: The gradient norm at which the next descent pauses.
+        must_step: That descent takes a step even if it starts there.
+    """
 
     descent: _Descent
     goal: jax.Array
@@ -100,43 +103,47 @@ class Driver:
 
     def _round(self, round: _Round) -> _Round:
         active = round.status == _RUNNING  # In a batch, finished members run along.
-        descent = self._descend(round, active)
-        point, halted = point_of(descent.state), self._is_halted(descent)
+        round = self._examine(self._descend(round, active), round.escapes, active)
+        if not self.escape:
+            return round
+        state, unbounded = round.descent.state, round.descent.unbounded
+        may_step = (state.steps < self.max_steps) & ~unbounded & ~state.non_finite
+        wanted = active & _curves_down(round.certificate) & may_step
+        return when(wanted, lambda: self._escape(round, wanted), round)
 
-        gtol, goal, products = self._target(descent)
-        tolerances = self.tolerances._replace(gtol=gtol)
-        arrived = self._has_arrived(descent, goal)
+    def _examine(self, descent: _Descent, escapes: jax.Array, active: jax.Array) -> _Round:
+        """Certify the point where a descent paused, and decide whether the solver goes on."""
+        state, point = descent.state, point_of(descent.state)
+        journey = Journey(self.start, descent.reach, state.steps > 0, self.solver._is_dense)
+        target = gradient_target(self.objective, point, self.tolerances.gtol, journey)
+        tolerances = self.tolerances._replace(gtol=target.gtol)
+        arrived, halted = self._has_arrived(descent, target.goal), self._is_halted(descent)
+
         bottom = when(
             active & (arrived | halted) & point.is_finite,
-            lambda: self._lowest_curvature(point, tolerances, descent.state.steps),
+            lambda: self._lowest_curvature(point, tolerances, state.steps),
             unknown_curvature(point.x),
         )
         certificate = judge(point, tolerances, bottom)
-        products += descent.state.hessian_products + bottom.products
-        state = descent.state._replace(hessian_products=products)
+        products = state.hessian_products + target.products + bottom.products
 
-        curves_down = bottom.eigenvalue < -certificate.ctol
         # A smaller gradient will tell whether this curvature is a symmetry's or a saddle's.
-        rounding = rounding_curvature(point.x, bottom.operator_norm)
-        doubtful = jnp.isnan(tolerances.ctol) & ~curves_down & (bottom.eigenvalue < -rounding)
+        negative = bottom.eigenvalue < -rounding_curvature(point.x, bottom.operator_norm)
+        doubtful = jnp.isnan(tolerances.ctol) & negative & ~_curves_down(certificate)
         own_escape = not self.escape and self.solver._leaves_saddles(state.memory)
-        goes_on = ~halted & (~arrived | doubtful | (curves_down & own_escape))
+        goes_on = ~halted & (~arrived | doubtful | (_curves_down(certificate) & own_escape))
 
         recheck = point.grad_norm / _RECHECK
-        goal = jnp.where(jnp.isnan(self.tolerances.gtol), jnp.fmax(goal, recheck), goal)
-        round = _Round(
-            descent._replace(state=state),
+        is_default = jnp.isnan(self.tolerances.gtol)
+        goal = jnp.where(is_default, jnp.fmax(target.goal, recheck), target.goal)
+        return _Round(
+            descent._replace(state=state._replace(hessian_products=products)),
             goal=jnp.where(doubtful, recheck, goal),
             must_step=goes_on,
-            escapes=round.escapes,
+            escapes=escapes,
             certificate=certificate,
             status=jnp.where(goes_on, _RUNNING, _verdict(descent, certificate)),
         )
-        if not self.escape:
-            return round
-        may_step = (state.steps < self.max_steps) & ~descent.unbounded & ~state.non_finite
-        wanted = active & curves_down & may_step
-        return when(wanted, lambda: self._escape(round, bottom.direction, wanted), round)
 
     def _descend(self, round: _Round, active: jax.Array) -> _Descent:
         def proceed(descent: _Descent) -> jax.Array:
@@ -154,12 +161,15 @@ class Driver:
 
     def _lowest_curvature(self, point: Point, tolerances: Tolerances, steps: jax.Array) -> Bottom:
         key = key_at(self.key, ~steps)  # Solvers number their draws from zero up.
-        settings = {"refine": not self.escape, "dense": self.solver._is_dense}
-        return lowest_curvature(self.objective, point, tolerances, self.probe, key, **settings)
+        refine, dense = not self.escape, self.solver._is_dense
+        return lowest_curvature(
+            self.objective, point, tolerances, self.probe, key, refine=refine, dense=dense
+        )
 
-    def _escape(self, round: _Round, direction: Vector, wanted: jax.Array) -> _Round:
+    def _escape(self, round: _Round, wanted: jax.Array) -> _Round:
         """Step along the negative curvature and restart the solver, if that lowers the value."""
         old, curvature = round.descent.state, round.certificate.min_eigenvalue
+        direction = round.certificate.direction
         search = follow_negative_curvature(self.objective, point_of(old), direction, curvature)
         escaped, escapes = search.step > 0, round.escapes + 1
         state = self.solver._start(search.point, self.key + escapes.astype(jnp.uint32))._replace(
@@ -196,10 +206,10 @@ class Driver:
         busy = jnp.asarray(self.solver._is_busy(state.memory))
         return (state.grad_norm <= goal) & at_rest & ~busy
 
-    def _target(self, descent: _Descent) -> Target:
-        state = descent.state
-        journey = Journey(self.start, descent.reach, state.steps > 0, self.solver._is_dense)
-        return gradient_target(self.objective, point_of(state), self.tolerances.gtol, journey)
+
+def _curves_down(certificate: Certificate) -> jax.Array:
+    """Unlike ``is_saddle``, this also holds where a solver stalls short of ``gtol``."""
+    return certificate.min_eigenvalue < -certificate.ctol
 
 
 def _verdict(descent: _Descent, certificate: Certificate) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._checks import require_fraction, require_positive
-from jaxsaddle._inputs import key_at
+from jaxsaddle._keys import key_at
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._control import select
-from jaxsaddle._inputs import Key, PyTree, as_point, is_variable, key_data, pack_args, variables_of
-from jaxsaddle._objective import Objective, Point, trace_objective
+from jaxsaddle._inputs import PyTree, as_point, is_variable, pack_args, variables_of
+from jaxsaddle._keys import Key, key_data
+from jaxsaddle._objective import Objective, Point
 from jaxsaddle._tolerances import Tolerances, requested
+from jaxsaddle._tracing import trace_objective
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxsaddle._checks import require_size
 from jaxsaddle._control import when
-from jaxsaddle._inputs import key_at
+from jaxsaddle._keys import key_at
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._radius import descend

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxsaddle._certificate import dense_curvature, judge
 from jaxsaddle._checks import require_fraction, require_positive
 from jaxsaddle._control import when
-from jaxsaddle._inputs import key_at
+from jaxsaddle._keys import key_at
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._tolerances import Tolerances, gradient_target
@@ -61,19 +61,16 @@ class PublishedNCN(Solver):
     ) -> Move:
         """The body of Algorithm 2's loop."""
         point, evaluations = self._newton_step(objective, point)
-        tolerances = tolerances._replace(
-            gtol=gradient_target(objective, point, tolerances.gtol).gtol
-        )
-        examine = (point.grad_norm <= tolerances.gtol) & (memory.steps_owed == 0)
+        accuracy = gradient_target(objective, point, tolerances.gtol).gtol
+        tolerances = tolerances._replace(gtol=accuracy)
+        examine = (point.grad_norm <= accuracy) & (memory.steps_owed == 0)
         plain = point, memory._replace(steps_owed=jnp.maximum(memory.steps_owed - 1, 0))
 
         def perturb_if_saddle() -> tuple[Point, _Memory]:
             bottom = dense_curvature(objective, point.x)
             return when(
                 judge(point, tolerances, bottom).is_saddle,
-                lambda: self._perturb(
-                    objective, point, memory, tolerances.gtol, bottom.operator_norm
-                ),
+                lambda: self._perturb(objective, point, memory, accuracy, bottom.operator_norm),
                 plain,
             )
 

@@ -9,7 +9,8 @@ import optax
 from jaxsaddle._certificate import FAILURE_PROBABILITY
 from jaxsaddle._checks import require_positive, require_size
 from jaxsaddle._control import select, when
-from jaxsaddle._inputs import Key, key_at, key_data, variables_of
+from jaxsaddle._inputs import variables_of
+from jaxsaddle._keys import Key, key_at, key_data
 from jaxsaddle._line_search import follow_negative_curvature
 from jaxsaddle._objective import Objective
 from jaxsaddle._tolerances import rounding_curvature

@@ -7,7 +7,7 @@ import optax
 
 from jaxsaddle import _kick
 from jaxsaddle._checks import require_non_negative
-from jaxsaddle._inputs import Key, key_data
+from jaxsaddle._keys import Key, key_data
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import jax
 import optax
 
-from jaxsaddle._objective import Objective, trace_objective
+from jaxsaddle._objective import Objective
+from jaxsaddle._tracing import trace_objective
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 

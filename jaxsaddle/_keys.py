@@ -1,0 +1,31 @@
+"""Random keys of any kind, kept as raw words."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsaddle._inputs import is_array
+
+Key: TypeAlias = int | jax.Array
+
+
+def key_data(key: Key | None) -> Any:
+    """Any kind of key as two raw words, which every checkpoint format can store."""
+    if key is None or isinstance(key, int | np.integer):
+        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
+    if is_array(key):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            data = jax.random.key_data(key)
+            return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+        if key.dtype == jnp.uint32 and key.shape == (2,):
+            return key
+    raise TypeError(f"`key` must be an int, or one typed or legacy JAX key, got {key!r}.")
+
+
+def key_at(data: jax.Array, count: jax.Array | int) -> jax.Array:
+    """The key for the draw numbered ``count``, from the words of :func:`key_data`."""
+    return jax.random.fold_in(jax.random.wrap_key_data(data, impl="threefry2x32"), count)
