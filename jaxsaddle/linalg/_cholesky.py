@@ -55,15 +55,24 @@ def _by_cholesky(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def _by_elimination(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Gauss-Jordan, which leaves Cholesky's pivots on the diagonal."""
+    """Gaussian elimination, with Cholesky's pivots. Gauss-Jordan would leave larger residuals."""
+    size = len(vector)
 
     def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
         row, column = system[index], system[:, index]
-        multipliers = jnp.where(jnp.arange(len(vector)) == index, 0, column / row[index])
+        multipliers = jnp.where(jnp.arange(size) > index, column / row[index], 0)
         return system - multipliers[:, None] * row
 
-    system = jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))
-    return system[:, -1] / system.diagonal(), _is_definite(matrix, system.diagonal())
+    system = jax.lax.fori_loop(0, size - 1, eliminate, jnp.column_stack([matrix, vector]))
+    pivots = system.diagonal()
+    upper = jnp.triu(system[:, :-1], 1) / pivots[:, None]
+
+    def substitute(done: jax.Array, solution: jax.Array) -> jax.Array:
+        index = size - 1 - done
+        return solution - upper[:, index] * solution[index]
+
+    solution = jax.lax.fori_loop(0, size - 1, substitute, system[:, -1] / pivots)
+    return solution, _is_definite(matrix, pivots)
 
 
 def _is_definite(matrix: jax.Array, pivots: jax.Array) -> jax.Array:
