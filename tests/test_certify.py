@@ -38,6 +38,12 @@ def test_bounds_bracket_the_smallest_eigenvalue(size, dtype, lowest, spread, sca
     )
 
 
+def test_copies_of_a_ritz_value_do_not_spoil_the_direction(dtype):
+    matrix = with_spectrum(np.append(-1e-3, np.ones(SIZE - 1)))
+    directions = np.array([at_zero(matrix, key=key).direction for key in range(200)], float)
+    np.testing.assert_allclose(np.sum(directions @ matrix * directions, axis=1), -1e-3, atol=1e-5)
+
+
 @pytest.mark.parametrize("value", [2.0, 0.0, -2.0])
 def test_breakdown_is_an_exact_answer(value, dtype):
     certificate = at_zero(value * np.eye(SIZE))

@@ -6,6 +6,7 @@ obeys |c p(λmin)| ≤ 1, and |c| < δ = q √(π / 2n) has probability at most 
 probability q, λmin is above every t below all θ that has p(t) ≥ 1/δ.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -40,10 +41,15 @@ def dense_bottom(matrix: jax.Array) -> Bottom:
     rounding = 32 * jnp.finfo(matrix.dtype).eps * operator_norm
     # Ties stay near enough to share the sign of the curvature, however stiff the matrix.
     tied = eigenvalues <= lowest + jnp.minimum(rounding, 1e-3 * jnp.abs(lowest))
-    components = vectors.matmul(vectors.uneven_like(eigenvalues), eigenvectors)
-    components = jnp.where(tied, jnp.where(components == 0, 1, components), 0)
-    direction = vectors.matmul(eigenvectors, components / jnp.linalg.norm(components))
+    direction = _nearest(vectors.uneven_like(eigenvalues), eigenvectors, tied)
     return Bottom(lowest, lowest, direction, operator_norm, jnp.int32(len(matrix)))
+
+
+def _nearest(vector: jax.Array, columns: jax.Array, chosen: jax.Array) -> jax.Array:
+    """The unit vector nearest to ``vector`` in the span of the chosen orthonormal columns."""
+    components = vectors.matmul(vector, columns)
+    components = jnp.where(chosen, components + jnp.finfo(columns.dtype).eps ** 2, 0)  # Never zero.
+    return vectors.matmul(columns, components / jnp.linalg.norm(components))
 
 
 def lanczos_bottom(
@@ -88,14 +94,27 @@ def lanczos_bottom(
         (_lanczos.begin(start, budget), jnp.int32(4), jnp.bool_(False)),
     )
 
-    def lowest_pair(values: jax.Array, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return values[0], columns[:, 0]
-
-    ritz_value, coefficients = _lanczos.with_ritz_pairs(lanczos, lowest_pair)
     operator_norm = _norm_estimate(lanczos)
+    ritz_value, coefficients = _lanczos.with_ritz_pairs(
+        lanczos, functools.partial(_lowest_ritz_pair, operator_norm)
+    )
     gap = _proved_gap(lanczos, ritz_value, needed, operator_norm)
     direction = vectors.normalize(_lanczos.combine(lanczos, coefficients))
     return Bottom(ritz_value, ritz_value - gap, direction, operator_norm, lanczos.size)
+
+
+def _lowest_ritz_pair(
+    operator_norm: jax.Array, values: jax.Array, columns: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The lowest Ritz value, and the start's projection on all the copies that rounding made.
+
+    The vector of any one copy can cancel to noise, since the basis is no longer orthogonal.
+    """
+    lowest, rounding = values[0], 128 * jnp.finfo(values.dtype).eps * operator_norm
+    # Curvature that is negative beyond rounding must not blend with a flat direction.
+    spread = jnp.where(lowest < -rounding / 2, jnp.minimum(rounding, -lowest / 2), rounding)
+    start = jax.nn.one_hot(0, len(columns), dtype=values.dtype)
+    return lowest, _nearest(start, columns, values <= lowest + spread)
 
 
 def _norm_estimate(lanczos: Lanczos) -> jax.Array:
