@@ -1,21 +1,52 @@
 """The demo: two problems on which L-BFGS stops at a saddle."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import optax
 
 import jaxsaddle as js
 
+GTOL = 1e-6
+MAX_STEPS = 1000
+
+
+def plain_lbfgs(problem: js.problems.Problem) -> tuple[Any, jax.Array]:
+    """Where ``optax.lbfgs`` stops with a test on the gradient alone, and the value there."""
+
+    def loss(x: Any) -> jax.Array:
+        return problem.fun(x, *problem.args)
+
+    def proceed(carry: tuple) -> jax.Array:
+        x, state = carry
+        steep = optax.tree.norm(jax.grad(loss)(x)) > GTOL
+        return steep & (optax.tree.get(state, "count") < MAX_STEPS)
+
+    def step(carry: tuple) -> tuple:
+        x, state = carry
+        value, grad = jax.value_and_grad(loss)(x)
+        updates, state = lbfgs.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(x, updates), state
+
+    @jax.jit
+    def run(x0: Any) -> tuple[Any, jax.Array]:
+        x, _ = jax.lax.while_loop(proceed, step, (x0, lbfgs.init(x0)))
+        return x, loss(x)
+
+    lbfgs = optax.lbfgs()
+    return run(problem.x0)
+
 
 def compare(title: str, problem: js.problems.Problem) -> None:
     fun, x0, args, minimum = problem
-    stop = js.minimize(fun, x0, args=args, solver=optax.lbfgs(), gtol=1e-6, escape=False)
-    certificate = js.certify(fun, stop.x, args=args, gtol=1e-6)
+    stop, value = plain_lbfgs(problem)
+    certificate = js.certify(fun, stop, args=args, gtol=GTOL)
     solution = js.minimize(fun, x0, args=args)
     verdict = "a saddle" if certificate.is_saddle else "not a saddle"
     print(
         f"{title}\n"
-        f"  optax.lbfgs stops at {stop.value:12.6f}  gradient norm {certificate.grad_norm:.0e}\n"
+        f"  optax.lbfgs stops at {value:12.6f}  gradient norm {certificate.grad_norm:.0e}\n"
         f"  certify says         {verdict:>12}  lowest curvature {certificate.min_eigenvalue:.3f}\n"
         f"  minimize ends at     {solution.value:12.6f}  {js.Status(int(solution.status)).name}, "
         f"steps {solution.steps}, escapes {solution.escapes}\n"
@@ -25,14 +56,12 @@ def compare(title: str, problem: js.problems.Problem) -> None:
 
 def main() -> None:
     random = np.random.default_rng(0)
-    noise = 0.1 * random.normal(size=(30, 20))
-    matrix = random.normal(size=(30, 2)) @ random.normal(size=(2, 20)) + noise
+    noise = 0.1 * random.normal(size=(15, 10))
+    matrix = random.normal(size=(15, 2)) @ random.normal(size=(2, 10)) + noise
     with jax.enable_x64(True):
         compare("Seven Lennard-Jones atoms, from a flat hexagon", js.problems.lennard_jones(7))
         print("  (the lowest of the cluster's four local minima)\n")
-        compare(
-            "Rank-2 factors of a 30 × 20 matrix, from zero", js.problems.factorization(matrix, 2)
-        )
+        compare("A 15 × 10 matrix at rank 2, from zero", js.problems.factorization(matrix, 2))
 
 
 if __name__ == "__main__":
