@@ -41,7 +41,8 @@ def line_search(
 ) -> Search:
     """Shorten the step until the function falls, or double it while the slope stays steep.
 
-    A negative ``curvature`` along ``direction`` promises a decrease where the slope is zero.
+    Doubling ends at ``max_step``. A negative ``curvature`` along ``direction`` promises a decrease
+    where the slope is zero.
     """
     slope = vectors.dot(start.grad, direction)
     first_step = jnp.asarray(first_step, slope.dtype)

@@ -23,8 +23,8 @@ from jaxsaddle.linalg._vectors import Operator, Vector
 _LOOSEST_FORCING = 0.25
 _TIGHTEST_FORCING = 1e-4
 _INDEFINITE_FORCING = 0.5
-_DAMPING = 0.3
-_MAX_RADII = 4
+_DAMPING = 0.3  # Times ‖g‖ / radius, so it fades at a minimum.
+_MAX_RADII = 4  # Conjugate gradients stop at a step this long.
 _LONG_SOLVE = 30  # A solve of this many products pays for a better preconditioner.
 
 
