@@ -37,13 +37,13 @@ class _Descent(NamedTuple):
     """The inner loop's state.
 
     Attributes:
-        settled: The last step was short next to the variables.
+        short_steps: The latest steps in a row that were short next to the variables.
         reach: The largest variable so far, the scale of a problem that lives below 1.
         unbounded: The function has fallen too far to have a minimum.
     """
 
     state: State
-    settled: jax.Array
+    short_steps: jax.Array
     reach: jax.Array
     unbounded: jax.Array
     history: History | None
@@ -80,7 +80,8 @@ class Driver:
     def solve(self) -> Solution:
         start, no = self.start, jnp.bool_(False)
         state = self.solver._start(start, self.key)
-        descent = _Descent(state, ~no, vectors.max_abs(start.x), no, self.monitor.begin(state))
+        reach, history = vectors.max_abs(start.x), self.monitor.begin(state)
+        descent = _Descent(state, jnp.int32(self._steps_to_settle), reach, no, history)
         infinity = jnp.full_like(start.grad_norm, jnp.inf)
         blank = judge(start, Tolerances(infinity, infinity), unknown_curvature(start.x))
         first = _Round(descent, infinity, no, jnp.int32(0), blank, jnp.int32(_RUNNING))
@@ -194,15 +195,24 @@ class Driver:
         if not self.solver._lengthens_steps:
             unbounded |= will_run_away(self.objective, self.start, point, step, state.steps)
         history = self.monitor.record(before.history, state, escapes, real)
-        return _Descent(state, is_short(step, point.x, reach), reach, unbounded, history)
+        short_steps = jnp.where(is_short(step, point.x, reach), before.short_steps + 1, 0)
+        return _Descent(state, short_steps, reach, unbounded, history)
+
+    @property
+    def _steps_to_settle(self) -> int:
+        """In a curved valley, one short Newton step may only be the drop to its floor.
+
+        For other solvers, ``gradient_target`` estimates the next Newton step.
+        """
+        return 2 if self.solver._is_dense else 1
 
     def _is_halted(self, descent: _Descent) -> jax.Array:
         return descent.state.done | (descent.state.steps >= self.max_steps) | descent.unbounded
 
     def _has_arrived(self, descent: _Descent, goal: jax.Array) -> jax.Array:
         """A given ``gtol`` is enough; the default also waits for the steps to become short."""
-        state = descent.state
-        at_rest = descent.settled | (state.grad_norm == 0) | ~jnp.isnan(self.tolerances.gtol)
+        state, settled = descent.state, descent.short_steps >= self._steps_to_settle
+        at_rest = settled | (state.grad_norm == 0) | ~jnp.isnan(self.tolerances.gtol)
         busy = jnp.asarray(self.solver._is_busy(state.memory))
         return (state.grad_norm <= goal) & at_rest & ~busy
 

@@ -156,3 +156,11 @@ def test_one_escape_leaves_many_equal_saddles():
     solution = js.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), np.zeros(40))
     assert_converged_to(solution, 1)
     assert solution.escapes == 1
+
+
+def test_the_floor_of_a_curved_valley_is_not_its_minimum(float32):
+    rosenbrock = js.problems.rosenbrock(2).fun
+    starts = np.random.default_rng(0).uniform(-2, 2, (500, 2))
+    solutions = jax.vmap(lambda x0: js.minimize(rosenbrock, x0))(starts)
+    assert solutions.success.all()
+    np.testing.assert_allclose(solutions.x, 1, atol=2e-3)
