@@ -117,7 +117,7 @@ class Contest:
     """One objective ``fun(x, *args)`` of a flat vector, with everything compiled on first use."""
 
     def __init__(self, fun, args, gtol):
-        self.fun, self.args, self.gtol = fun, args, gtol
+        self.args, self.gtol = args, gtol
         self.value_and_grad = jax.jit(jax.value_and_grad(fun))
         self.hessian = jax.jit(jax.hessian(fun))
         self.product = jax.jit(
@@ -143,7 +143,7 @@ class Contest:
         return self.jitted[name](x0, self.args, max_steps)
 
     def solve_by_clock(self, name, x0, max_steps, seconds):
-        """The outcome and its time. As for SciPy, the host reads a clock once for each step."""
+        """The outcome and its time. The host reads a clock at each step, or evaluation of ours."""
         if name in SCIPY:
             return timed(self.solve, name, x0, max_steps, seconds)
         self._deadline = -math.inf
