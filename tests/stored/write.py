@@ -1,0 +1,84 @@
+"""Write what a user can store. Run on a release: ``python tests/stored/write.py 1.zip``.
+
+``test_stored_states.py`` opens each archive in this folder with the current code.
+"""
+
+import pickle
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import optax
+import orbax.checkpoint
+
+import jaxsaddle as js
+
+SOLVERS = {
+    "NCN": js.NCN(),
+    "NCN.published": js.NCN.published(1e-3),
+    "KrylovNCN": js.KrylovNCN(),
+    "PGD": js.PGD(0.05),
+    "PGD.published": js.PGD.published(20, 2, 0.05, 1, 0.05, 1, 20),
+}
+OPTIMIZERS = {
+    "pgd": js.pgd(0.05, 0),
+    "perturbed": js.perturbed(optax.adam(0.05), 0),
+    "escape_saddles": js.escape_saddles(optax.adam(0.05), 0),
+    "mlsgd": js.mlsgd(0.05),
+}
+
+
+def well(x):
+    return (x["a"] ** 2 - 1) ** 2 + jnp.sum(x["b"] ** 2)
+
+
+def start():
+    return {"a": jnp.float32(1.5), "b": jnp.array([1, -0.5], jnp.float32)}
+
+
+def train(optimizer, x, state, steps):
+    @jax.jit
+    def step(x, state):
+        update = optax.with_extra_args_support(optimizer).update
+        updates, state = update(jax.grad(well)(x), state, x, value_fn=well)
+        return optax.apply_updates(x, updates), state
+
+    for _ in range(steps):
+        x, state = step(x, state)
+    return x, state
+
+
+def write(folder):
+    states = {
+        name: solver.step(well, solver.init(well, start())) for name, solver in SOLVERS.items()
+    }
+    for name, optimizer in OPTIMIZERS.items():
+        states[name] = train(optimizer, start(), optimizer.init(start()), 3)
+    steps = []
+    solution = js.minimize(well, start(), history="iterates", max_steps=20, callback=steps.append)
+    jax.effects_barrier()
+    others = {
+        "solution": solution,
+        "steps": steps,
+        "solvers": SOLVERS,
+        "status": js.Status.SADDLE,
+        "problem": js.problems.rosenbrock(2),
+        "thresholds": js.theory.pgd_thresholds(2, 2, 2, 0.05, 1, 0.05, 1),
+    }
+    (folder / "all.pickle").write_bytes(pickle.dumps(jax.device_get(states) | others))
+    (folder / "states.msgpack").write_bytes(flax.serialization.to_bytes(states))
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "states", states)
+        checkpointer.save(folder / "solution", solution)
+    for marker in folder.glob("*/commit_success.txt"):  # Each holds a local path.
+        marker.write_text("")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        write(Path(temporary))
+        shutil.make_archive(str(Path(__file__).parent / Path(sys.argv[1]).stem), "zip", temporary)
