@@ -17,7 +17,8 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/has-bench
-	$(BIN)/python -m benchmarks $(if $(MOVIELENS),--movielens "$(MOVIELENS)") $(ARGS)
+	$(BIN)/python -m benchmarks $(if $(MOVIELENS),--movielens "$(MOVIELENS)") \
+		$(if $(NIST),--nist "$(NIST)") $(ARGS)
 
 bench-quick:
 	$(MAKE) bench ARGS="--quick $(ARGS)"

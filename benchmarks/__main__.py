@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import cutest, movielens, ncn_paper, rosenbrock, scaling, transforms
+from benchmarks import cutest, cutest_units, movielens, ncn_paper, nist, rosenbrock, scaling, transforms
 from benchmarks.harness import describe_machine
 
 SELF_CONTAINED = {
@@ -16,10 +16,12 @@ SELF_CONTAINED = {
     "training": transforms.training,
     "scaling": scaling.run,
     "cutest-small": cutest.small,
+    "cutest-units": cutest_units.run,
     "cutest-large": cutest.large,
 }
 ON_MOVIELENS = {"movielens-saddles": movielens.saddles, "movielens-race": movielens.race}
-BENCHMARKS = SELF_CONTAINED | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}
+ON_NIST = {"nist": nist.run}
+BENCHMARKS = SELF_CONTAINED | ON_NIST | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}
 
 
 def main():
@@ -29,17 +31,23 @@ def main():
     )
     parser.add_argument("--quick", action="store_true", help="a subset of each benchmark")
     parser.add_argument("--movielens", type=Path, help="the path of MovieLens 100K's u.data")
+    parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear .dat files")
     parser.add_argument(
         "--output", type=Path, default=Path("build/benchmarks"), help="for raw results"
     )
     options = parser.parse_args()
 
-    names = options.names or [*SELF_CONTAINED, *(ON_MOVIELENS if options.movielens else ())]
+    names = options.names or [
+        *SELF_CONTAINED,
+        *(ON_NIST if options.nist else ()),
+        *(ON_MOVIELENS if options.movielens else ()),
+    ]
     for name in names:
         if name not in BENCHMARKS:
             parser.error(f"there is no benchmark called {name}")
-        if name not in SELF_CONTAINED and not options.movielens:
-            parser.error(f"{name} needs --movielens")
+        data = "nist" if name in ON_NIST else "movielens"
+        if name not in SELF_CONTAINED and not getattr(options, data):
+            parser.error(f"{name} needs --{data}")
     options.output.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     describe_machine()

@@ -1,8 +1,10 @@
 """Minimisation in JAX that leaves saddle points and certifies where it stops."""
 
 from jaxsaddle import linalg, plot, problems, theory
-from jaxsaddle._api import certify, hessian, minimize
-from jaxsaddle._monitor import StepInfo
+from jaxsaddle._api._certify import certify
+from jaxsaddle._api._hessian import hessian
+from jaxsaddle._api._minimize import minimize
+from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._solution import Certificate, History, Solution, Status
 from jaxsaddle._solvers._base import Solver, State
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN

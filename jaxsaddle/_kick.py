@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._checks import require_fraction, require_positive
-from jaxsaddle._keys import key_at
+from jaxsaddle._basics._checks import require_fraction, require_positive
+from jaxsaddle._basics._keys import key_at
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._control import select
+from jaxsaddle._basics._control import select
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
@@ -31,6 +31,11 @@ class _Progress(NamedTuple):
     finished: jax.Array
 
 
+def value_rounding(objective: Objective, value: jax.Array) -> jax.Array:
+    """Values closer than this cannot be told apart, even in a function without cancellation."""
+    return 16 * objective.epsilon * jnp.abs(value)
+
+
 def line_search(
     objective: Objective,
     start: Point,
@@ -46,30 +51,24 @@ def line_search(
     """
     slope = vectors.dot(start.grad, direction)
     first_step = jnp.asarray(first_step, slope.dtype)
-    value_rounding = 16 * objective.epsilon * jnp.abs(start.value)
-    # Below this step, cancellation inside the function can hide a change, whatever its value.
-    short_step = 4 * objective.epsilon**0.5 * vectors.max_abs(start.x) / vectors.max_abs(direction)
-    lost_step = short_step * objective.epsilon**1.5
+    rounding = value_rounding(objective, start.value)
 
     def try_step(progress: _Progress) -> _Progress:
         best, best_change, step, _ = progress
         trial = objective.at(vectors.add_scaled(start.x, step, direction))
         trial_slope = vectors.dot(trial.grad, direction)
+        has_moved = vectors.anywhere(jax.tree.map(jnp.not_equal, trial.x, start.x))
 
         # Where values are too close to compare, the slopes at both ends still give the change.
         change = (trial.value - start.value).astype(slope.dtype)
-        blurred = (jnp.abs(change) <= value_rounding) | (
-            (step <= short_step) & (trial.grad_norm < start.grad_norm)
-        )
-        change = jnp.where(blurred, step * (slope + trial_slope) / 2, change)
+        change = jnp.where(jnp.abs(change) <= rounding, step * (slope + trial_slope) / 2, change)
 
         promised = step * (slope + step * curvature / 2)
-        accepted = (
-            trial.is_finite & (change <= _SUFFICIENT_DECREASE * promised) & (change < best_change)
-        )
+        is_enough = (change <= _SUFFICIENT_DECREASE * promised) & (change < best_change)
+        accepted = trial.is_finite & has_moved & is_enough
         steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < max_step)
         to_parabola_minimum = jnp.nan_to_num(step * slope / (2 * (step * slope - change)))
-        hopeless = (best.step > 0) | ~(step > lost_step) | ~(promised < 0)
+        hopeless = (best.step > 0) | ~has_moved | ~(promised < 0)
         count = best.evaluations + 1
         return _Progress(
             Search(*select(accepted, (trial, step), (best.point, best.step)), count),
@@ -81,18 +80,3 @@ def line_search(
     zero = jnp.zeros_like(slope)
     first = _Progress(Search(start, zero, jnp.int32(0)), zero, first_step, jnp.bool_(False))
     return jax.lax.while_loop(lambda progress: ~progress.finished, try_step, first).best
-
-
-def follow_negative_curvature(
-    objective: Objective,
-    start: Point,
-    unit: Vector,
-    curvature: jax.Array,
-    max_step: float = _MAX_STEP,
-) -> Search:
-    """Search along ``±unit``, downhill, from a step as large as the largest variable."""
-    length = vectors.size_of(start.x)
-    direction = vectors.scale(jnp.where(vectors.dot(start.grad, unit) > 0, -length, length), unit)
-    return line_search(
-        objective, start, direction, curvature=curvature * length**2, max_step=max_step
-    )

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsaddle._inputs import PyTree
+from jaxsaddle._diagnosis import Diagnosis, Finding, explain
+from jaxsaddle._objective._inputs import PyTree
 
 
 class Status(enum.IntEnum):
@@ -22,27 +23,21 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        return _MESSAGES[self]
+        return f"{_HEADLINES[self]} {_GENERAL_ADVICE.get(self, '')}".strip()
 
 
-_MESSAGES = {
-    Status.CONVERGED: "The gradient is within gtol, and no curvature below -ctol was found.",
-    Status.SADDLE: (
-        "Stopped at a saddle. Use escape=True with steps to spare, or move along "
-        "certificate.direction. If that curvature is only rounding, raise ctol."
-    ),
-    Status.STALLED: (
-        "No step helps, but the gradient is above gtol. Raise gtol, use float64, rescale the "
-        "variables, or check that the function is smooth here."
-    ),
+_HEADLINES = {
+    Status.CONVERGED: "Stopped at a local minimum.",
+    Status.SADDLE: "Stopped at a saddle; the function falls along certificate.direction.",
+    Status.STALLED: "The solver can go no further, but this is not shown to be a minimum.",
     Status.MAX_STEPS: "Ran out of steps. Raise max_steps, or call minimize again from x.",
-    Status.NON_FINITE: (
-        "The function or a derivative was NaN or infinite. Check x0 and the function's domain, "
-        "or lower the learning rate."
-    ),
-    Status.UNBOUNDED: (
-        "The function keeps falling without bound. Check its sign, or add a regularising term."
-    ),
+    Status.NON_FINITE: "The function or a derivative was NaN or infinite.",
+    Status.UNBOUNDED: "The function has no minimum. Check its sign, or add a regularising term.",
+}
+_GENERAL_ADVICE = {
+    Status.SADDLE: "Use escape=True with steps to spare.",
+    Status.STALLED: "Check that the function is smooth here, raise gtol, or use float64.",
+    Status.NON_FINITE: "Check x0 and the function's domain, or lower the learning rate.",
 }
 
 
@@ -75,11 +70,17 @@ class Certificate:
         min_eigenvalue: The lowest curvature found, and so an upper bound on the Hessian's
             smallest eigenvalue. Exact for small problems.
         lower_bound: What is proved of that eigenvalue, up to rounding and the failure probability.
-        direction: A unit vector shaped like ``x``, with curvature ``min_eigenvalue``.
-        is_stationary: ``grad_norm ≤ gtol``.
-        is_saddle: Stationary, and ``min_eigenvalue < −ctol``. A maximum counts as a saddle.
-        gtol: The gradient tolerance that was used.
-        ctol: The curvature tolerance that was used.
+        direction: A unit vector shaped like ``x``, with curvature ``min_eigenvalue``. At a saddle,
+            the function falls along it.
+        is_stationary: Newton's step gains nothing beyond rounding, or ``grad_norm`` is within a
+            given ``gtol``.
+        is_saddle: Stationary, but the function falls along a direction that curves down or is
+            flat, or ``min_eigenvalue`` is below a given ``−ctol``. A maximum counts as a saddle.
+        gtol: The given tolerance, or else one that gives the same ``is_stationary`` here.
+        ctol: The given tolerance, or else the negative curvature that was found harmless here.
+        is_strict: The point is shown to be an isolated minimum: all curvature is positive beyond
+            rounding, and the function rises as that curvature says.
+        remaining_decrease: The decrease that the local quadratic model still promises.
     """
 
     grad_norm: jax.Array
@@ -90,9 +91,15 @@ class Certificate:
     is_saddle: jax.Array
     gtol: jax.Array
     ctol: jax.Array
+    # Format version 1 lacks these, so its pickles fall back on the defaults.
+    is_strict: jax.Array = None  # type: ignore[assignment]
+    remaining_decrease: jax.Array = None  # type: ignore[assignment]
 
     def __repr__(self) -> str:
-        names = "is_stationary is_saddle grad_norm gtol min_eigenvalue lower_bound ctol"
+        names = (
+            "is_stationary is_saddle is_strict remaining_decrease grad_norm gtol min_eigenvalue "
+            "lower_bound ctol"
+        )
         return _describe(self, **_show_fields(self, names))
 
 
@@ -125,12 +132,14 @@ class Solution:
         status: A :class:`Status`, as an integer array.
         success: ``status == Status.CONVERGED``.
         steps: The steps taken, escapes included.
-        escapes: How often the driver stepped along negative curvature.
+        escapes: How often the driver stepped off a saddle.
         certificate: The :class:`Certificate` of ``x``.
         evaluations: How often the function was evaluated, with or without its gradient.
         hessian_products: The number of Hessian-vector products; a dense Hessian counts as n.
         aux: With ``has_aux=True``, the function's second output at ``x``.
         history: The :class:`History`, if one was asked for.
+        grad: The gradient at ``x``, with ``None`` for leaves that are not optimised.
+        diagnosis: What :attr:`message` is made from. Its layout is private.
     """
 
     x: PyTree
@@ -144,11 +153,36 @@ class Solution:
     hessian_products: jax.Array
     aux: Any
     history: History | None
+    # Format version 1 lacks these, so its pickles fall back on the defaults.
+    grad: PyTree = None
+    diagnosis: Diagnosis | None = None
 
     @property
     def message(self) -> str:
-        """The message of the status, for a single solve outside ``jit``."""
-        return Status(int(self.status)).message
+        """What is true of this solve, and what to try, for a single solve outside ``jit``."""
+        status = Status(int(self.status))
+        if self.diagnosis is None:
+            return status.message
+        advice = explain(self.diagnosis, self.x)
+        if status in (Status.SADDLE, Status.STALLED):
+            advice = f"{advice} {self._help_with_stop(status)}".strip()
+        return f"{_HEADLINES[status]} {advice}".strip()
+
+    def _help_with_stop(self, status: Status) -> str:
+        assert self.diagnosis is not None
+        if self.diagnosis.finding == Finding.STILL_FALLING:
+            return "Raise max_steps." if self.diagnosis.escape else "Use escape=True."
+        return "If that curvature is only rounding, raise ctol." if status == Status.SADDLE else ""
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Solution":
+        """The solution in the nested dict that orbax restores when it is given no target.
+
+        This opens a checkpoint of any release. Fields that it lacks are ``None``.
+        """
+        parts = {"certificate": Certificate, "history": History, "diagnosis": Diagnosis}
+        built = {name: kind(**stored[name]) for name, kind in parts.items() if stored.get(name)}
+        return cls(**{"aux": None, "history": None} | stored | built)
 
     def __repr__(self) -> str:
         shown = {"status": _show(self.status)}

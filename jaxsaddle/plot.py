@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsaddle._inputs import pack_args
+from jaxsaddle._objective._inputs import pack_args
 from jaxsaddle._solution import History, Solution, Status
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._control import select
-from jaxsaddle._inputs import PyTree, as_point, is_variable, pack_args, variables_of
-from jaxsaddle._keys import Key, key_data
+from jaxsaddle._basics._control import select
+from jaxsaddle._basics._keys import Key, key_data
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._tolerances import Tolerances, requested
-from jaxsaddle._tracing import trace_objective
+from jaxsaddle._objective._inputs import PyTree, as_point, is_variable, pack_args, variables_of
+from jaxsaddle._objective._tracing import trace_objective
+from jaxsaddle._verdict._tolerances import DENSE_SIZE, Tolerances, requested
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -82,8 +82,7 @@ class Solver(abc.ABC):
 
     _default_max_steps: ClassVar[int]
     _patience: ClassVar[int]  # Steps without a record before it counts as stalled.
-    _is_dense: ClassVar[bool] = False
-    _lengthens_steps: ClassVar[bool] = False  # It soon gets far down an endless slope.
+    _dense_size: ClassVar[float] = DENSE_SIZE  # The most variables for a dense verdict.
 
     def init(
         self, fun: Callable[..., Any], x0: PyTree, *, args: Any = (), key: Key | None = None

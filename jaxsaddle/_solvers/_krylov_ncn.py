@@ -1,23 +1,29 @@
 """Nonconvex Newton through Hessian-vector products alone."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._checks import require_size
-from jaxsaddle._control import when
-from jaxsaddle._keys import key_at
+from jaxsaddle._basics._checks import require_size
+from jaxsaddle._basics._control import select, when
+from jaxsaddle._basics._keys import seed_of
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._radius import descend
-from jaxsaddle._tolerances import Tolerances
+from jaxsaddle._verdict._scales import extent_of, scales_of, sizes_of
+from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._conjugate import conjugate_gradients, with_flipped_direction
-from jaxsaddle.linalg._equilibrate import PROBES, equilibrate, unit_weights
-from jaxsaddle.linalg._krylov import krylov_pt_solve
-from jaxsaddle.linalg._lanczos import affordable_size
+from jaxsaddle.linalg._conjugate_gradients import (
+    Conjugate,
+    conjugate_gradients,
+    with_flipped_direction,
+)
+from jaxsaddle.linalg._equilibration import MAX_ROUNDS, equilibrate_operator
+from jaxsaddle.linalg._krylov_pt_solve import krylov_pt_solve
+from jaxsaddle.linalg._tridiagonalization import affordable_size
 from jaxsaddle.linalg._vectors import Operator, Vector
 
 _LOOSEST_FORCING = 0.25
@@ -25,14 +31,14 @@ _TIGHTEST_FORCING = 1e-4
 _INDEFINITE_FORCING = 0.5
 _DAMPING = 0.3  # Times ‖g‖ / radius, so it fades at a minimum.
 _MAX_RADII = 4  # Conjugate gradients stop at a step this long.
-_LONG_SOLVE = 30  # A solve of this many products pays for a better preconditioner.
+_LONG_SOLVE = 15  # A solve of this many products pays for better weights.
 
 
 class _Memory(NamedTuple):
     radius: jax.Array
     forcing: jax.Array  # The relative residual at which the next solve stops.
-    weights: Vector
-    reweightings: jax.Array
+    weights: Vector  # The unit of each variable.
+    reweightings: jax.Array  # The most rounds that the next step may spend on better ones.
     key: jax.Array
 
 
@@ -43,8 +49,9 @@ class KrylovNCN(Solver):
 
     Lanczos from the gradient gives a basis ``Q`` and a tridiagonal ``T``, and the step is
     ``−η ‖g‖ Q |T|ₘ⁻¹ e₁``. While ``T`` is positive definite this is conjugate gradients, which
-    needs no basis and gains a diagonal preconditioner once solves grow long. The accuracy
-    tightens as the gradient falls, and ``m`` and ``η`` adapt as in :class:`NCN`.
+    needs no basis. It all happens in units that balance the Hessian's rows, so the user's do not
+    matter. The accuracy tightens as the gradient falls, and ``m`` and ``η`` adapt as in
+    :class:`NCN`.
 
     Args:
         basis_size: The most Lanczos vectors to store. By default 32, or fewer past 1 GiB.
@@ -61,58 +68,62 @@ class KrylovNCN(Solver):
 
     _default_max_steps = 20_000
     _patience = 20
-    _lengthens_steps = True
 
     def __post_init__(self) -> None:
         if self.basis_size is not None:
             require_size("basis_size", self.basis_size)
 
     def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        forcing = jnp.full_like(point.grad_norm, _LOOSEST_FORCING)
-        radius, weights = vectors.length_of(point.x), unit_weights(point.x)
-        return _Memory(radius, forcing, weights, jnp.int32(0), jnp.asarray(key))
+        weights, forcing = sizes_of(point), jnp.full_like(point.grad_norm, _LOOSEST_FORCING)
+        radius = extent_of(point, weights)
+        return _Memory(radius, forcing, weights, jnp.int32(MAX_ROUNDS), jnp.asarray(key))
 
     def _move(
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
     ) -> Move:
         hessian = objective.hessian_operator(point.x)
-        newton_step, products = self._newton_step(hessian, point, memory, tolerances.gtol)
+        (radius, forcing, weights, _, key), probes = when(
+            memory.reweightings > 0,
+            lambda: _reweighted(hessian, point, memory),
+            (memory, jnp.int32(0)),
+        )
+        gradient = vectors.multiply(weights, point.grad)
+        length = vectors.norm(gradient)
 
-        def reweight() -> Vector:
-            key = key_at(memory.key, memory.reweightings)
-            return equilibrate(hessian, point.x, memory.weights, key)
-
-        was_long = products >= _LONG_SOLVE
-        weights = when(was_long, reweight, memory.weights)
-        search, radius = descend(objective, point, newton_step, memory.radius)
-        progress = search.point.grad_norm / point.grad_norm
-        forcing = jnp.clip(0.9 * progress, _TIGHTEST_FORCING, _LOOSEST_FORCING)
+        # A residual far below gtol buys nothing.
+        enough = 0.25 * jnp.minimum(tolerances.gtol.otherwise(0 * length) / point.grad_norm, 1)
+        step, products = self._newton_step(
+            vectors.scaled_operator(hessian, weights),
+            vectors.scale(vectors.reciprocal(length), gradient),
+            reach=radius / length,
+            rtol=jnp.fmax(forcing, enough),
+        )
+        in_user_units = functools.partial(vectors.multiply, weights)
+        search, radius = descend(
+            objective, point, vectors.scale(length, step), gradient, in_user_units, radius
+        )
+        progress = vectors.norm(vectors.multiply(weights, search.point.grad)) / length
+        forcing = jnp.fmin(jnp.maximum(0.9 * progress, _TIGHTEST_FORCING), _LOOSEST_FORCING)
         return Move(
             search.point,
-            _Memory(radius, forcing, weights, memory.reweightings + was_long, memory.key),
+            _Memory(radius, forcing, weights, (products >= _LONG_SOLVE).astype(jnp.int32), key),
             done=search.step == 0,
             evaluations=search.evaluations,
-            hessian_products=products + jnp.int32(PROBES) * was_long,
+            hessian_products=products + probes,
         )
 
     def _newton_step(
-        self, hessian: Operator, point: Point, memory: _Memory, gtol: jax.Array
+        self, hessian: Operator, unit: Vector, reach: jax.Array, rtol: jax.Array
     ) -> tuple[Vector, jax.Array]:
-        """The damped PT-inverse times the gradient, and the products that it took."""
-        unit = vectors.scale(vectors.reciprocal(point.grad_norm), point.grad)
-        reach = memory.radius / point.grad_norm
+        """The damped PT-inverse times a unit vector, and the products that it took."""
         basis_size = self.basis_size or affordable_size(unit, least=8, most=32)
-
         damped = vectors.shifted(hessian, _DAMPING / reach)
-        convex = conjugate_gradients(
-            damped,
-            unit,
-            memory.weights,
-            # A residual far below gtol buys nothing.
-            rtol=jnp.fmax(memory.forcing, 0.25 * jnp.minimum(gtol / point.grad_norm, 1)),
-            max_products=min(4 * vectors.dimension(unit) + 20, 10_000),
-            max_length=_MAX_RADII * reach,
-        )
+
+        def is_enough(last: Conjugate) -> jax.Array:
+            is_far = vectors.dot(last.solution, last.solution) > (_MAX_RADII * reach) ** 2
+            return is_far | (last.energy <= rtol**2)
+
+        convex = conjugate_gradients(damped, unit, is_enough)
 
         def diagonalised() -> tuple[Vector, jax.Array]:
             step, products = krylov_pt_solve(
@@ -125,14 +136,19 @@ class KrylovNCN(Solver):
             )
             return step, convex.products + products
 
-        def indefinite() -> tuple[Vector, jax.Array]:
-            # The basis is worth building only if it can reach that curvature, unpreconditioned.
-            in_reach = (
-                (convex.products > 1) & (convex.products <= basis_size) & (memory.reweightings == 0)
-            )
-            return when(
-                in_reach, diagonalised, (with_flipped_direction(convex, reach), convex.products)
-            )
+        # The basis is worth building only if it can reach the negative curvature.
+        is_convex = convex.curvature > 0
+        in_reach = ~is_convex & (convex.products > 1) & (convex.products <= basis_size)
+        step = select(is_convex, convex.solution, with_flipped_direction(convex, reach))
+        return when(in_reach, diagonalised, (step, convex.products))
 
-        step, products = when(convex.curvature <= 0, indefinite, (convex.solution, convex.products))
-        return vectors.scale(point.grad_norm, step), products
+
+def _reweighted(hessian: Operator, point: Point, memory: _Memory) -> tuple[_Memory, jax.Array]:
+    """Better weights, with a radius that is the same share of the point, and their products."""
+    seed = seed_of(memory.key)
+    balance = equilibrate_operator(hessian, point.x, memory.weights, seed, memory.reweightings)
+    weights = scales_of(point, balance).weights
+    share = vectors.first_positive(memory.radius / extent_of(point, memory.weights), 1)
+    radius = share * extent_of(point, weights)
+    key = memory.key.at[1].add(balance.products.astype(jnp.uint32))
+    return memory._replace(radius=radius, weights=weights, key=key), balance.products

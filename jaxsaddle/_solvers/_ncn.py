@@ -1,17 +1,22 @@
 """Nonconvex Newton with a dense Hessian, tuned."""
 
 import dataclasses
+import math
 
 import jax
+import jax.numpy as jnp
 
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._published_ncn import PublishedNCN
 from jaxsaddle._solvers._radius import descend
-from jaxsaddle._tolerances import Tolerances
+from jaxsaddle._verdict._scales import balanced_hessian, flattened
+from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._cholesky import dense_pt_solve
+from jaxsaddle.linalg._dense_pt_solve import dense_pt_solve
 from jaxsaddle.linalg._vectors import Scalar
+
+_LEAST_SIZE = 0.03  # Of the size that the curvature suggests.
 
 
 @jax.tree_util.register_dataclass
@@ -19,9 +24,10 @@ from jaxsaddle.linalg._vectors import Scalar
 class NCN(Solver):
     """Nonconvex Newton with a dense Hessian, for small problems. There is nothing to set.
 
-    The step is ``−η |H|ₘ⁻¹ g``: Newton's, with each negative eigenvalue flipped. The truncation
-    ``m`` adapts so that no eigenvector carries the step past a trusted radius, and a line search
-    picks ``η``, which may exceed 1.
+    The step is ``−η |H|ₘ⁻¹ g``: Newton's, with each negative eigenvalue flipped. Each variable is
+    measured against its own size, so units do not matter. The truncation ``m`` adapts so that no
+    eigenvector carries the step past a trusted radius, and a line search picks ``η``, which may
+    exceed 1.
 
     Example:
         >>> solution = js.minimize(lambda x: (x**2 - 4) ** 2, 1.0, solver=js.NCN())
@@ -31,8 +37,7 @@ class NCN(Solver):
 
     _default_max_steps = 2000
     _patience = 20
-    _is_dense = True
-    _lengthens_steps = True
+    _dense_size = math.inf
 
     @staticmethod
     def published(
@@ -53,15 +58,32 @@ class NCN(Solver):
         return PublishedNCN(m, alpha, beta, smoothness)
 
     def _first_memory(self, point: Point, key: jax.Array) -> jax.Array:
-        return vectors.length_of(point.x)
+        return jnp.ones_like(point.grad_norm)
 
     def _move(self, objective: Objective, point: Point, radius: jax.Array, _: Tolerances) -> Move:
-        gradient, unflatten = vectors.flatten(point.grad)
-        newton_step = dense_pt_solve(objective.hessian(point.x), gradient, radius)
-        search, radius = descend(objective, point, unflatten(newton_step), radius)
+        hessian, scales = balanced_hessian(objective, point)
+        flat, unflatten = flattened(point), vectors.flatten(point.x)[1]
+        gradient = scales.weights * flat.grad
+
+        # Curvature alone would let a variable that has no effect yet be thrown onto a plateau.
+        height = jnp.maximum(jnp.sqrt(jnp.abs(point.value)), vectors.max_abs(gradient))
+        least = _LEAST_SIZE * height.astype(gradient.dtype)
+        sizes = jnp.clip(jnp.abs(flat.x) / scales.weights, least, least * objective.epsilon**-0.5)
+        shares = sizes / jnp.max(sizes)
+        gradient = shares * gradient / jnp.max(sizes)
+
+        step = dense_pt_solve(shares[:, None] * hessian * shares, gradient, radius)
+        search, radius = descend(
+            objective,
+            point,
+            step,
+            gradient,
+            lambda step: unflatten(scales.weights * sizes * step),
+            radius,
+        )
         return Move(
             search.point,
-            radius,
+            jnp.minimum(radius, 1),
             done=search.step == 0,
             evaluations=search.evaluations,
             hessian_products=gradient.size,

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._control import select
+from jaxsaddle._basics._control import select
 from jaxsaddle._kick import Kicks
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._tolerances import Tolerances
 from jaxsaddle._transforms._escape_saddles import EscapeSaddlesState
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner
+from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsaddle import _kick
-from jaxsaddle._checks import require_non_negative, require_positive
-from jaxsaddle._control import select, when
+from jaxsaddle._basics._checks import require_non_negative, require_positive
+from jaxsaddle._basics._control import select, when
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._tolerances import Tolerances
+from jaxsaddle._verdict._tolerances import Tolerance, Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
@@ -186,10 +187,9 @@ class PublishedPGD(_PerturbedDescent):
     def _tolerances(self, requested: Tolerances) -> Tolerances:
         if self.local_smoothness is not None:
             return requested
-        promised = Tolerances(jnp.asarray(self.eps), jnp.sqrt(self.hessian_lipschitz * self.eps))
-        return jax.tree.map(
-            lambda given, default: jnp.where(jnp.isnan(given), default, given), requested, promised
-        )
+        gtol = requested.gtol.otherwise(1.0 * self.eps)
+        ctol = requested.ctol.otherwise(jnp.sqrt(self.hessian_lipschitz * self.eps))
+        return Tolerances(Tolerance(gtol, np.True_), Tolerance(ctol, np.True_))
 
     def _is_busy(self, memory: _Memory) -> jax.Array:
         return ~memory.returned

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._certificate import dense_curvature, judge
-from jaxsaddle._checks import require_fraction, require_positive
-from jaxsaddle._control import when
-from jaxsaddle._keys import key_at
+from jaxsaddle._basics._checks import require_fraction, require_positive
+from jaxsaddle._basics._control import when
+from jaxsaddle._basics._keys import key_at
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._tolerances import Tolerances, gradient_target
+from jaxsaddle._verdict._tolerances import Tolerances, flat_share, negligible_step
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._dense import pt_solve
+from jaxsaddle.linalg._eigenpairs import finite_eigh
+from jaxsaddle.linalg._pt_inverse import pt_solve
 from jaxsaddle.linalg._vectors import Scalar
 
 _MAX_REDUCTIONS = 10_000
@@ -40,7 +40,7 @@ class PublishedNCN(Solver):
 
     _default_max_steps = 2000
     _patience = 20
-    _is_dense = True
+    _dense_size = math.inf
 
     def __post_init__(self) -> None:
         require_positive(m=self.m, smoothness=self.smoothness)
@@ -60,17 +60,20 @@ class PublishedNCN(Solver):
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
     ) -> Move:
         """The body of Algorithm 2's loop."""
-        point, evaluations = self._newton_step(objective, point)
-        accuracy = gradient_target(objective, point, tolerances.gtol).gtol
-        tolerances = tolerances._replace(gtol=accuracy)
+        hessian = objective.hessian(point.x)
+        point, evaluations = self._newton_step(objective, point, hessian)
+        accuracy = tolerances.gtol.otherwise(_default_accuracy(objective, point, hessian))
         examine = (point.grad_norm <= accuracy) & (memory.steps_owed == 0)
         plain = point, memory._replace(steps_owed=jnp.maximum(memory.steps_owed - 1, 0))
 
         def perturb_if_saddle() -> tuple[Point, _Memory]:
-            bottom = dense_curvature(objective, point.x)
+            eigenvalues, _ = finite_eigh(objective.hessian(point.x))
+            norm = vectors.max_abs(eigenvalues)
+            # Near a ring of minima of radius r, curvature reaches down to −‖g‖ / r.
+            harmless = flat_share(point.x) * norm + 2 * point.grad_norm / vectors.length_of(point.x)
             return when(
-                judge(point, tolerances, bottom).is_saddle,
-                lambda: self._perturb(objective, point, memory, accuracy, bottom.operator_norm),
+                eigenvalues[0] < -tolerances.ctol.otherwise(harmless),
+                lambda: self._perturb(objective, point, memory, accuracy, norm),
                 plain,
             )
 
@@ -83,10 +86,12 @@ class PublishedNCN(Solver):
             hessian_products=vectors.dimension(point.x) * (1 + examine.astype(jnp.int32)),
         )
 
-    def _newton_step(self, objective: Objective, point: Point) -> tuple[Point, jax.Array]:
+    def _newton_step(
+        self, objective: Objective, point: Point, hessian: jax.Array
+    ) -> tuple[Point, jax.Array]:
         """Algorithm 1: the PT-inverse direction, backtracked from a step size of 1."""
         gradient, unflatten = vectors.flatten(point.grad)
-        flat_step = pt_solve(jnp.linalg.eigh(objective.hessian(point.x)), gradient, self.m)
+        flat_step = pt_solve(finite_eigh(hessian), gradient, self.m)
         decrement = vectors.dot(gradient, flat_step)
 
         def after(reductions: jax.Array) -> tuple[jax.Array, vectors.Vector]:
@@ -129,3 +134,11 @@ class PublishedNCN(Solver):
         point, count = jax.lax.while_loop(must_draw, draw, (saddle, jnp.int32(0)))
         steps_owed = jnp.where((point.grad_norm <= accuracy) & (accuracy > 0), 2, 0)
         return point, _Memory(memory.key, memory.draws + count, steps_owed.astype(jnp.int32))
+
+
+def _default_accuracy(objective: Objective, point: Point, hessian: jax.Array) -> jax.Array:
+    """The paper's ε without a ``gtol``: how the gradient changes over a negligible step."""
+    x, gradient = vectors.flatten(point.x)[0], vectors.flatten(point.grad)[0]
+    along = vectors.normalize(jnp.where(point.grad_norm > 0, gradient, 1))
+    step = negligible_step(objective.epsilon) * jnp.maximum(jnp.abs(x), 1) * along
+    return vectors.first_positive(vectors.norm(vectors.matmul(hessian, step)), 0)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._control import select
+from jaxsaddle._basics._control import select
 from jaxsaddle._line_search import Search, line_search
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
@@ -13,18 +13,25 @@ _MAX_RADII = 30  # The first trial goes no further.
 
 
 def descend(
-    objective: Objective, point: Point, newton_step: Vector, radius: jax.Array
+    objective: Objective,
+    point: Point,
+    newton_step: Vector,
+    gradient: Vector,
+    to_user_units: vectors.Operator,
+    radius: jax.Array,
 ) -> tuple[Search, jax.Array]:
-    """Search along ``−newton_step``. The radius shrinks after a shortened step, and else grows."""
+    """Search along ``−newton_step``. The radius shrinks after a shortened step, and else grows.
+
+    The step, the gradient and the radius are in the method's own units.
+    """
     length = jnp.sqrt(vectors.dot(newton_step, newton_step))
     # The Hessian can be NaN or inf where the gradient is not, as that of |x|^1.5 is at zero.
     usable = jnp.isfinite(length) & (vectors.max_abs(newton_step) > 0)
-    steepest = vectors.scale(-radius * vectors.reciprocal(point.grad_norm), point.grad)
-    direction = select(usable, vectors.scale(-1, newton_step), steepest)
+    step = select(usable, newton_step, vectors.scale(radius, vectors.normalize(gradient)))
     length = jnp.where(usable, length, radius)
 
     first_step = jnp.minimum(1, _MAX_RADII * radius / length)
-    search = line_search(objective, point, direction, first_step)
+    search = line_search(objective, point, to_user_units(vectors.scale(-1, step)), first_step)
     moved = search.step * length
     adapted = jnp.where(search.step < first_step, moved / 2, jnp.maximum(radius, 2 * moved))
     return search, jnp.where(moved > 0, adapted, radius)

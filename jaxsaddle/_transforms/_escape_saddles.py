@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._certificate import FAILURE_PROBABILITY
-from jaxsaddle._checks import require_positive, require_size
-from jaxsaddle._control import select, when
-from jaxsaddle._inputs import variables_of
-from jaxsaddle._keys import Key, key_at, key_data
-from jaxsaddle._line_search import follow_negative_curvature
+from jaxsaddle._basics._checks import require_positive, require_size
+from jaxsaddle._basics._control import select, when
+from jaxsaddle._basics._keys import Key, key_at, key_data
+from jaxsaddle._line_search import line_search
 from jaxsaddle._objective import Objective
-from jaxsaddle._tolerances import rounding_curvature
+from jaxsaddle._objective._inputs import variables_of
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner, loss_of
+from jaxsaddle._verdict._tolerances import FAILURE_PROBABILITY, flat_share
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._spectrum import lanczos_bottom
+from jaxsaddle.linalg._lowest_eigenvalue import lanczos_bottom
 from jaxsaddle.linalg._vectors import Vector
 
 _BUDGET = 3
@@ -121,19 +120,19 @@ def _probe(
         loss.hessian_operator(x),
         x,
         key,
-        tolerance=lambda hessian_norm: rounding_curvature(x, hessian_norm),
+        band=lambda hessian_norm: (-flat_share(x) * hessian_norm,) * 2,
         budget=budget,
         failure_probability=FAILURE_PROBABILITY,
         refine=False,
     )
 
     def search() -> tuple[Vector, jax.Array]:
-        # A longer step would only fit this one batch.
-        found = follow_negative_curvature(
-            loss, point, bottom.direction, bottom.eigenvalue, max_step=1
-        )
+        # A step longer than the largest parameter would only fit this one batch.
+        length, is_uphill = vectors.size_of(x), vectors.dot(point.grad, bottom.direction) > 0
+        step = vectors.scale(jnp.where(is_uphill, -length, length), bottom.direction)
+        found = line_search(loss, point, step, curvature=bottom.eigenvalue * length**2, max_step=1)
         return vectors.difference(found.point.x, x), found.step > 0
 
-    negative = bottom.eigenvalue < -rounding_curvature(x, bottom.operator_norm)
+    negative = bottom.eigenvalue < -flat_share(x) * bottom.operator_norm
     step, escaped = when(negative, search, (vectors.zeros_like(x), jnp.bool_(False)))
     return step, bottom.eigenvalue, escaped

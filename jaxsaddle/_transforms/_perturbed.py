@@ -6,8 +6,8 @@ import jax
 import optax
 
 from jaxsaddle import _kick
-from jaxsaddle._checks import require_non_negative
-from jaxsaddle._keys import Key, key_data
+from jaxsaddle._basics._checks import require_non_negative
+from jaxsaddle._basics._keys import Key, key_data
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar

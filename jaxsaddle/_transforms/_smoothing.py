@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._checks import require_non_negative
-from jaxsaddle.linalg._laplacian import bound_on, smooth_ring
+from jaxsaddle._basics._checks import require_non_negative
+from jaxsaddle.linalg._laplacian_smoothing import bound_on, smooth_ring
 
 
 class SmoothingState(NamedTuple):

@@ -9,7 +9,7 @@ import jax
 import optax
 
 from jaxsaddle._objective import Objective
-from jaxsaddle._tracing import trace_objective
+from jaxsaddle._objective._tracing import trace_objective
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 

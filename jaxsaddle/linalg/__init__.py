@@ -1,6 +1,6 @@
 """Linear algebra that knows nothing of optimisation."""
 
-from jaxsaddle.linalg._dense import pt_inverse
-from jaxsaddle.linalg._laplacian import laplacian_smooth
+from jaxsaddle.linalg._laplacian_smoothing import laplacian_smooth
+from jaxsaddle.linalg._pt_inverse import pt_inverse
 
 __all__ = ["laplacian_smooth", "pt_inverse"]

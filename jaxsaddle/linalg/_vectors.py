@@ -122,6 +122,44 @@ def difference(end: Vector, start: Vector) -> Vector:
     return jax.tree.map(jnp.subtract, widen(end), widen(start))
 
 
+def multiply(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(jnp.multiply, widen(a), widen(b))
+
+
+def divide(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(jnp.divide, widen(a), widen(b))
+
+
+def magnitudes(vector: Vector) -> Vector:
+    return jax.tree.map(jnp.abs, widen(vector))
+
+
+def masked(mask: Vector, vector: Vector) -> Vector:
+    return jax.tree.map(lambda keep, leaf: jnp.where(keep, leaf, 0), mask, vector)
+
+
+def anywhere(mask: Vector) -> jax.Array:
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(mask)))
+
+
+def roundings(point: Vector) -> Vector:
+    """One rounding of each entry, in the precision of its own leaf."""
+    return jax.tree.map(lambda leaf: float(jnp.finfo(leaf.dtype).eps) * magnitudes(leaf), point)
+
+
+def first_positive(*candidates: Scalar) -> jax.Array:
+    """Entry by entry, the first candidate that is positive and finite, or else the last."""
+    chosen = jnp.asarray(candidates[-1])
+    for candidate in candidates[-2::-1]:
+        chosen = jnp.where((candidate > 0) & (candidate < jnp.inf), candidate, chosen)
+    return chosen
+
+
+def scaled_operator(operator: Operator, weights: Vector) -> Operator:
+    """``W H W`` for a diagonal ``W``."""
+    return lambda vector: multiply(weights, operator(multiply(weights, vector)))
+
+
 def shifted(operator: Operator, shift: Scalar) -> Operator:
     return lambda vector: add_scaled(operator(vector), shift, vector)
 
@@ -148,6 +186,33 @@ def zeros_like(vector: Vector) -> Vector:
 def uneven_like(leaf: jax.Array) -> jax.Array:
     """Fixed entries in [−1, 1], with none of the symmetry that a problem might have."""
     return jnp.cos(jnp.arange(leaf.size, dtype=jnp.float32)).reshape(leaf.shape)
+
+
+def scattered_like(seed: jax.Array, vector: Vector) -> Vector:
+    """Pseudo-random entries in (−1, 1), never zero, however the vector is split into leaves.
+
+    A hash of each index compiles to one kernel, and JAX's generator to many.
+    """
+
+    def mix(word: jax.Array) -> jax.Array:
+        for multiplier in (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D):
+            word = (word ^ (word >> 15)) * np.uint32(multiplier)
+        return word
+
+    def draw(first: int, leaf: jax.Array) -> jax.Array:
+        index = jnp.arange(leaf.size, dtype=jnp.uint32) + np.uint32(first % 2**32)
+        odd = (mix(index + mix(seed.astype(jnp.uint32) + 1)) >> 8) | 1
+        uniform = odd.astype(jnp.finfo(leaf.dtype).dtype) / 2**23 - 1
+        return _sharded_like(uniform.reshape(leaf.shape), leaf)
+
+    leaves, structure = jax.tree.flatten(widen(vector))
+    draws, first = [], 0
+    for leaf in leaves:
+        real = draw(first, leaf)
+        is_complex = jnp.iscomplexobj(leaf)
+        draws.append(jax.lax.complex(real, draw(first + leaf.size, leaf)) if is_complex else real)
+        first += dimension(leaf)
+    return jax.tree.unflatten(structure, draws)
 
 
 def gaussian_like(key: jax.Array, vector: Vector) -> Vector:

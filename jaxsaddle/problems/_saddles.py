@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._checks import require_positive
-from jaxsaddle._keys import Key, key_at, key_data
+from jaxsaddle._basics._checks import require_positive
+from jaxsaddle._basics._keys import Key, key_at, key_data
 from jaxsaddle.problems._problem import Problem, require_dimension
 
 

@@ -1,11 +1,12 @@
 """Conjugate gradients: the Lanczos solve while ``T`` is positive definite, without the basis."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._control import select
+from jaxsaddle._basics._control import select
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
@@ -14,7 +15,7 @@ class Conjugate(NamedTuple):
     """An iterate. At a ``curvature`` that is not positive, it and its ``direction`` stand still.
 
     Attributes:
-        energy: The squared norm of the residual, in the metric of the preconditioner.
+        energy: The squared norm of the residual.
         curvature: That of the last direction, times its squared length.
     """
 
@@ -26,26 +27,20 @@ class Conjugate(NamedTuple):
     products: jax.Array
 
 
-def _weighted(weights: Vector | None, vector: Vector) -> Vector:
-    return vector if weights is None else jax.tree.map(jnp.multiply, weights, vector)
-
-
-def _begin(vector: Vector, weights: Vector | None = None) -> Conjugate:
-    direction = _weighted(weights, vector)
-    energy = vectors.dot(vector, direction)
+def _begin(vector: Vector) -> Conjugate:
+    energy = vectors.dot(vector, vector)
     zero = vectors.zeros_like(vector)
-    return Conjugate(zero, vector, direction, energy, jnp.ones_like(energy), jnp.int32(0))
+    return Conjugate(zero, vector, vector, energy, jnp.ones_like(energy), jnp.int32(0))
 
 
-def _advance(operator: Operator, last: Conjugate, weights: Vector | None = None) -> Conjugate:
+def _advance(operator: Operator, last: Conjugate) -> Conjugate:
     product = operator(last.direction)
     curvature = vectors.dot(last.direction, product)
     convex = curvature > 0
     step = jnp.where(convex, last.energy / curvature, 0)
     residual = vectors.add_scaled(last.residual, -step, product)
-    steepest = _weighted(weights, residual)
-    energy = vectors.dot(residual, steepest)
-    direction = vectors.add_scaled(steepest, energy / last.energy, last.direction)
+    energy = vectors.dot(residual, residual)
+    direction = vectors.add_scaled(residual, energy / last.energy, last.direction)
     return Conjugate(
         vectors.add_scaled(last.solution, step, last.direction),
         residual,
@@ -57,25 +52,16 @@ def _advance(operator: Operator, last: Conjugate, weights: Vector | None = None)
 
 
 def conjugate_gradients(
-    operator: Operator,
-    unit: Vector,
-    weights: Vector | None = None,
-    *,
-    rtol: Scalar,
-    max_products: int,
-    max_length: Scalar = jnp.inf,
+    operator: Operator, unit: Vector, is_enough: Callable[[Conjugate], jax.Array]
 ) -> Conjugate:
-    """Solve with the diagonal preconditioner ``weights``, as long as the curvature is positive."""
-    first = _begin(unit, weights)
-    enough = rtol**2 * first.energy
+    """Solve until an iterate ``is_enough``, as long as the curvature is positive."""
+    max_products = min(4 * vectors.dimension(unit) + 20, 10_000)
 
     def proceed(last: Conjugate) -> jax.Array:
-        short = vectors.dot(last.solution, last.solution) <= max_length**2
-        return (
-            (last.curvature > 0) & (last.energy > enough) & short & (last.products < max_products)
-        )
+        can_go_on = (last.curvature > 0) & (last.energy > 0) & (last.products < max_products)
+        return can_go_on & ~is_enough(last)
 
-    return jax.lax.while_loop(proceed, lambda last: _advance(operator, last, weights), first)
+    return jax.lax.while_loop(proceed, lambda last: _advance(operator, last), _begin(unit))
 
 
 def with_flipped_direction(last: Conjugate, radius: jax.Array) -> Vector:

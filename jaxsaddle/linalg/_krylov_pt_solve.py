@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle.linalg import _lanczos
+from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._dense import pt_solve
-from jaxsaddle.linalg._lanczos import Lanczos
+from jaxsaddle.linalg._pt_inverse import pt_solve
+from jaxsaddle.linalg._tridiagonalization import Lanczos
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
 
@@ -29,20 +29,20 @@ def krylov_pt_solve(
     def proceed(carry: tuple[Lanczos, tuple, jax.Array]) -> jax.Array:
         lanczos, _, squares = carry
         wanted = (lanczos.size < min_products) | (squares * rtol**2 < 1)
-        return wanted & _lanczos.can_grow(lanczos)
+        return wanted & tridiagonalization.can_grow(lanczos)
 
     def extend(carry: tuple[Lanczos, tuple, jax.Array]) -> tuple:
         lanczos, (before, last), squares = carry
-        step = _lanczos.recur(operator, lanczos.recurrence)
+        step = tridiagonalization.recur(operator, lanczos.recurrence)
         polynomial = -(step.alpha * last + lanczos.recurrence.beta * before) / step.beta
-        return _lanczos.record(lanczos, step), (last, polynomial), squares + polynomial**2
+        return tridiagonalization.record(lanczos, step), (last, polynomial), squares + polynomial**2
 
     def solve_tridiagonal(values: jax.Array, columns: jax.Array) -> jax.Array:
         first_row = jax.nn.one_hot(0, basis_size, dtype=values.dtype)
         return pt_solve((values, columns), first_row, m, radius)
 
     one = jnp.ones((), vectors.scalar_dtype(unit))
-    first = _lanczos.begin(unit, basis_size), (0 * one, one), one
+    first = tridiagonalization.begin(unit, basis_size), (0 * one, one), one
     lanczos, _, _ = jax.lax.while_loop(proceed, extend, first)
-    coefficients = _lanczos.with_ritz_pairs(lanczos, solve_tridiagonal)
-    return _lanczos.combine(lanczos, coefficients), lanczos.size
+    coefficients = tridiagonalization.with_ritz_pairs(lanczos, solve_tridiagonal)
+    return tridiagonalization.combine(lanczos, coefficients), lanczos.size

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsaddle._certificate import DENSE_SIZE
 from jaxsaddle._objective import Objective
+from jaxsaddle._verdict._tolerances import DENSE_SIZE
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._conjugate import conjugate_pseudo_solve
-from jaxsaddle.linalg._dense import pseudo_solve
+from jaxsaddle.linalg._conjugate_gradients import conjugate_pseudo_solve
+from jaxsaddle.linalg._pt_inverse import pseudo_solve
 from jaxsaddle.linalg._vectors import Operator, Vector
 
 

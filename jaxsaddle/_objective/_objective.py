@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._checks import MAX_HESSIAN_BYTES, require_memory
+from jaxsaddle._basics._checks import MAX_HESSIAN_BYTES, require_memory
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -120,8 +120,11 @@ class Objective:
         finite = jnp.isfinite(vectors.max_abs(fixed._hessian_operator(at)(nudges)))
         return vectors.add_scaled(x, ~finite, nudges)
 
-    def hessian(self, x: Vector) -> jax.Array:
-        """The matrix over the coordinates of ``vectors.flatten``, symmetric up to rounding."""
+    def hessian(self, x: Vector, scale: jax.Array | float = 1.0) -> jax.Array:
+        """The matrix over the coordinates of ``vectors.flatten``, symmetric up to rounding.
+
+        Rows and columns are multiplied by ``scale``, early enough to prevent an underflow.
+        """
         size, dtype = vectors.dimension(x), vectors.scalar_dtype(x)
         require_memory(
             f"A dense Hessian of {size} variables",
@@ -133,7 +136,8 @@ class Objective:
 
         @jax.vmap
         def rows(index: jax.Array) -> jax.Array:
-            return vectors.flatten(product(unflatten(jax.nn.one_hot(index, size, dtype=dtype))))[0]
+            axis = scale * jax.nn.one_hot(index, size, dtype=dtype)
+            return scale * vectors.flatten(product(unflatten(axis)))[0]
 
         chunks = math.ceil(size / max(1, _HESSIAN_CHUNK_BYTES // self._product_bytes(x)))
         if chunks == 1:

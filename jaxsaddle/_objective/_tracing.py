@@ -8,8 +8,15 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 
-from jaxsaddle._inputs import PyTree, is_array, is_number, pack, variables_of, with_variables
-from jaxsaddle._objective import Mode, Objective
+from jaxsaddle._objective._inputs import (
+    PyTree,
+    is_array,
+    is_number,
+    pack,
+    variables_of,
+    with_variables,
+)
+from jaxsaddle._objective._objective import Mode, Objective
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxsaddle._checks import require_positive
+from jaxsaddle._basics._checks import require_positive
+from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._vectors import Scalar, matmul, widen
 
 
@@ -23,7 +24,7 @@ def pt_inverse(matrix: ArrayLike, m: Scalar) -> jax.Array:
     square = widen(jnp.asarray(matrix))
     if square.ndim < 2 or square.shape[-1] != square.shape[-2]:
         raise ValueError(f"`matrix` must be square, got shape {square.shape}.")
-    eigenvalues, eigenvectors = jnp.linalg.eigh(square)
+    eigenvalues, eigenvectors = finite_eigh(square)
     scaled = eigenvectors / _truncate(eigenvalues, m)[..., None, :]
     return matmul(scaled, eigenvectors.mT.conj())
 
@@ -57,7 +58,7 @@ def pt_solve(
 
 def pseudo_solve(matrix: jax.Array, vector: jax.Array, atol: Scalar, rtol: Scalar) -> jax.Array:
     """``matrix⁺ vector``, where eigenvalues up to ``atol + rtol ‖matrix‖`` count as zero."""
-    eigenvalues, eigenvectors = jnp.linalg.eigh(matrix)
+    eigenvalues, eigenvectors = finite_eigh(matrix)
     zero = jnp.abs(eigenvalues) <= atol + rtol * jnp.max(jnp.abs(eigenvalues))
     return matmul(
         eigenvectors, matmul(vector, eigenvectors) / jnp.where(zero, jnp.inf, eigenvalues)

@@ -1,4 +1,4 @@
-"""The functions that users call: they check the input, and run their compiled halves."""
+"""``minimize``."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,27 +8,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._call import Call
-from jaxsaddle._certificate import (
-    FAILURE_PROBABILITY,
-    Probe,
-    checked_probe,
-    judge,
-    lowest_curvature,
+from jaxsaddle._api._call import Call
+from jaxsaddle._basics._checks import known_value, require_non_negative, require_scalar
+from jaxsaddle._basics._keys import Key, key_data
+from jaxsaddle._driver._derivatives import as_minimum
+from jaxsaddle._driver._loop import Driver
+from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
+from jaxsaddle._objective._inputs import (
+    PyTree,
+    Static,
+    as_point,
+    is_number,
+    is_variable,
+    with_variables,
 )
-from jaxsaddle._checks import known_value, require_non_negative, require_scalar
-from jaxsaddle._driver import Driver
-from jaxsaddle._implicit import as_minimum
-from jaxsaddle._inputs import PyTree, Static, as_point, is_number, is_variable, with_variables
-from jaxsaddle._keys import Key, key_at, key_data
-from jaxsaddle._monitor import Monitor, StepInfo, Watch
-from jaxsaddle._solution import Certificate, Solution
+from jaxsaddle._solution import Solution
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._optax import OptaxSolver
-from jaxsaddle._tolerances import Tolerances, gradient_target, requested
 from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle._verdict._rule import Request
+from jaxsaddle._verdict._tolerances import (
+    FAILURE_PROBABILITY,
+    Probe,
+    Tolerances,
+    checked_probe,
+    requested,
+)
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
@@ -66,12 +73,14 @@ def minimize(
             :class:`KrylovNCN` above.
         args: Further arguments of ``fun``, traced. Anything but a tuple is one argument.
         key: An int, a typed key or a legacy key. ``None`` is a fixed seed.
-        gtol: The absolute bound on the gradient's Euclidean norm. The default follows the dtype
-            and the curvature.
-        ctol: The absolute bound on negative curvature, with a default of the same kind.
+        gtol: The absolute bound on the gradient's Euclidean norm. By default, Newton's step must
+            gain nothing beyond rounding, whatever the units.
+        ctol: The absolute bound on negative curvature. By default, the function must not fall
+            along its lowest curvature.
         max_steps: By default 2,000 for :class:`NCN`, 20,000 for :class:`KrylovNCN` and 100,000
             for first-order solvers.
-        escape: At a saddle, step along the negative curvature and restart the solver.
+        escape: Where the solver stops at a saddle or short of a minimum, step to a lower point and
+            restart it.
         has_aux: ``fun`` returns ``(value, aux)``.
         history: Keep a :class:`History`; ``"iterates"`` also keeps every point.
         callback: Called on the host with a :class:`StepInfo` after each step.
@@ -109,55 +118,6 @@ def minimize(
     )
 
 
-def certify(
-    fun: Callable[..., Any],
-    x: PyTree,
-    *,
-    args: Any = (),
-    key: Key | None = None,
-    gtol: Scalar | None = None,
-    ctol: Scalar | None = None,
-    has_aux: bool = False,
-    budget: int | None = None,
-    failure_probability: Scalar = FAILURE_PROBABILITY,
-) -> Certificate:
-    """Say whether ``x`` is stationary and whether it is a saddle, wherever it came from.
-
-    Up to 200 variables it diagonalises the Hessian. Above, it runs Lanczos from a random start
-    until it finds curvature below ``−ctol``, proves that there is none, or spends its budget.
-    The other arguments are those of :func:`minimize`.
-
-    Args:
-        budget: The most Hessian-vector products. By default 500, or as few as 32 to keep the
-            basis near 1 GiB. Giving it selects Lanczos at any size.
-        failure_probability: The chance, over the random start, that ``lower_bound`` is wrong.
-
-    Example:
-        >>> certificate = js.certify(lambda x: x[0] ** 2 - x[1] ** 2, [0, 0])
-        >>> bool(certificate.is_saddle), float(certificate.min_eigenvalue)
-        (True, -2.0)
-    """
-    call = Call.of(fun, as_point(x, "x"), args)
-    probe = checked_probe(budget, failure_probability)
-    return call.run(_certify, (has_aux,), key_data(key), requested(gtol, ctol), probe)
-
-
-def hessian(
-    fun: Callable[..., Any], x: PyTree, *, args: Any = (), has_aux: bool = False
-) -> jax.Array:
-    """The Hessian at ``x`` as one matrix, built in chunks so that memory stays bounded.
-
-    Rows follow ``jax.flatten_util.ravel_pytree`` over the leaves that :func:`minimize` would
-    optimise. A complex leaf gives its real parts, then its imaginary parts.
-
-    Example:
-        >>> js.hessian(lambda x: x[0] ** 2 + 3 * x[0] * x[1], [0, 0]).tolist()
-        [[2.0, 3.0], [3.0, 0.0]]
-    """
-    call = Call.of(fun, as_point(x, "x"), args)
-    return call.run(_hessian, (has_aux,))
-
-
 def _solve(
     call: Call,
     has_aux: bool,
@@ -173,29 +133,12 @@ def _solve(
     fixed, x0, solver, tolerances, probe = jax.lax.stop_gradient(
         (objective, x0, solver, tolerances, probe)
     )
-    tolerances = solver._tolerances(tolerances)
-    solution = Driver(
-        fixed, solver, fixed.at(x0), key, tolerances, max_steps, escape, probe, Monitor(watch)
-    ).solve()
+    request = Request(solver._tolerances(tolerances), probe, key, solver._dense_size, not escape)
+    driver = Driver(fixed, solver, fixed.at(x0), request, max_steps, escape, Monitor(watch))
+    solution = driver.solve()
     x, value = as_minimum(objective, solution.x, solution.value)
     aux = objective.aux(x) if has_aux else None
     return dataclasses.replace(solution, x=x, value=value, aux=aux)
-
-
-def _certify(
-    call: Call, has_aux: bool, key: jax.Array, tolerances: Tolerances, probe: Probe
-) -> Certificate:
-    objective, x = jax.lax.stop_gradient(call.trace(has_aux))
-    point = objective.at(x)
-    tolerances = tolerances._replace(gtol=gradient_target(objective, point, tolerances.gtol).gtol)
-    bottom = lowest_curvature(objective, point, tolerances, probe, key_at(key, 0), refine=True)
-    return judge(point, tolerances, bottom)
-
-
-def _hessian(call: Call, has_aux: bool) -> jax.Array:
-    objective, x = call.trace(has_aux)
-    matrix = objective.hessian(x)
-    return (matrix + matrix.T) / 2
 
 
 def _as_solver(solver: Any, x0: PyTree) -> Solver:

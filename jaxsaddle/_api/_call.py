@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxsaddle._inputs import Packed, PyTree, pack, pack_args, variables_of
 from jaxsaddle._objective import Objective
-from jaxsaddle._tracing import trace_objective
+from jaxsaddle._objective._inputs import Packed, PyTree, pack, pack_args, variables_of
+from jaxsaddle._objective._tracing import trace_objective
 from jaxsaddle.linalg._vectors import Vector
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle.linalg._dense import pt_solve
+from jaxsaddle.linalg._eigenpairs import finite_eigh
+from jaxsaddle.linalg._pt_inverse import pt_solve
 
 _TINY_SIZE = 12  # Up to here, LAPACK calls cost more in overhead than in arithmetic.
 _CHUNKS = 32
@@ -45,7 +46,7 @@ def _if_definite(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def _by_eigh(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
-    return pt_solve(jnp.linalg.eigh(matrix), vector, radius=radius)
+    return pt_solve(finite_eigh(matrix), vector, radius=radius)
 
 
 def _by_cholesky(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -11,8 +11,9 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._checks import GIB, MAX_BASIS_BYTES, require_memory
+from jaxsaddle._basics._checks import GIB, MAX_BASIS_BYTES, require_memory
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._vectors import Operator, Vector
 
 T = TypeVar("T")
@@ -102,7 +103,7 @@ def with_ritz_pairs(lanczos: Lanczos, use: Callable[[jax.Array, jax.Array], T]) 
     are padded with zeros to the capacity.
     """
     capacity = len(lanczos.alphas)
-    widths = [width for width in (8, 32, 128) if 1.5 * width < capacity] + [capacity]
+    widths = [width for width in (32, 128) if 1.5 * width < capacity] + [capacity]
 
     def at_width(width: int) -> T:
         row = jnp.arange(width)
@@ -110,8 +111,9 @@ def with_ritz_pairs(lanczos: Lanczos, use: Callable[[jax.Array, jax.Array], T]) 
         alphas = jnp.where(used, lanczos.alphas[:width], 0)
         betas = jnp.where(row + 1 < lanczos.size, lanczos.betas[:width], 0)
         above_spectrum = 2 * jnp.max(jnp.abs(alphas) + 2 * betas)
-        lower = jnp.diag(jnp.where(used, alphas, above_spectrum)) + jnp.diag(betas[:-1], -1)
-        values, columns = jnp.linalg.eigh(lower, UPLO="L", symmetrize_input=False)
+        beside = jnp.diag(betas[:-1], -1)
+        matrix = jnp.diag(jnp.where(used, alphas, above_spectrum)) + beside + beside.T
+        values, columns = finite_eigh(matrix)
         columns = jnp.where(used[:, None], columns, 0)
         return use(values, jnp.pad(columns, ((0, capacity - width), (0, 0))))
 

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._inputs import is_array
-
 Key: TypeAlias = int | jax.Array
 
 
@@ -15,7 +13,7 @@ def key_data(key: Key | None) -> Any:
     """Any kind of key as two raw words, which every checkpoint format can store."""
     if key is None or isinstance(key, int | np.integer):
         return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
-    if is_array(key):
+    if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             data = jax.random.key_data(key)
             return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
@@ -29,3 +27,8 @@ def key_data(key: Key | None) -> Any:
 def key_at(data: jax.Array, count: jax.Array | int) -> jax.Array:
     """The key for the draw numbered ``count``, from the words of :func:`key_data`."""
     return jax.random.fold_in(jax.random.wrap_key_data(data, impl="threefry2x32"), count)
+
+
+def seed_of(data: jax.Array) -> jax.Array:
+    """One word, for draws that need only be uneven."""
+    return data[0] * np.uint32(0x9E3779B1) + data[1]

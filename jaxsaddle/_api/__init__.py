@@ -1,0 +1,1 @@
+"""The functions that users call: each checks its input, and runs its compiled half."""

@@ -1,0 +1,65 @@
+"""``certify``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxsaddle._api._call import Call
+from jaxsaddle._basics._keys import Key, key_data
+from jaxsaddle._objective._inputs import PyTree, as_point
+from jaxsaddle._solution import Certificate
+from jaxsaddle._verdict._certificate import certificate_of
+from jaxsaddle._verdict._rule import Request, examine
+from jaxsaddle._verdict._tolerances import (
+    FAILURE_PROBABILITY,
+    Probe,
+    Tolerances,
+    checked_probe,
+    requested,
+)
+from jaxsaddle.linalg._vectors import Scalar
+
+
+def certify(
+    fun: Callable[..., Any],
+    x: PyTree,
+    *,
+    args: Any = (),
+    key: Key | None = None,
+    gtol: Scalar | None = None,
+    ctol: Scalar | None = None,
+    has_aux: bool = False,
+    budget: int | None = None,
+    failure_probability: Scalar = FAILURE_PROBABILITY,
+) -> Certificate:
+    """Say whether ``x`` is stationary and whether it is a saddle, wherever it came from.
+
+    The verdict is that of :func:`minimize`. Up to 200 variables it diagonalises the Hessian. Above,
+    it runs Lanczos from a random start until the lowest curvature is shown to be negative, zero or
+    positive, or its budget is spent. The other arguments are those of :func:`minimize`.
+
+    Args:
+        budget: The most Lanczos steps. By default 500, or as few as 32 to keep the
+            basis near 1 GiB. Giving it selects Lanczos at any size.
+        failure_probability: The chance, over the random start, that ``lower_bound`` is wrong.
+
+    Example:
+        >>> certificate = js.certify(lambda x: x[0] ** 2 - x[1] ** 2, [0, 0])
+        >>> bool(certificate.is_saddle), float(certificate.min_eigenvalue)
+        (True, -2.0)
+    """
+    call = Call.of(fun, as_point(x, "x"), args)
+    probe = checked_probe(budget, failure_probability)
+    return call.run(_certify, (has_aux,), key_data(key), requested(gtol, ctol), probe)
+
+
+def _certify(
+    call: Call, has_aux: bool, key: jax.Array, tolerances: Tolerances, probe: Probe
+) -> Certificate:
+    objective, x, tolerances, probe = jax.lax.stop_gradient(
+        (*call.trace(has_aux), tolerances, probe)
+    )
+    point = objective.at(x)
+    verdict = examine(objective, point, Request(tolerances, probe, key))
+    return certificate_of(point, verdict, tolerances)

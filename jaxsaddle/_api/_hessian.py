@@ -1,0 +1,31 @@
+"""``hessian``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxsaddle._api._call import Call
+from jaxsaddle._objective._inputs import PyTree, as_point
+
+
+def hessian(
+    fun: Callable[..., Any], x: PyTree, *, args: Any = (), has_aux: bool = False
+) -> jax.Array:
+    """The Hessian at ``x`` as one matrix, built in chunks so that memory stays bounded.
+
+    Rows follow ``jax.flatten_util.ravel_pytree`` over the leaves that :func:`minimize` would
+    optimise. A complex leaf gives its real parts, then its imaginary parts.
+
+    Example:
+        >>> js.hessian(lambda x: x[0] ** 2 + 3 * x[0] * x[1], [0, 0]).tolist()
+        [[2.0, 3.0], [3.0, 0.0]]
+    """
+    call = Call.of(fun, as_point(x, "x"), args)
+    return call.run(_hessian, (has_aux,))
+
+
+def _hessian(call: Call, has_aux: bool) -> jax.Array:
+    objective, x = call.trace(has_aux)
+    matrix = objective.hessian(x)
+    return (matrix + matrix.T) / 2

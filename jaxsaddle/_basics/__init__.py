@@ -1,0 +1,1 @@
+"""Checks, branches and random keys, which every other folder uses."""

@@ -1,0 +1,51 @@
+"""A verdict as the user reads it, in the user's units."""
+
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import select
+from jaxsaddle._diagnosis import Diagnosis, Finding
+from jaxsaddle._objective import Point
+from jaxsaddle._solution import Certificate
+from jaxsaddle._verdict._rule import Verdict
+from jaxsaddle._verdict._tolerances import Tolerances
+from jaxsaddle.linalg import _vectors as vectors
+
+
+def blank_report(point: Point) -> tuple[Certificate, Diagnosis]:
+    """What a loop holds until its first verdict."""
+    zero, no = jnp.zeros_like(point.grad_norm), jnp.bool_(False)
+    direction = vectors.cast_like(vectors.zeros_like(point.x), point.x)
+    certificate = Certificate(zero, zero, zero, direction, no, no, zero, zero, no, zero)
+    return certificate, Diagnosis(jnp.int32(Finding.NONE), vectors.magnitudes(direction), no)
+
+
+def certificate_of(point: Point, verdict: Verdict, tolerances: Tolerances) -> Certificate:
+    """A default tolerance is reported as a number that would give the same verdict here."""
+    slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look
+    is_known = spectrum.is_known
+    eigenvalue, lower_bound = (jnp.where(is_known, end, jnp.nan) for end in spectrum.bottom[:2])
+
+    room = jnp.sqrt(slope.allowed / jnp.maximum(slope.promise.total, look.lowest.gain))
+    room = jnp.where(verdict.is_stationary, jnp.clip(room, 1, 2), jnp.minimum(room, 0.5))
+    gtol = point.grad_norm * jnp.nan_to_num(room, nan=1)
+    ctol = jnp.where(
+        look.curves_down,
+        jnp.clip(-eigenvalue / 2, 0, spectrum.rounding),
+        jnp.maximum(-eigenvalue, spectrum.rounding),
+    )
+
+    escape = vectors.normalize(vectors.difference(look.lowest.point.x, point.x))
+    is_degenerate = look.curves_down & (look.is_flat_escape | ~spectrum.is_negative)
+    direction = select(is_degenerate, escape, spectrum.bottom.direction)
+    return Certificate(
+        grad_norm=point.grad_norm,
+        min_eigenvalue=eigenvalue,
+        lower_bound=lower_bound,
+        direction=vectors.cast_like(direction, point.x),
+        is_stationary=verdict.is_stationary,
+        is_saddle=verdict.is_saddle,
+        gtol=tolerances.gtol.otherwise(gtol),
+        ctol=tolerances.ctol.otherwise(ctol),
+        is_strict=verdict.is_strict,
+        remaining_decrease=slope.promise.total,
+    )

@@ -1,0 +1,83 @@
+"""The model from the eigenpairs of the whole Hessian."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict._model import NewtonStep, Spectrum
+from jaxsaddle._verdict._scales import Scales, balanced_hessian
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._eigenpairs import finite_eigh, lowest_eigenvector
+from jaxsaddle.linalg._lowest_eigenvalue import Bottom
+from jaxsaddle.linalg._pt_inverse import pt_solve
+from jaxsaddle.linalg._vectors import Vector, matmul
+
+
+class DenseModel:
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self._matrix, flat = balanced_hessian(objective, point)
+        self._weights, self._is_idle = flat.weights, flat.is_idle
+        self._gradient, self._unflatten = vectors.flatten(point.grad)
+        self._values, self._columns = finite_eigh(self._matrix)
+        self._norm = jnp.maximum(jnp.max(jnp.abs(self._values)), 1)
+        self._flat_share = jnp.full_like(self._norm, min(16 * objective.epsilon, 0.02))
+        self._flat = self._flat_share * self._norm
+        self._radius = jnp.maximum(flat.extent, jnp.sqrt(jnp.abs(point.value)))
+
+        def by_leaf(entries: jax.Array) -> Vector:
+            return vectors.magnitudes(self._unflatten(entries.astype(self._weights.dtype)))
+
+        is_idle = jax.tree.map(lambda leaf: leaf > 0, by_leaf(flat.is_idle))
+        self.scales = Scales(by_leaf(flat.weights), is_idle, flat.extent)
+
+    def newton_step(self, is_thorough: jax.Array) -> NewtonStep:
+        pairs, gradient = (self._values, self._columns), self._weights * self._gradient
+        step = pt_solve(pairs, gradient, self._flat / 16, self._radius.astype(gradient.dtype))
+        return NewtonStep(self._in_user_units(-step), jnp.bool_(True), jnp.int32(len(step)))
+
+    def spectrum(self) -> Spectrum:
+        lowest, direction = self._values[0], lowest_eigenvector(self._values, self._columns)
+        stiffest = jnp.min(jnp.where(self._is_idle, jnp.inf, self._weights))
+        return Spectrum(
+            self._bottom(self._weights * direction),
+            rounding=self._flat / stiffest / stiffest,
+            direction=self._in_user_units(direction),
+            lowest=lowest / self._norm,
+            flat=self._flat_share,
+            is_definite=lowest > self._flat,
+            has_flat_space=jnp.sum(~(self._values > self._flat)) > 1,
+        )
+
+    def sample(self, draw: Vector) -> Vector:
+        """From the flat subspace, or else from the Gaussian that has this curvature."""
+        is_flat = ~(self._values > self._flat)
+        spread = jnp.where(is_flat[0], is_flat, jax.lax.rsqrt(jnp.abs(self._values)))
+        components = matmul(vectors.flatten(draw)[0], self._columns)
+        return self._in_user_units(matmul(self._columns, spread * components))
+
+    def _in_user_units(self, balanced: jax.Array) -> Vector:
+        return self._unflatten(self._weights * balanced)
+
+    def _bottom(self, known: jax.Array) -> Bottom:
+        """The lowest eigenpair in the user's units, where rounding can swamp the small end.
+
+        A definite Hessian gives it as the top of its inverse. Otherwise the ``known`` direction,
+        which has the lowest balanced curvature, stands in if rounding hides the sign.
+        """
+        lowest, unit = self._values[0], jnp.max(self._weights)
+        is_definite, weights = lowest > self._flat, self._weights
+        root = (weights / unit)[:, None] * self._columns * jax.lax.rsqrt(jnp.abs(self._values))
+        hessian = self._matrix / weights[:, None] / weights
+        values, columns = finite_eigh(jnp.where(is_definite, -matmul(root, root.T), hessian))
+        eigenvalue = jnp.where(is_definite, -1 / values[0] / unit / unit, values[0])
+
+        length, norm = vectors.norm(known), jnp.max(jnp.abs(values))
+        is_swamped = (lowest < -self._flat) & (eigenvalue > -self._flat_share * norm)
+        direction = jnp.where(is_swamped, known / length, lowest_eigenvector(values, columns))
+        return Bottom(
+            jnp.where(is_swamped, lowest / length / length, eigenvalue),
+            jnp.where(is_swamped, jnp.fmin(eigenvalue, 0) - self._flat_share * norm, eigenvalue),
+            self._unflatten(direction),
+            jnp.zeros_like(norm),
+            jnp.int32(0),
+        )

@@ -1,0 +1,196 @@
+"""What follows from a verdict: the solver goes on, the driver moves the point, or the solve ends."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import select
+from jaxsaddle._diagnosis import Diagnosis, Finding
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._solution import Status
+from jaxsaddle._verdict._lines import Wall
+from jaxsaddle._verdict._pause import shares_of_size
+from jaxsaddle._verdict._rule import Verdict
+from jaxsaddle._verdict._runaway import has_run_away
+from jaxsaddle._verdict._slope import MARGIN, Slope
+from jaxsaddle._verdict._tolerances import Tolerances, negligible_step
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+RUNNING = -1
+_TAIL = 16  # Newton's step could be stretched this far, and the function never rose.
+
+
+class Decision(NamedTuple):
+    """``status`` is ``RUNNING`` unless the solve ends.
+
+    Attributes:
+        moves: The driver moves to ``target``, and restarts the solver there.
+        is_escape: That move leaves a saddle.
+        goes_back: It returns to the start, which the solver has left for a higher point.
+        is_finishing: It is too short to be worth a step of the solver before the next verdict.
+    """
+
+    status: jax.Array
+    moves: jax.Array
+    target: Point
+    is_escape: jax.Array
+    goes_back: jax.Array
+    is_finishing: jax.Array
+
+
+class _Newton(NamedTuple):
+    """What Newton's step is good for."""
+
+    sharpens: jax.Array
+    is_short: jax.Array
+    is_taken: jax.Array
+    runs_away: jax.Array
+
+
+class Situation(NamedTuple):
+    """Where a solve stands at a pause.
+
+    Attributes:
+        last_promise: That of the previous verdict.
+        escape: The driver may help the solver.
+        is_done: The solver can go no further.
+        is_broken: That is because it met NaN or inf.
+        is_busy: It wants to go on whatever the verdict.
+        leaves_saddles: It can leave a saddle by itself.
+    """
+
+    objective: Objective
+    tolerances: Tolerances
+    start: Point
+    point: Point
+    reach: Vector
+    last_promise: jax.Array
+    escape: bool
+    has_steps: jax.Array
+    is_done: jax.Array
+    is_broken: jax.Array
+    is_busy: jax.Array
+    leaves_saddles: bool
+
+    @property
+    def can_step(self) -> jax.Array:
+        return self.has_steps & ~self.is_done
+
+    def is_last(self, slope: Slope) -> jax.Array:
+        """Whether the solve stops here, unless the other tests find a saddle."""
+        newton = self._newton(slope)
+        steps_on = self.can_step & (self.is_busy | newton.sharpens | ~slope.is_stationary)
+        return newton.runs_away | ~(newton.is_taken | steps_on)
+
+    def decide(self, verdict: Verdict) -> Decision:
+        slope, look = verdict.slope, verdict.look
+        newton, is_last = self._newton(slope), self.is_last(slope)
+        # A diverging solver would only diverge again, but a start can lack just its gradient.
+        may_help = self.has_steps & ~(self.is_broken & self.point.is_finite) & self.escape
+        unbounded = newton.runs_away | (may_help & look.found_lower & look.lowest.ran_away)
+        escapes = may_help & look.found_lower & ~unbounded
+
+        # Under a given gtol, a smaller gradient will tell a symmetry's curvature from a saddle's.
+        is_negative = verdict.spectrum.is_negative
+        is_blunt = slope.promise.reachable > slope.allowed
+        doubtful = is_negative & is_blunt & (look.lowest.gain > 0) & ~self.tolerances.ctol.is_given
+        steps_on = jnp.where(
+            verdict.is_saddle, self.leaves_saddles & (not self.escape), doubtful | ~verdict.passes
+        )
+        steps_on &= self.can_step & ~unbounded & verdict.spectrum.is_known
+
+        has_left = self._share(vectors.difference(self.point.x, self.start.x)) > self._negligible
+        slack = jnp.where(has_left | self.tolerances.gtol.is_given, slope.allowed, 0)
+        goes_back = may_help & is_last & ~steps_on & (self.point.value > self.start.value + slack)
+
+        takes_newton = newton.is_taken & ~is_last
+        target = select(is_last, look.lowest.point, slope.trail.point)
+        ends = is_last & ~(escapes | steps_on | goes_back)
+        return Decision(
+            jnp.where(ends, self._status(verdict, unbounded), RUNNING),
+            moves=takes_newton | escapes | goes_back,
+            target=select(goes_back, self.start, target),
+            is_escape=escapes & look.curves_down & ~goes_back,
+            goes_back=goes_back,
+            is_finishing=takes_newton & (newton.is_short | ~slope.fell),
+        )
+
+    def diagnose(self, verdict: Verdict, status: jax.Array) -> Diagnosis:
+        slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look
+        succeeded, wall = status == Status.CONVERGED, slope.trail.wall
+        is_blocked = ~succeeded & ~verdict.is_stationary & (status != Status.MAX_STEPS)
+        finding = _first_that_holds(
+            {
+                Finding.NAN_VALUE: ~jnp.isfinite(self.point.value),
+                Finding.NAN_GRADIENT: ~self.point.is_finite,
+                Finding.RUNAWAY: (status == Status.UNBOUNDED) | (succeeded & look.is_one_sided),
+                Finding.NAN_GRADIENT_AHEAD: is_blocked & (wall == Wall.GRADIENT),
+                Finding.DIVERGED: self.is_broken & ~verdict.is_stationary,
+                Finding.NAN_VALUE_AHEAD: is_blocked & (wall == Wall.VALUE),
+                Finding.NAN_CURVATURE: verdict.is_stationary & ~spectrum.is_known,
+                Finding.STILL_FALLING: ~succeeded & (slope.fell | look.found_lower),
+                Finding.NONE: verdict.is_strict | verdict.is_saddle | (status == Status.MAX_STEPS),
+                Finding.UNPROVED: succeeded
+                & ~spectrum.is_definite
+                & (spectrum.lowest > spectrum.flat),
+                Finding.FLAT: succeeded,
+                Finding.PINCHED: spectrum.is_steeply_negative,
+                Finding.AT_FLOOR: slope.is_at_floor,
+            },
+            otherwise=Finding.ROUGH,
+        )
+        strides = shares_of_size(self.objective, slope.promise.step, self.point.x, self.reach)
+        movers = vectors.multiply(vectors.magnitudes(slope.promise.shares), strides)
+        suspects = select(verdict.is_stationary, look.suspects, movers)
+        is_nan = jax.tree.map(lambda leaf: ~jnp.isfinite(leaf), self.point.grad)
+        suspects = select(self.point.is_finite, suspects, vectors.cast_like(is_nan, suspects))
+        return Diagnosis(finding, suspects, jnp.bool_(self.escape))
+
+    def _status(self, verdict: Verdict, unbounded: jax.Array) -> jax.Array:
+        return _first_that_holds(
+            {
+                Status.UNBOUNDED: unbounded,
+                Status.SADDLE: verdict.is_saddle,
+                Status.CONVERGED: verdict.passes,
+                Status.NON_FINITE: self.is_broken | verdict.is_stationary,
+                Status.STALLED: self.is_done & self.has_steps,
+            },
+            otherwise=Status.MAX_STEPS,
+        )
+
+    @property
+    def _negligible(self) -> float:
+        return negligible_step(self.objective.epsilon)
+
+    def _share(self, step: Vector) -> jax.Array:
+        return vectors.max_abs(shares_of_size(self.objective, step, self.point.x, self.reach))
+
+    def _newton(self, slope: Slope) -> _Newton:
+        promise, trail, is_default = slope.promise, slope.trail, ~self.tolerances.gtol.is_given
+        share = self._share(vectors.difference(trail.point.x, self.point.x))
+        # An offset in the value hides the last digits of x, which Newton's steps still find.
+        has_bottom = trail.is_parabola | ((trail.gain > 0) & (trail.far < _TAIL))
+        converges = has_bottom & (MARGIN * promise.reachable < self.last_promise)
+        lacks_digits = jnp.where(is_default, share > self._negligible, ~slope.is_stationary)
+        sharpens = converges & lacks_digits & ~slope.fell
+        helps = sharpens | (slope.fell & ~slope.is_stationary)
+
+        is_short = is_default & (share <= 100 * self._negligible)
+        is_tail = (trail.step >= _TAIL) & (trail.far == jnp.inf)
+        is_needed = (self.is_done | is_tail | sharpens) if self.escape else self.is_done & sharpens
+        may_move = self.has_steps & ~self.is_broken & ~(self.is_busy & ~self.is_done)
+
+        # A solver that is on show is not overtaken until it has plainly left the start.
+        has_left = self.start.value - self.point.value > 100 * jnp.abs(self.start.value)
+        runs_away = trail.ran_away & (has_left | self.escape)
+        runs_away = (runs_away | has_run_away(self.start, self.point)) & ~slope.is_stationary
+        return _Newton(sharpens, is_short, helps & may_move & (is_short | is_needed), runs_away)
+
+
+def _first_that_holds(cases: dict, otherwise: int) -> jax.Array:
+    chosen = jnp.int32(otherwise)
+    for case, holds in reversed(cases.items()):
+        chosen = jnp.where(holds, jnp.int32(case), chosen)
+    return chosen

@@ -1,0 +1,137 @@
+"""The model from Hessian-vector products alone."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import select
+from jaxsaddle._basics._keys import key_at, seed_of
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict._model import NewtonStep, Spectrum
+from jaxsaddle._verdict._scales import scales_of, sizes_of
+from jaxsaddle._verdict._tolerances import Probe, Tolerance, flat_share
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._conjugate_gradients import (
+    Conjugate,
+    conjugate_gradients,
+    with_flipped_direction,
+)
+from jaxsaddle.linalg._equilibration import equilibrate_operator
+from jaxsaddle.linalg._lowest_eigenvalue import Bottom, lanczos_bottom, unknown_bottom
+from jaxsaddle.linalg._tridiagonalization import affordable_size
+from jaxsaddle.linalg._vectors import Vector
+
+_USEFUL_RESIDUAL = 0.03  # Enough for a direction, though not to bound the decrease.
+_HASTY_PRODUCTS = 30
+
+
+class KrylovModel:
+    """``refine`` spends more products to report a saddle's curvature in the user's units."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: Point,
+        ctol: Tolerance,
+        probe: Probe,
+        key: jax.Array,
+        refine: bool,
+    ) -> None:
+        self._point, self._ctol, self._probe, self._key = point, ctol, probe, key
+        self._epsilon, self._refine = objective.epsilon, refine
+        self._hessian = objective.hessian_operator(point.x)
+        balance = equilibrate_operator(self._hessian, point.x, sizes_of(point), seed_of(key))
+        self.scales, self._products = scales_of(point, balance), balance.products
+
+    def newton_step(self, is_thorough: jax.Array) -> NewtonStep:
+        weights, height = self.scales.weights, jnp.abs(self._point.value)
+        gradient = vectors.multiply(weights, self._point.grad)
+        length = vectors.norm(gradient)
+        reach = (jnp.maximum(self.scales.extent, jnp.sqrt(height)) / length).astype(length.dtype)
+        # What the residual still hides is at most its square over the least curvature.
+        least = max(self._epsilon, 1e-10)
+        hides_nothing = least * jnp.maximum(self._epsilon * height / length / length, 1)
+
+        def is_enough(last: Conjugate) -> jax.Array:
+            is_useful = last.energy <= _USEFUL_RESIDUAL**2
+            hasty = is_useful | (last.products >= _HASTY_PRODUCTS)
+            is_far = vectors.dot(last.solution, last.solution) > reach**2
+            return is_far | jnp.where(
+                is_thorough, is_useful & (last.energy <= hides_nothing), hasty
+            )
+
+        hessian = vectors.shifted(vectors.scaled_operator(self._hessian, weights), self._epsilon)
+        last = conjugate_gradients(hessian, vectors.normalize(gradient), is_enough)
+        solution = select(last.curvature > 0, last.solution, with_flipped_direction(last, reach))
+        shrink = jnp.minimum(1, reach / vectors.norm(solution))
+        return NewtonStep(
+            vectors.multiply(weights, vectors.scale(-length * shrink, solution)),
+            is_complete=is_thorough | ~(last.energy > hides_nothing),
+            products=self._products + last.products,
+        )
+
+    def spectrum(self) -> Spectrum:
+        """Lanczos in balanced units. A given ``ctol`` is in the user's, and so is a report."""
+        weights, is_given = self.scales.weights, jnp.asarray(self._ctol.is_given)
+        flat = flat_share(self._point.x)
+
+        def again(carry: tuple[jax.Array, Bottom, Bottom]) -> jax.Array:
+            runs, first, _ = carry
+            is_negative = first.eigenvalue < -flat * first.operator_norm
+            return (runs == 0) | ((runs == 1) & self._refine & ~is_given & is_negative)
+
+        def run(carry: tuple[jax.Array, Bottom, Bottom]) -> tuple:
+            runs, first, _ = carry
+            found = self._lanczos(is_plain=is_given | (runs > 0))
+            found = found._replace(products=found.products + first.products)
+            return runs + 1, select(runs == 0, found, first), found
+
+        unknown = unknown_bottom(self._point.x)
+        runs, first, last = jax.lax.while_loop(again, run, (jnp.int32(0), unknown, unknown))
+
+        units = select(is_given, vectors.full_like(weights, 1), weights)
+        curved = jax.tree.map(jnp.logical_not, self.scales.is_idle)
+        stiffest = vectors.max_abs(vectors.masked(curved, jax.tree.map(jnp.reciprocal, units)))
+        direction = vectors.multiply(units, first.direction)
+        length, softest = vectors.norm(direction), 1 / vectors.max_abs(units)
+        widest = jnp.where(first.lower_bound < 0, stiffest, softest)
+        converted = Bottom(
+            first.eigenvalue / length / length,
+            first.lower_bound * widest * widest,
+            vectors.normalize(direction),
+            first.operator_norm,
+            last.products,
+        )
+        bottom = select((runs > 1) & (last.eigenvalue < converted.eigenvalue), last, converted)
+        proved = jnp.where(runs > 1, last.lower_bound, converted.lower_bound)
+        balanced_length = vectors.norm(vectors.divide(direction, weights))
+        return Spectrum(
+            bottom._replace(lower_bound=jnp.minimum(proved, bottom.eigenvalue)),
+            rounding=flat * first.operator_norm * stiffest * stiffest,
+            direction=vectors.scale(1 / balanced_length, direction),
+            lowest=first.eigenvalue * vectors.reciprocal(first.operator_norm),
+            flat=jnp.full_like(length, flat),
+            is_definite=first.lower_bound > flat * first.operator_norm,
+            has_flat_space=vectors.anywhere(self.scales.is_idle),
+        )
+
+    def sample(self, draw: Vector) -> Vector:
+        """Among the idle variables. Lanczos has already drawn from the rest of the flat space."""
+        return vectors.masked(self.scales.is_idle, vectors.multiply(self.scales.weights, draw))
+
+    def _lanczos(self, is_plain: jax.Array) -> Bottom:
+        x, weights = self._point.x, self.scales.weights
+        units = select(is_plain, vectors.full_like(weights, 1), weights)
+
+        def band(norm: jax.Array) -> tuple[jax.Array, jax.Array]:
+            flat = flat_share(x) * norm
+            return -self._ctol.otherwise(flat), flat
+
+        return lanczos_bottom(
+            vectors.scaled_operator(self._hessian, units),
+            x,
+            key_at(self._key, ~jnp.int32(0)),  # Solvers number their draws from zero up.
+            band=band,
+            budget=self._probe.budget or affordable_size(x, least=32, most=500),
+            failure_probability=self._probe.failure_probability,
+            refine=is_plain & self._refine,
+        )

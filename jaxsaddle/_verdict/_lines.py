@@ -1,0 +1,147 @@
+"""Follow a ray from a point, at any scale, until the function does something that can be seen."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import select
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict._runaway import has_run_away
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+MAX_TRIALS = 64
+_MAX_FACTOR = 2.0**16
+_LONGEST = 1e24  # Along a variable without a scale, this covers any unit in use.
+
+
+class Wall(enum.IntEnum):
+    """What is not finite at the far end of a ray."""
+
+    NONE = 0
+    VALUE = 1
+    GRADIENT = 2
+
+
+class Line(NamedTuple):
+    """A ray, whose first trial is ``x + direction``.
+
+    Attributes:
+        noise: Changes in value up to this are not believed.
+        nearby: The step that doubles the point's size. Noise grows beyond it, and a ray that has
+            gained nothing ends soon after.
+        trusts_slopes: Below the noise, the slopes at both ends give the change.
+        expects_parabola: A rise like that of a parabola ends the ray.
+    """
+
+    direction: Vector
+    noise: jax.Array
+    nearby: jax.Array
+    trusts_slopes: jax.Array
+    expects_parabola: jax.Array
+    max_trials: jax.Array
+
+    @property
+    def longest(self) -> jax.Array:
+        return jnp.minimum(16 * self.nearby, _LONGEST)
+
+
+class Trail(NamedTuple):
+    """What a ray showed.
+
+    Attributes:
+        point: The lowest point, which is the start if no trial gained.
+        gain: How much lower it is, by its value or else by the slopes.
+        step: Its multiple of the direction.
+        far: The shortest step known to be too long, or inf.
+        wall: The :class:`Wall` there.
+        is_parabola: The first trial landed on a minimum, or a rise was that of a parabola.
+        unseen: A decrease that the slopes showed while the value did not change at all.
+        ran_away: The function fell without end.
+    """
+
+    point: Point
+    gain: jax.Array
+    step: jax.Array
+    far: jax.Array
+    wall: jax.Array
+    is_parabola: jax.Array
+    unseen: jax.Array
+    ran_away: jax.Array
+    evaluations: jax.Array
+
+
+class _Bracket(NamedTuple):
+    trail: Trail
+    near: jax.Array  # The longest step known to be too short.
+    step: jax.Array
+    factor: jax.Array
+    finished: jax.Array
+
+
+def no_trail(start: Point) -> Trail:
+    zero, no, none = jnp.zeros_like(start.grad_norm), jnp.bool_(False), jnp.int32(0)
+    return Trail(start, zero, zero, zero + jnp.inf, none, no, zero, no, none)
+
+
+def follow(objective: Objective, start: Point, line: Line) -> Trail:
+    """Bracket the lowest point of the ray, or else its first visible rise, to a factor of 2.
+
+    Bisecting between what is invisible and what rises cannot miss a dip between the two.
+    """
+    slope = vectors.dot(start.grad, line.direction)
+
+    def try_step(bracket: _Bracket) -> _Bracket:
+        trail, near, step, factor, _ = bracket
+        trial = objective.at(vectors.add_scaled(start.x, step, line.direction))
+        moved = vectors.difference(trial.x, start.x)
+        before, after = vectors.dot(start.grad, moved), vectors.dot(trial.grad, moved)
+        by_value, by_slopes = (trial.value - start.value).astype(slope.dtype), (before + after) / 2
+
+        noise = line.noise * (1 + step / line.nearby)
+        is_visible = ~(jnp.abs(by_value) <= noise)
+        blurred = jnp.where(line.trusts_slopes, jnp.clip(by_slopes, -noise, noise), 0)
+        gain = -jnp.where(is_visible, by_value, blurred)
+        is_best = trial.is_finite & jnp.where(
+            is_visible, trial.value < trail.point.value, gain > trail.gain
+        )
+        has_turned = (after > 0) & (is_visible | line.trusts_slopes)
+        is_worse = is_visible & (gain < trail.gain - noise)
+        is_long = ~trial.is_finite | has_turned | (is_worse & (step > trail.step))
+        is_long |= is_visible & (gain < 0)
+
+        is_first = line.trusts_slopes & (trail.evaluations == 0)
+        landed = is_first & is_best & (jnp.abs(after) <= -before / 4)
+        rises = (by_value > 2 * noise) & (jnp.abs(by_slopes - by_value) <= by_value / 3)
+        is_parabola = trial.is_finite & (landed | (rises & line.expects_parabola))
+        is_level = (after == 0) & (before < 0) & ~is_best & (line.trusts_slopes | (trail.gain > 0))
+        wall = jnp.select([trial.is_finite, jnp.isfinite(by_value)], [0, 2], 1).astype(jnp.int32)
+        unseen = jnp.where((by_value == 0) & (step <= 1), -jnp.maximum(before, after), 0)
+        trail = Trail(
+            *select(is_best, (trial, gain, step), (trail.point, trail.gain, trail.step)),
+            *select(is_long, (step, wall), (trail.far, trail.wall)),
+            is_parabola,
+            jnp.fmax(trail.unseen, unseen),
+            ran_away=has_run_away(start, trial) & (is_best | (trial.value == -jnp.inf)),
+            evaluations=trail.evaluations + 1,
+        )
+
+        # Strides lengthen unless the function falls, and more slowly than it began to.
+        near = jnp.where(is_long, near, step)
+        is_easing = is_best & is_visible & (by_value > before / 2)
+        stride = jnp.where(is_easing, 4, factor)
+        step = jnp.select(
+            [trail.far == jnp.inf, near == 0],
+            [step * stride, step / factor],
+            jnp.sqrt(near) * jnp.sqrt(trail.far),
+        )
+        is_spent = (trail.evaluations >= line.max_trials) | ((step > line.longest) & ~is_best)
+        finished = is_parabola | is_level | trail.ran_away | (trail.far <= 2 * near) | is_spent
+        return _Bracket(trail, near, step, jnp.minimum(stride**2, _MAX_FACTOR), finished)
+
+    length, one = vectors.max_abs(line.direction), jnp.ones_like(slope)
+    is_empty = ~((length > 0) & (length < jnp.inf) & (line.max_trials > 0))
+    first = _Bracket(no_trail(start), 0 * one, one, 4 * one, is_empty)
+    return jax.lax.while_loop(lambda bracket: ~bracket.finished, try_step, first).trail

@@ -1,0 +1,64 @@
+"""The quadratic model of a function at a point, in balanced units."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._verdict._scales import Scales
+from jaxsaddle.linalg._lowest_eigenvalue import Bottom
+from jaxsaddle.linalg._vectors import Vector
+
+
+class NewtonStep(NamedTuple):
+    """The PT-inverse step. It is not ``is_complete`` if its solve was cut short."""
+
+    step: Vector
+    is_complete: jax.Array
+    products: jax.Array
+
+
+class Spectrum(NamedTuple):
+    """The bottom of the Hessian's spectrum.
+
+    Attributes:
+        bottom: Its bracket and direction in the user's units, as the certificate reports them.
+        rounding: The negative curvature, in the user's units, that rounding can account for.
+        direction: The direction of lowest balanced curvature, one balanced unit long.
+        lowest: That curvature, as a share of the largest.
+        flat: The share that counts as zero.
+        is_definite: All curvature is proved to be above that share.
+        has_flat_space: :meth:`Model.sample` draws from more than one flat direction.
+    """
+
+    bottom: Bottom
+    rounding: jax.Array
+    direction: Vector
+    lowest: jax.Array
+    flat: jax.Array
+    is_definite: jax.Array
+    has_flat_space: jax.Array
+
+    @property
+    def is_negative(self) -> jax.Array:
+        return self.lowest < -self.flat
+
+    @property
+    def is_steeply_negative(self) -> jax.Array:
+        """Even a gradient that is mostly noise would show this curvature."""
+        return self.lowest < -jnp.sqrt(self.flat)
+
+    @property
+    def is_known(self) -> jax.Array:
+        return self.lowest < jnp.inf
+
+
+class Model(Protocol):
+    scales: Scales
+
+    def newton_step(self, is_thorough: jax.Array) -> NewtonStep: ...
+
+    def spectrum(self) -> Spectrum: ...
+
+    def sample(self, draw: Vector) -> Vector:
+        """A direction of the flattest kind from a random ``draw``, about one balanced unit long."""

@@ -1,0 +1,91 @@
+"""When a solve stops stepping to ask for a verdict.
+
+A verdict is dear, so these cheap signs choose its time. They cannot make a point pass.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import select
+from jaxsaddle._line_search import value_rounding
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict._tolerances import Tolerance, negligible_step
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+_FIRST_CHECK = 32  # From here, each doubling of the steps brings a hasty verdict.
+_BACK_OFF = 100
+
+
+class Pace(NamedTuple):
+    """How a solve has been moving.
+
+    Attributes:
+        reach: The largest size of each variable so far.
+        stride: The last step, as a share of the variables' sizes.
+        distance: What seems to be left, where 1 is the tolerance.
+        goal: The distance at which to pause. It is lower after a pause that came too early.
+    """
+
+    reach: Vector
+    stride: jax.Array
+    distance: jax.Array
+    goal: jax.Array
+
+    @property
+    def has_arrived(self) -> jax.Array:
+        return self.distance <= self.goal
+
+    def backed_off(self) -> "Pace":
+        return self._replace(goal=jnp.minimum(self.goal, self.distance / _BACK_OFF))
+
+
+def first_pace(point: Point, gtol: Tolerance) -> Pace:
+    one = jnp.ones_like(point.grad_norm)
+    return Pace(vectors.magnitudes(point.x), 0 * one, _distance(point, gtol, one * jnp.inf), one)
+
+
+def shares_of_size(objective: Objective, step: Vector, x: Vector, reach: Vector) -> Vector:
+    """The share of its own size by which each variable moves.
+
+    A variable on its way to zero keeps a small part of its former size.
+    """
+    kept = negligible_step(objective.epsilon) ** 0.5
+
+    def share(change: jax.Array, size: jax.Array, reach: jax.Array) -> jax.Array:
+        return jnp.where(change > 0, change / jnp.maximum(size, kept * reach), 0)
+
+    return jax.tree.map(share, *map(vectors.magnitudes, (step, x)), reach)
+
+
+def paced(objective: Objective, pace: Pace, before: Point, after: Point, gtol: Tolerance) -> Pace:
+    reach = jax.tree.map(jnp.maximum, pace.reach, vectors.magnitudes(after.x))
+    step = vectors.difference(after.x, before.x)
+    stride = vectors.max_abs(shares_of_size(objective, step, after.x, reach))
+    rate = stride / pace.stride
+    left = stride * jnp.where(rate < 0.99, rate / (1 - rate), 100)
+    distance = left / negligible_step(objective.epsilon)
+
+    # Steps that shrink fast are cheaper than a verdict, while they still lower the value. Steps
+    # that neither shrink nor change the value are on a flat tail.
+    is_level = jnp.abs(after.value - before.value) <= value_rounding(objective, after.value)
+    is_cheap = (rate < 0.25) & ~is_level & (left > objective.epsilon)
+    distance = jnp.where(is_cheap, jnp.inf, distance)
+    distance = jnp.where(is_level & (rate > 0.5), jnp.minimum(distance, 0.5), distance)
+
+    # An optimiser that accumulates gradients stands still in between.
+    stride, distance = select(stride > 0, (stride, distance), (pace.stride, pace.distance))
+    distance = _distance(after, gtol, distance)
+    return Pace(reach, stride, distance, jnp.where(distance > 1, 1, pace.goal))
+
+
+def _distance(point: Point, gtol: Tolerance, by_steps: jax.Array) -> jax.Array:
+    distance = jnp.where(gtol.is_given, point.grad_norm / gtol.otherwise(by_steps), by_steps)
+    return jnp.where(point.grad_norm == 0, 0, distance)
+
+
+def is_check_due(steps: jax.Array) -> jax.Array:
+    """Slow solvers need a look ahead, for an endless slope or a tail, ever more rarely."""
+    return (steps >= _FIRST_CHECK) & (steps & (steps - 1) == 0)

@@ -1,0 +1,157 @@
+"""The verdict on a point: is any nearby point lower by more than rounding explains?
+
+1. Newton's step gains nothing, and promises nothing. A given ``gtol`` replaces this.
+2. The function does not fall along its lowest curvature. A given ``ctol`` replaces this.
+3. It does not fall along a flat direction.
+
+All three are judged in balanced units, from the point alone.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import select, when
+from jaxsaddle._basics._keys import seed_of
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict import _noise
+from jaxsaddle._verdict._dense_model import DenseModel
+from jaxsaddle._verdict._krylov_model import KrylovModel
+from jaxsaddle._verdict._lines import Trail, follow, no_trail
+from jaxsaddle._verdict._look import Look, Surroundings
+from jaxsaddle._verdict._model import Model, Spectrum
+from jaxsaddle._verdict._slope import Slope, judge_slope, line_to_zero, promise_of
+from jaxsaddle._verdict._tolerances import DENSE_SIZE, Probe, Tolerances
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._lowest_eigenvalue import unknown_bottom
+from jaxsaddle.linalg._vectors import Vector
+
+_NEWTON, _TO_ZERO, _LOOK = range(3)
+
+
+class Request(NamedTuple):
+    """What stays the same through a solve.
+
+    Attributes:
+        dense_size: Up to this many variables, the model holds the whole Hessian.
+        refine: A saddle will be reported, not left, so its curvature is worth more products.
+    """
+
+    tolerances: Tolerances
+    probe: Probe
+    key: jax.Array
+    dense_size: float = DENSE_SIZE
+    refine: bool = True
+
+
+class Occasion(NamedTuple):
+    """What a solve adds. It can save work or find a better next point, but never pass a test.
+
+    Attributes:
+        is_thorough: Solve for Newton's step in full, as a point that is to pass needs.
+        reach: The largest size of each variable so far.
+        is_last: Whether the other tests are wanted, given the first.
+    """
+
+    is_thorough: jax.Array
+    reach: Vector
+    is_last: Callable[[Slope], jax.Array]
+
+
+class Verdict(NamedTuple):
+    slope: Slope
+    spectrum: Spectrum
+    look: Look
+    is_stationary: jax.Array
+    is_saddle: jax.Array
+    evaluations: jax.Array
+    products: jax.Array
+
+    @property
+    def passes(self) -> jax.Array:
+        return self.is_stationary & ~self.is_saddle & self.spectrum.is_known
+
+    @property
+    def is_strict(self) -> jax.Array:
+        return self.passes & self.spectrum.is_definite & self.look.all_parabolas
+
+
+class _Survey(NamedTuple):
+    stage: jax.Array
+    newton: Trail
+    spectrum: Spectrum
+    look: Look
+    evaluations: jax.Array
+
+
+def examine(
+    objective: Objective, point: Point, request: Request, occasion: Occasion | None = None
+) -> Verdict:
+    """All rays share one loop, so that the user's gradient is compiled once for them."""
+    yes = jnp.bool_(True)
+    is_thorough, reach, is_last = occasion or (yes, vectors.magnitudes(point.x), lambda _: yes)
+    gtol, ctol = request.tolerances
+    model = _model(objective, point, request)
+    newton_step = model.newton_step(is_thorough & ~gtol.is_given)
+    promise = promise_of(objective, point, newton_step, model.scales.weights)
+    around = Surroundings(
+        point, model, promise, gtol, ctol, seed_of(request.key), objective.epsilon
+    )
+
+    def proceed(survey: _Survey) -> jax.Array:
+        looks_on = (survey.stage == _LOOK) | around.has_more(survey.look, survey.spectrum)
+        wanted = looks_on & is_last(judge_slope(point, promise, survey.newton, gtol))
+        return jnp.isfinite(point.value) & ((survey.stage < _LOOK) | wanted)
+
+    def advance(survey: _Survey) -> _Survey:
+        stage, newton, spectrum, look, evaluations = survey
+        spectrum = when(stage == _LOOK, model.spectrum, spectrum)
+        to_zero = line_to_zero(objective, point, judge_slope(point, promise, newton, gtol), reach)
+        line = select(stage == _NEWTON, promise.line, to_zero)
+        looks = (stage >= _LOOK) & around.has_more(look, spectrum)
+        line = select(looks, around.next_line(look, spectrum), line)
+        line = line._replace(max_trials=line.max_trials * ((stage < _LOOK) | looks))
+
+        trail = follow(objective, point, line)
+        is_lower = (
+            (stage == _TO_ZERO) & (trail.gain > 0) & (trail.point.value <= newton.point.value)
+        )
+        newton = select(is_lower, newton._replace(point=trail.point), newton)
+        return _Survey(
+            stage + 1,
+            select(stage == _NEWTON, trail, newton),
+            spectrum,
+            select(looks, around.record(look, spectrum, line, trail), look),
+            evaluations + trail.evaluations,
+        )
+
+    first = _Survey(
+        jnp.int32(_NEWTON),
+        no_trail(point),
+        _unknown_spectrum(point.x),
+        around.first_look(),
+        jnp.int32(_noise.EVALUATIONS),
+    )
+    _, newton, spectrum, look, evaluations = jax.lax.while_loop(proceed, advance, first)
+    slope = judge_slope(point, promise, newton, gtol)
+    # A step that is lost in rounding is no excuse where the function also curves down.
+    is_pinched = ~gtol.is_given & spectrum.is_steeply_negative & (promise.total > slope.allowed)
+    is_stationary = slope.is_stationary & (look.curves_down | ~(look.found_lower | is_pinched))
+    is_saddle = is_stationary & (look.curves_down | around.is_below_ctol(spectrum))
+    products = newton_step.products + spectrum.bottom.products
+    return Verdict(slope, spectrum, look, is_stationary, is_saddle, evaluations, products)
+
+
+def _model(objective: Objective, point: Point, request: Request) -> Model:
+    tolerances, probe, key, dense_size, refine = request
+    if probe.budget is None and vectors.dimension(point.x) <= dense_size:
+        return DenseModel(objective, point)
+    return KrylovModel(objective, point, tolerances.ctol, probe, key, refine)
+
+
+def _unknown_spectrum(x: Vector) -> Spectrum:
+    bottom, no = unknown_bottom(x), jnp.bool_(False)
+    zero = bottom.operator_norm
+    return Spectrum(bottom, zero, bottom.direction, bottom.eigenvalue, zero, no, no)

@@ -1,0 +1,67 @@
+"""The unit of each variable, read from the function instead of from the user."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._equilibration import Balance, equilibrate_matrix
+from jaxsaddle.linalg._vectors import Vector
+
+
+class Scales(NamedTuple):
+    """Balanced units: a step of one ``weight`` in any variable changes the function by about 1.
+
+    Attributes:
+        is_idle: The variable has no curvature at all. Its weight comes from its size.
+        extent: The length, in these units, of the point or of its gradient.
+    """
+
+    weights: Vector
+    is_idle: Vector
+    extent: jax.Array
+
+
+def sizes_of(point: Point) -> Vector:
+    """Each variable's size. At zero, it is the step over which the slope would use up the value."""
+
+    def size(x: jax.Array, slope: jax.Array) -> jax.Array:
+        return vectors.first_positive(x, jnp.abs(point.value).astype(slope.dtype) / slope, 1)
+
+    return jax.tree.map(size, vectors.magnitudes(point.x), vectors.magnitudes(point.grad))
+
+
+def extent_of(point: Point, weights: Vector) -> jax.Array:
+    """The length of the point or of its gradient, in these units. A weight of 0 drops a variable."""
+    x = jax.tree.map(lambda x, w: jnp.where(w > 0, x / w, 0), vectors.widen(point.x), weights)
+    return jnp.fmax(vectors.norm(x), vectors.norm(vectors.multiply(point.grad, weights)))
+
+
+def scales_of(point: Point, balance: Balance) -> Scales:
+    is_curved = jax.tree.map(jnp.logical_not, balance.is_empty)
+    curved = extent_of(point, vectors.masked(is_curved, balance.weights))
+    height = vectors.first_positive(jnp.sqrt(jnp.abs(point.value)).astype(curved.dtype), curved, 1)
+    weights = jax.tree.map(
+        lambda idle, size, weight: jnp.where(idle, size / height.astype(size.dtype), weight),
+        balance.is_empty,
+        sizes_of(point),
+        balance.weights,
+    )
+    return Scales(weights, balance.is_empty, vectors.first_positive(curved, height))
+
+
+def balanced_hessian(objective: Objective, point: Point) -> tuple[jax.Array, Scales]:
+    """The dense Hessian in balanced units, and those units, over the flat coordinates."""
+    flat = flattened(point)
+    # The curvature of a huge variable can underflow. A power of two changes no digit.
+    lift = jnp.ldexp(jnp.ones_like(flat.x), jnp.maximum(jnp.frexp(flat.x)[1] // 2, 0))
+    matrix = objective.hessian(point.x, lift)
+    balance = equilibrate_matrix(matrix, sizes_of(flat) / lift)
+    scales = scales_of(flat, balance._replace(weights=balance.weights * lift))
+    return balance.weights[:, None] * matrix * balance.weights, scales
+
+
+def flattened(point: Point) -> Point:
+    return point._replace(x=vectors.flatten(point.x)[0], grad=vectors.flatten(point.grad)[0])

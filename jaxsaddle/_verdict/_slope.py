@@ -1,0 +1,109 @@
+"""The first test: Newton's step gains nothing that rounding does not explain."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import select
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict._lines import MAX_TRIALS, Line, Trail, Wall
+from jaxsaddle._verdict._model import NewtonStep
+from jaxsaddle._verdict._noise import Noise, measure_noise
+from jaxsaddle._verdict._tolerances import Tolerance, negligible_step
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+MARGIN = 4  # A promise, or a gain, counts once it is this many times what could explain it.
+
+
+class Promise(NamedTuple):
+    """What the model expects of Newton's step.
+
+    Attributes:
+        step: The step, without the entries that are lost in the rounding of their variable.
+        shares: Each variable's part in the decrease of the whole step.
+        total: That decrease.
+        reachable: The decrease of ``step``.
+    """
+
+    step: Vector
+    shares: Vector
+    total: jax.Array
+    reachable: jax.Array
+    is_complete: jax.Array
+    noise: Noise
+
+    @property
+    def line(self) -> Line:
+        yes, endless = jnp.bool_(True), jnp.full_like(self.total, jnp.inf)
+        trials = jnp.where(self.reachable > 0, MAX_TRIALS, 0).astype(jnp.int32)
+        return Line(self.step, self.noise.moving, endless, yes, ~yes, trials)
+
+    def among(self, is_counted: Vector) -> jax.Array:
+        return _sum(vectors.masked(is_counted, self.shares))
+
+
+class Slope(NamedTuple):
+    """The outcome of the first test.
+
+    Attributes:
+        fell: The value fell visibly along Newton's step.
+        allowed: The largest promise that rounding explains.
+        is_at_floor: Nothing fell, and the promise is within that.
+        is_stationary: That, or the gradient is within a given ``gtol``.
+    """
+
+    promise: Promise
+    trail: Trail
+    fell: jax.Array
+    allowed: jax.Array
+    is_at_floor: jax.Array
+    is_stationary: jax.Array
+
+
+def _sum(shares: Vector) -> jax.Array:
+    return jnp.abs(sum(map(jnp.sum, jax.tree.leaves(shares))))
+
+
+def promise_of(objective: Objective, point: Point, newton: NewtonStep, weights: Vector) -> Promise:
+    # The Hessian can be NaN or inf where the gradient is not.
+    steepest = vectors.scale(-1, vectors.multiply(weights, vectors.multiply(weights, point.grad)))
+    step = select(jnp.isfinite(vectors.max_abs(newton.step)), newton.step, steepest)
+    shares = jax.tree.map(lambda slope, change: -(slope.conj() * change).real / 2, point.grad, step)
+    is_moving = jax.tree.map(jnp.greater, vectors.magnitudes(step), vectors.roundings(point.x))
+    step = vectors.masked(is_moving, step)
+    reachable = jnp.maximum(-vectors.dot(point.grad, step) / 2, 0)
+    noise = measure_noise(objective, point, is_moving)
+    return Promise(step, shares, _sum(shares), reachable, newton.is_complete, noise)
+
+
+def judge_slope(point: Point, promise: Promise, trail: Trail, gtol: Tolerance) -> Slope:
+    fell = trail.gain > promise.noise.moving
+    allowed = MARGIN * jnp.maximum(promise.noise.all, trail.unseen)
+    # At the edge of the domain the noise can be anything, so there it excuses nothing.
+    is_walled = (trail.wall != Wall.NONE) & (trail.far <= 1)
+    allowed = jnp.where(is_walled, promise.noise.moving, allowed)
+    is_at_floor = point.is_finite & promise.is_complete & ~fell & (promise.reachable <= allowed)
+    is_within = point.is_finite & (point.grad_norm <= gtol.value)
+    is_stationary = jnp.where(gtol.is_given, is_within, is_at_floor)
+    return Slope(promise, trail, fell, allowed, is_at_floor, is_stationary)
+
+
+def line_to_zero(objective: Objective, point: Point, slope: Slope, reach: Vector) -> Line:
+    """One trial, with every variable that is vanishing set to zero.
+
+    Where the value vanishes too, each step gains a share of it, and only zero ends that chase.
+    """
+    negligible = negligible_step(objective.epsilon)
+
+    def is_vanishing(size: jax.Array, change: jax.Array, reach: jax.Array) -> jax.Array:
+        return (size < 100 * negligible * reach) & (change > size / 32)
+
+    sizes = map(vectors.magnitudes, (point.x, slope.promise.step))
+    vanishing = jax.tree.map(is_vanishing, *sizes, reach)
+    kept = vectors.masked(jax.tree.map(jnp.logical_not, vanishing), slope.trail.point.x)
+    trials = (slope.fell & vectors.anywhere(vanishing)).astype(jnp.int32)
+    return slope.promise.line._replace(
+        direction=vectors.difference(kept, point.x), max_trials=trials
+    )
