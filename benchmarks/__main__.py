@@ -5,7 +5,16 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import cutest, cutest_units, movielens, ncn_paper, nist, rosenbrock, scaling, transforms
+from benchmarks import (
+    cutest,
+    cutest_units,
+    movielens,
+    ncn_paper,
+    nist,
+    rosenbrock,
+    scaling,
+    transforms,
+)
 from benchmarks.harness import describe_machine
 
 SELF_CONTAINED = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import select
+from jaxsaddle._basics._control import loop, select
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
@@ -79,4 +79,4 @@ def line_search(
 
     zero = jnp.zeros_like(slope)
     first = _Progress(Search(start, zero, jnp.int32(0)), zero, first_step, jnp.bool_(False))
-    return jax.lax.while_loop(lambda progress: ~progress.finished, try_step, first).best
+    return loop(lambda progress: ~progress.finished, try_step, first).best

@@ -25,6 +25,33 @@ every_solver = for_solvers(*SOLVERS)
 searching_solvers = for_solvers("NCN", "KrylovNCN", "NCN.published", "lbfgs")
 tuned_solvers = for_solvers("NCN", "KrylovNCN")
 
+_METHODS = {
+    "NCN": {"solver": SOLVERS["NCN"]},
+    "matrix-free": {"solver": SOLVERS["KrylovNCN"], "budget": 50},
+    "lbfgs": {"solver": SOLVERS["lbfgs"]},
+}
+every_method = pytest.mark.parametrize("method", _METHODS.values(), ids=_METHODS)
+tuned_methods = pytest.mark.parametrize("method", [*_METHODS.values()][:2], ids=[*_METHODS][:2])
+
+
+class Family:
+    """Many functions of ``(x, y, constant)`` as one, so that they share a compilation."""
+
+    def __init__(self, **shapes):
+        self._shapes = shapes
+
+    def __call__(self, x, index, constant):
+        return jax.lax.switch(index, list(self._shapes.values()), *x, constant)
+
+    def index(self, shape):
+        return np.int32(list(self._shapes).index(shape))
+
+    def solve(self, shape, x0, constant=1, **settings):
+        return js.minimize(self, x0, args=(self.index(shape), float(constant)), **settings)
+
+    def certify(self, shape, x, constant=1, **settings):
+        return js.certify(self, x, args=(self.index(shape), float(constant)), **settings)
+
 
 def well(x, scale=1.0):
     """A saddle at (0, 0), and minima at (±1, 0)."""

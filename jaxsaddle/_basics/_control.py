@@ -1,10 +1,12 @@
-"""Branches that stay cheap under ``vmap``, where ``lax.cond`` runs both sides."""
+"""Loops that compile quickly, and branches that stay cheap under ``vmap``."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+from jaxsaddle._basics._bundle import bundler
 
 T = TypeVar("T")
 
@@ -26,8 +28,29 @@ def _reduce_batch(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, 
 
 def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """``compute() if condition else otherwise``; a batch computes only if a member needs it."""
-    return jax.lax.cond(
-        _anywhere_in_batch(condition),
-        lambda: select(condition, compute(), otherwise),
-        lambda: otherwise,
+    bundle, unbundle = bundler(otherwise)
+    bundled = bundle(otherwise)
+    return unbundle(
+        jax.lax.cond(
+            _anywhere_in_batch(condition),
+            lambda: select(condition, bundle(compute()), bundled),
+            lambda: bundled,
+        )
     )
+
+
+def loop(proceed: Callable[[T], jax.Array], advance: Callable[[T], T], first: T) -> T:
+    """``lax.while_loop``, with the scalars of its state bundled."""
+    bundle, unbundle = bundler(first)
+    last = jax.lax.while_loop(
+        lambda state: proceed(unbundle(state)),
+        lambda state: bundle(advance(unbundle(state))),
+        bundle(first),
+    )
+    return unbundle(last)
+
+
+def once(tree: T) -> T:
+    """``tree``, computed once. XLA would repeat cheap arithmetic in each kernel that uses it."""
+    bundle, unbundle = bundler(tree)
+    return unbundle(jax.lax.optimization_barrier(bundle(tree)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import select
+from jaxsaddle._basics._control import loop, once, select
 from jaxsaddle._diagnosis import Diagnosis
 from jaxsaddle._driver._monitor import Monitor
 from jaxsaddle._objective import Objective, Point
@@ -66,7 +66,7 @@ class Driver:
             descent, no, no, promise, jnp.int32(0), jnp.int32(RUNNING), *blank_report(start)
         )
 
-        last = jax.lax.while_loop(lambda round: round.status == RUNNING, self._round, first)
+        last = loop(lambda round: round.status == RUNNING, self._round, first)
         state = last.descent.state
         return Solution(
             x=state.x,
@@ -91,7 +91,7 @@ class Driver:
         is_thorough = pace.has_arrived | ~situation.can_step
         occasion = Occasion(is_thorough, pace.reach, situation.is_last)
         verdict = examine(self.objective, point, self.request, occasion)
-        decision = situation.decide(verdict)
+        decision = once(situation.decide(verdict))
 
         state = state._replace(
             evaluations=state.evaluations + verdict.evaluations,
@@ -101,7 +101,9 @@ class Driver:
             round.escapes + decision.is_escape,
             round.is_dismissed | decision.goes_back,
         )
-        restarted, new_pace = self._restart(state, pace, decision, is_dismissed)
+        restarted, new_pace = self._restart(
+            state, pace, situation.target(verdict, decision), decision, is_dismissed
+        )
         state, pace = select(decision.moves, (restarted, new_pace), (state, pace.backed_off()))
         history = self.monitor.record(history, state, escapes, active & decision.moves)
         return _Round(
@@ -134,7 +136,7 @@ class Driver:
             history = self.monitor.record(descent.history, state, round.escapes, proceed(descent))
             return _Descent(state, pace, history)
 
-        return jax.lax.while_loop(proceed, step, round.descent)
+        return loop(proceed, step, round.descent)
 
     def _situation(self, state: State, pace: Pace, last_promise: jax.Array) -> Situation:
         return Situation(
@@ -153,9 +155,9 @@ class Driver:
         )
 
     def _restart(
-        self, old: State, pace: Pace, decision: Decision, is_dismissed: jax.Array
+        self, old: State, pace: Pace, target: Point, decision: Decision, is_dismissed: jax.Array
     ) -> tuple[State, Pace]:
-        steps, target = old.steps + 1, decision.target
+        steps = old.steps + 1
         state = self.solver._start(target, self.request.key + steps.astype(jnp.uint32))._replace(
             steps=steps,
             evaluations=old.evaluations,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._basics._checks import require_fraction, require_positive
-from jaxsaddle._basics._control import when
+from jaxsaddle._basics._control import loop, when
 from jaxsaddle._basics._keys import key_at
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
@@ -106,7 +106,7 @@ class PublishedNCN(Solver):
             )
             return ~enough & (step_size * decrement > 0) & (reductions < _MAX_REDUCTIONS)
 
-        reductions = jax.lax.while_loop(is_rejected, lambda count: count + 1, jnp.int32(0))
+        reductions = loop(is_rejected, lambda count: count + 1, jnp.int32(0))
         return objective.at(after(reductions)[1]), reductions + 2
 
     def _perturb(
@@ -131,7 +131,7 @@ class PublishedNCN(Solver):
             x = vectors.add_scaled(saddle.x, 2 * accuracy / self.m, noise)
             return objective.at(x), carry[1] + 1
 
-        point, count = jax.lax.while_loop(must_draw, draw, (saddle, jnp.int32(0)))
+        point, count = loop(must_draw, draw, (saddle, jnp.int32(0)))
         steps_owed = jnp.where((point.grad_norm <= accuracy) & (accuracy > 0), 2, 0)
         return point, _Memory(memory.key, memory.draws + count, steps_owed.astype(jnp.int32))
 

@@ -26,15 +26,16 @@ class Decision(NamedTuple):
     """``status`` is ``RUNNING`` unless the solve ends.
 
     Attributes:
-        moves: The driver moves to ``target``, and restarts the solver there.
-        is_escape: That move leaves a saddle.
+        moves: The driver moves to a lower point, and restarts the solver there.
+        is_newton: That move is along Newton's step.
+        is_escape: It leaves a saddle.
         goes_back: It returns to the start, which the solver has left for a higher point.
         is_finishing: It is too short to be worth a step of the solver before the next verdict.
     """
 
     status: jax.Array
     moves: jax.Array
-    target: Point
+    is_newton: jax.Array
     is_escape: jax.Array
     goes_back: jax.Array
     is_finishing: jax.Array
@@ -106,16 +107,19 @@ class Situation(NamedTuple):
         goes_back = may_help & is_last & ~steps_on & (self.point.value > self.start.value + slack)
 
         takes_newton = newton.is_taken & ~is_last
-        target = select(is_last, look.lowest.point, slope.trail.point)
         ends = is_last & ~(escapes | steps_on | goes_back)
         return Decision(
             jnp.where(ends, self._status(verdict, unbounded), RUNNING),
             moves=takes_newton | escapes | goes_back,
-            target=select(goes_back, self.start, target),
+            is_newton=takes_newton,
             is_escape=escapes & look.curves_down & ~goes_back,
             goes_back=goes_back,
             is_finishing=takes_newton & (newton.is_short | ~slope.fell),
         )
+
+    def target(self, verdict: Verdict, decision: Decision) -> Point:
+        lower = select(decision.is_newton, verdict.slope.trail.point, verdict.look.lowest.point)
+        return select(decision.goes_back, self.start, lower)
 
     def diagnose(self, verdict: Verdict, status: jax.Array) -> Diagnosis:
         slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look

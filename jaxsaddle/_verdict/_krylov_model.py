@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import select
+from jaxsaddle._basics._control import loop, select
 from jaxsaddle._basics._keys import key_at, seed_of
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict._model import NewtonStep, Spectrum
@@ -86,7 +86,7 @@ class KrylovModel:
             return runs + 1, select(runs == 0, found, first), found
 
         unknown = unknown_bottom(self._point.x)
-        runs, first, last = jax.lax.while_loop(again, run, (jnp.int32(0), unknown, unknown))
+        runs, first, last = loop(again, run, (jnp.int32(0), unknown, unknown))
 
         units = select(is_given, vectors.full_like(weights, 1), weights)
         curved = jax.tree.map(jnp.logical_not, self.scales.is_idle)

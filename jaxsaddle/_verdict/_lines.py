@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import select
+from jaxsaddle._basics._control import loop, select
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict._runaway import has_run_away
 from jaxsaddle.linalg import _vectors as vectors
@@ -144,4 +144,4 @@ def follow(objective: Objective, start: Point, line: Line) -> Trail:
     length, one = vectors.max_abs(line.direction), jnp.ones_like(slope)
     is_empty = ~((length > 0) & (length < jnp.inf) & (line.max_trials > 0))
     first = _Bracket(no_trail(start), 0 * one, one, 4 * one, is_empty)
-    return jax.lax.while_loop(lambda bracket: ~bracket.finished, try_step, first).trail
+    return loop(lambda bracket: ~bracket.finished, try_step, first).trail

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import select, when
+from jaxsaddle._basics._control import loop, once, select, when
 from jaxsaddle._basics._keys import seed_of
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict import _noise
@@ -114,6 +114,7 @@ def examine(
         line = select(looks, around.next_line(look, spectrum), line)
         line = line._replace(max_trials=line.max_trials * ((stage < _LOOK) | looks))
 
+        line = once(line)
         trail = follow(objective, point, line)
         is_lower = (
             (stage == _TO_ZERO) & (trail.gain > 0) & (trail.point.value <= newton.point.value)
@@ -134,7 +135,7 @@ def examine(
         around.first_look(),
         jnp.int32(_noise.EVALUATIONS),
     )
-    _, newton, spectrum, look, evaluations = jax.lax.while_loop(proceed, advance, first)
+    _, newton, spectrum, look, evaluations = loop(proceed, advance, first)
     slope = judge_slope(point, promise, newton, gtol)
     # A step that is lost in rounding is no excuse where the function also curves down.
     is_pinched = ~gtol.is_given & spectrum.is_steeply_negative & (promise.total > slope.allowed)

@@ -10,6 +10,8 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import Balance, equilibrate_matrix
 from jaxsaddle.linalg._vectors import Vector
 
+_HUGE = 2.0**10  # Beyond this size, a variable is rescaled before its curvature can underflow.
+
 
 class Scales(NamedTuple):
     """Balanced units: a step of one ``weight`` in any variable changes the function by about 1.
@@ -35,8 +37,13 @@ def sizes_of(point: Point) -> Vector:
 
 def extent_of(point: Point, weights: Vector) -> jax.Array:
     """The length of the point or of its gradient, in these units. A weight of 0 drops a variable."""
-    x = jax.tree.map(lambda x, w: jnp.where(w > 0, x / w, 0), vectors.widen(point.x), weights)
-    return jnp.fmax(vectors.norm(x), vectors.norm(vectors.multiply(point.grad, weights)))
+
+    def entry(x: jax.Array, slope: jax.Array, weight: jax.Array) -> jax.Array:
+        return jnp.where(weight > 0, jnp.fmax(x / weight, slope * weight), 0)
+
+    return vectors.norm(
+        jax.tree.map(entry, *map(vectors.magnitudes, (point.x, point.grad)), weights)
+    )
 
 
 def scales_of(point: Point, balance: Balance) -> Scales:
@@ -55,9 +62,8 @@ def scales_of(point: Point, balance: Balance) -> Scales:
 def balanced_hessian(objective: Objective, point: Point) -> tuple[jax.Array, Scales]:
     """The dense Hessian in balanced units, and those units, over the flat coordinates."""
     flat = flattened(point)
-    # The curvature of a huge variable can underflow. A power of two changes no digit.
-    lift = jnp.ldexp(jnp.ones_like(flat.x), jnp.maximum(jnp.frexp(flat.x)[1] // 2, 0))
-    matrix = objective.hessian(point.x, lift)
+    lift = jnp.sqrt(jnp.maximum(jnp.abs(flat.x) / _HUGE, 1))
+    matrix = jax.lax.optimization_barrier(objective.hessian(point.x, lift))
     balance = equilibrate_matrix(matrix, sizes_of(flat) / lift)
     scales = scales_of(flat, balance._replace(weights=balance.weights * lift))
     return balance.weights[:, None] * matrix * balance.weights, scales

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import select
+from jaxsaddle._basics._control import loop, select
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
@@ -61,7 +61,7 @@ def conjugate_gradients(
         can_go_on = (last.curvature > 0) & (last.energy > 0) & (last.products < max_products)
         return can_go_on & ~is_enough(last)
 
-    return jax.lax.while_loop(proceed, lambda last: _advance(operator, last), _begin(unit))
+    return loop(proceed, lambda last: _advance(operator, last), _begin(unit))
 
 
 def with_flipped_direction(last: Conjugate, radius: jax.Array) -> Vector:
@@ -99,7 +99,5 @@ def _consistent_solve(operator: Operator, vector: Vector, rtol: Scalar) -> tuple
         return last, select(last.energy < best[1], (last.solution, last.energy), best)
 
     first = _begin(vectors.normalize(vector))
-    _, (best, energy) = jax.lax.while_loop(
-        proceed, advance, (first, (first.solution, first.energy))
-    )
+    _, (best, energy) = loop(proceed, advance, (first, (first.solution, first.energy)))
     return vectors.scale(vectors.norm(vector), best), jnp.sqrt(energy)

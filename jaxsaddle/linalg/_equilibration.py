@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsaddle._basics._control import loop
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -38,7 +39,7 @@ def equilibrate_matrix(matrix: jax.Array, guess: jax.Array) -> Balance:
         return better, jnp.max(jnp.abs(better / weights - 1)) > 0.3, rounds + 1
 
     first = vectors.first_positive(jax.lax.rsqrt(entries.diagonal()), guess)
-    weights, _, _ = jax.lax.while_loop(
+    weights, _, _ = loop(
         lambda carry: carry[1] & (carry[2] < MAX_ROUNDS), improve, (first, True, jnp.int32(0))
     )
     return Balance(weights, _is_empty(jnp.max(entries, axis=1)), jnp.int32(0))
@@ -78,7 +79,7 @@ def equilibrate_operator(
         return Balance(better, jax.tree.map(_is_empty, rows), products + PROBES), change > 2
 
     first = Balance(guess, jax.tree.map(lambda weight: weight < 0, guess), jnp.int32(0))
-    return jax.lax.while_loop(
+    return loop(
         lambda carry: carry[1] & (carry[0].products < max_rounds * PROBES),
         improve,
         (first, jnp.bool_(True)),

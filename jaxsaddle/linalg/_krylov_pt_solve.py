@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxsaddle._basics._control import loop
 from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._pt_inverse import pt_solve
@@ -43,6 +44,6 @@ def krylov_pt_solve(
 
     one = jnp.ones((), vectors.scalar_dtype(unit))
     first = tridiagonalization.begin(unit, basis_size), (0 * one, one), one
-    lanczos, _, _ = jax.lax.while_loop(proceed, extend, first)
+    lanczos, _, _ = loop(proceed, extend, first)
     coefficients = tridiagonalization.with_ritz_pairs(lanczos, solve_tridiagonal)
     return tridiagonalization.combine(lanczos, coefficients), lanczos.size

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsaddle._basics._control import loop
 from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._tridiagonalization import Lanczos
@@ -59,7 +60,7 @@ def lanczos_bottom(
             recurrence = tridiagonalization.recur(operator, lanczos.recurrence)
             return tridiagonalization.record(lanczos, recurrence)
 
-        return jax.lax.while_loop(lambda lanczos: wants_more(lanczos, size), step, lanczos)
+        return loop(lambda lanczos: wants_more(lanczos, size), step, lanczos)
 
     def wants_more(lanczos: Lanczos, size: jax.Array) -> jax.Array:
         return (lanczos.size < size) & tridiagonalization.can_grow(lanczos)
@@ -76,7 +77,7 @@ def lanczos_bottom(
         further = jnp.where(below, sharpened, size + 1 + size // 16)
         return lanczos, jnp.where(placed, size, further), below
 
-    lanczos, _, _ = jax.lax.while_loop(
+    lanczos, _, _ = loop(
         lambda carry: wants_more(carry[0], carry[1]),
         extend_and_test,
         (tridiagonalization.begin(start, budget), jnp.int32(4), jnp.bool_(False)),

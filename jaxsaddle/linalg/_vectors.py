@@ -99,9 +99,15 @@ def size_of(point: Vector) -> jax.Array:
 def norm(vector: Vector, magnitude: jax.Array | None = None) -> jax.Array:
     """The Euclidean norm, scaled by a rough ``magnitude`` so that no square under- or overflows."""
     magnitude = max_abs(vector) if magnitude is None else magnitude
-    magnitude = jnp.where(magnitude > 0, magnitude, 1)
-    scaled = scale(1 / magnitude, vector)
-    return magnitude * jnp.sqrt(dot(scaled, scaled))
+    # A power of two comes from bit shifts, which need no kernel of their own.
+    info, words = jnp.finfo(magnitude.dtype), f"int{jnp.finfo(magnitude.dtype).bits}"
+    exponent = jnp.clip(magnitude.view(words) >> info.nmant, 1, 2 * info.maxexp - 3)
+    unit, inverse = (
+        (power << info.nmant).view(info.dtype)
+        for power in (exponent, 2 * info.maxexp - 2 - exponent)
+    )
+    scaled = scale(inverse, vector)
+    return unit * jnp.sqrt(dot(scaled, scaled))
 
 
 def length_of(point: Vector) -> jax.Array:

@@ -1,0 +1,161 @@
+"""Flat directions, tails, funnels and NaN gradients: how a solve ends, and what it says."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import Family, every_method, tuned_methods
+
+import jaxsaddle as js
+from jaxsaddle import Status
+
+SIDES = np.array([-2, -1, -0.5, 0.5, 1, 2])
+
+
+def separable(weight, bias, _):
+    margins = np.sign(SIDES) * (weight * SIDES + bias)
+    return jnp.sum(jax.nn.softplus(-margins)).astype(weight.dtype)
+
+
+def unsafe_softplus(x, y, _):
+    return jnp.where(x > 30, x, jnp.log(1 + jnp.exp(x))) - 200 * jnp.log(x) + y**2
+
+
+def by_norm(x, y, _):
+    return jnp.linalg.norm(jnp.stack([x, y])) ** 2 - x - y
+
+
+PLANE = Family(
+    tail=lambda x, y, _: (x - 1) ** 2 + jnp.exp(-2 * y) + 478,
+    separable=separable,
+    cubic=lambda x, y, unit: x**2 + (y / unit) ** 3 + (y / unit) ** 4,
+    quartic=lambda x, y, unit: x**2 - (y / unit) ** 4 + (y / unit) ** 6,
+    flat_minimum=lambda x, y, _: x**2 + y**4,
+    ring=lambda x, y, _: (x**2 + y**2 - 1) ** 2,
+    by_norm=by_norm,
+    softplus=unsafe_softplus,
+)
+solve = PLANE.solve
+
+
+@tuned_methods
+def test_a_flat_tail_is_not_chased(method, dtype):
+    solution = solve("tail", [0, 0], **method)
+    assert solution.success and solution.steps <= 40
+    assert solution.value == pytest.approx(478, rel=20 * np.finfo(dtype).eps)
+    assert not solution.certificate.is_strict
+    assert "x[1]" in solution.message and "x[0]" not in solution.message
+
+
+@every_method
+def test_separable_points_have_no_strict_minimum(method, dtype):
+    solution = solve("separable", [0, 0], **method)
+    assert not solution.certificate.is_strict
+    assert "runs away along x[0]" in solution.message
+
+
+@every_method
+@pytest.mark.parametrize(("shape", "minimum"), [("cubic", -27 / 256), ("quartic", -4 / 27)])
+def test_degenerate_saddles_are_left(shape, minimum, method, dtype):
+    for unit in (1e-5, 1, 1e5):
+        solution = solve(shape, [0, 0], unit, **method)
+        assert solution.success and solution.escapes >= 1
+        assert solution.value == pytest.approx(minimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("budget", [None, 50], ids=["dense", "matrix-free"])
+def test_certify_reports_what_the_look_finds(budget, dtype):
+    cubic = PLANE.certify("cubic", [0, 0], budget=budget)
+    assert cubic.is_saddle and cubic.min_eigenvalue == pytest.approx(0, abs=1e-6)
+    assert PLANE(0.1 * cubic.direction, PLANE.index("cubic"), 1.0) < 0
+
+    for shape, point in [("flat_minimum", [0, 0]), ("ring", [0.6, 0.8])]:
+        flat = PLANE.certify(shape, point, budget=budget)
+        assert flat.is_stationary and not flat.is_saddle and not flat.is_strict
+
+
+@every_method
+def test_a_symmetry_succeeds_and_is_named(method, dtype):
+    solution = solve("ring", [0, 2], **method)
+    assert solution.success and not solution.certificate.is_strict
+    assert "flat along x[0]" in solution.message
+    assert ("float64" in solution.message) == (dtype == np.float32)
+
+
+@every_method
+def test_a_start_that_lacks_only_its_gradient(method, dtype):
+    solution = solve("by_norm", [0, 0], **method)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, 0.5, atol=1e-4)
+
+
+@every_method
+def test_a_nan_gradient_is_explained(method, float32):
+    solution = solve("softplus", [10, 0], **method)
+    assert not solution.success
+    assert "x[0], the gradient is NaN where the function is finite" in solution.message
+    assert "jnp.where" in solution.message
+
+
+def tensor_fit():
+    random = np.random.default_rng(0)
+    factors = [random.normal(size=(size, 2)) for size in (6, 5, 4)]
+    return "ir,jr,kr->ijk", factors
+
+
+def three_layers():
+    return "ij,jk,kl->il", list(np.random.default_rng(0).normal(size=(3, 8, 8)) / 2)
+
+
+@every_method
+@pytest.mark.parametrize("build", [tensor_fit, three_layers])
+def test_products_of_three_factors_leave_zero(build, method, dtype):
+    formula, factors = build()
+    target = np.einsum(formula, *factors).astype(dtype)
+    solution = js.minimize(
+        lambda x: jnp.sum((jnp.einsum(formula, *x) - target) ** 2),
+        [np.zeros_like(factor) for factor in factors],
+        **method,
+    )
+    assert solution.success and not solution.certificate.is_strict, solution
+    assert solution.value < 1e3 * np.finfo(dtype).eps ** 2 * np.sum(target**2) * target.size
+
+
+@every_method
+def test_a_funnel_is_no_success(method, dtype):
+    random = np.random.default_rng(0)
+    errors = random.uniform(9, 18, 8).astype(dtype)
+    effects = (8 + errors * random.normal(size=8)).astype(dtype)
+
+    def centred_schools(x):
+        spread = jnp.exp(x["log_tau"])
+        prior = (x["mu"] / 5) ** 2 / 2 + jnp.log1p((spread / 5) ** 2) - x["log_tau"]
+        pooling = x["log_tau"] + ((x["theta"] - x["mu"]) / spread) ** 2 / 2
+        return prior + jnp.sum(pooling + ((effects - x["theta"]) / errors) ** 2 / 2)
+
+    start = {"mu": 0.0, "log_tau": 0.0, "theta": np.zeros(8)}
+    solution = js.minimize(centred_schools, start, **method)
+    assert not solution.success
+    assert "runs away" in solution.message and "x['log_tau']" in solution.message, solution
+    assert "float64" not in solution.message
+
+
+def test_a_network_whose_loss_still_falls_is_no_success(float32):
+    random, points = np.random.default_rng(0), jnp.linspace(0, 1, 100)
+    shapes = [(1, 32), (32, 32), (32, 1)]
+    start = [(random.normal(size=shape) / shape[0] ** 0.5, np.zeros(shape[1])) for shape in shapes]
+
+    def loss(layers):
+        def u(t):
+            hidden = t[None]
+            for weights, bias in layers[:-1]:
+                hidden = jnp.tanh(hidden @ weights + bias)
+            return (hidden @ layers[-1][0] + layers[-1][1])[0]
+
+        residuals = jax.vmap(jax.grad(jax.grad(u)))(points) + np.pi**2 * jnp.sin(np.pi * points)
+        return jnp.mean(residuals**2) + u(points[0]) ** 2 + u(points[-1]) ** 2
+
+    early = js.minimize(loss, start, max_steps=40)
+    later = js.minimize(loss, early.x, max_steps=40)
+    assert early.status == Status.MAX_STEPS and later.value < early.value
+    assert later.status == Status.MAX_STEPS or later.value < 1e-8
