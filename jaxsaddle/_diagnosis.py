@@ -58,7 +58,9 @@ _FINDINGS = {
         "The function slopes along {names}, but does not fall. Check that it is smooth here, and "
         "that its gradient is right."
     ),
-    Finding.DIVERGED: "The solver stepped out of the function's domain. Lower its learning rate.",
+    Finding.DIVERGED: (
+        "The solver stepped out of the function's domain. Lower its learning rate, if it has one."
+    ),
     Finding.NAN_VALUE: "The function is NaN or infinite at x0. Check x0 and the data.",
     Finding.NAN_VALUE_AHEAD: (
         "The solve runs away along {names}, to where the function is NaN or infinite. It may have "

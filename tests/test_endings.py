@@ -9,12 +9,10 @@ from support import Family, every_method, tuned_methods
 import jaxsaddle as js
 from jaxsaddle import Status
 
-SIDES = np.array([-2, -1, -0.5, 0.5, 1, 2])
 
-
-def separable(weight, bias, _):
-    margins = np.sign(SIDES) * (weight * SIDES + bias)
-    return jnp.sum(jax.nn.softplus(-margins)).astype(weight.dtype)
+def separable(weight, bias, ridge):
+    points = jnp.array([-2, -1, -0.5, 0.5, 1, 2])
+    return jnp.sum(jax.nn.softplus(-jnp.sign(points) * (weight * points + bias))) + ridge * bias**2
 
 
 def unsafe_softplus(x, y, _):
@@ -42,16 +40,17 @@ solve = PLANE.solve
 def test_a_flat_tail_is_not_chased(method, dtype):
     solution = solve("tail", [0, 0], **method)
     assert solution.success and solution.steps <= 40
-    assert solution.value == pytest.approx(478, rel=20 * np.finfo(dtype).eps)
+    assert solution.value == pytest.approx(478, rel=20 * float(np.finfo(dtype).eps))
     assert not solution.certificate.is_strict
     assert "x[1]" in solution.message and "x[0]" not in solution.message
 
 
 @every_method
 def test_separable_points_have_no_strict_minimum(method, dtype):
-    solution = solve("separable", [0, 0], **method)
-    assert not solution.certificate.is_strict
-    assert "runs away along x[0]" in solution.message
+    for ridge, names in [(0, "x"), (1, "x[0]:")]:
+        solution = solve("separable", [0, 0], ridge, **method)
+        assert not solution.certificate.is_strict
+        assert f"runs away along {names}" in solution.message
 
 
 @every_method
@@ -121,23 +120,23 @@ def test_products_of_three_factors_leave_zero(build, method, dtype):
     assert solution.value < 1e3 * np.finfo(dtype).eps ** 2 * np.sum(target**2) * target.size
 
 
+def centred_schools(x, effects, errors):
+    spread = jnp.exp(x["log_tau"])
+    prior = (x["mu"] / 5) ** 2 / 2 + jnp.log1p((spread / 5) ** 2) - x["log_tau"]
+    pooling = x["log_tau"] + ((x["theta"] - x["mu"]) / spread) ** 2 / 2
+    return prior + jnp.sum(pooling + ((effects - x["theta"]) / errors) ** 2 / 2)
+
+
 @every_method
 def test_a_funnel_is_no_success(method, dtype):
-    random = np.random.default_rng(0)
-    errors = random.uniform(9, 18, 8).astype(dtype)
-    effects = (8 + errors * random.normal(size=8)).astype(dtype)
-
-    def centred_schools(x):
-        spread = jnp.exp(x["log_tau"])
-        prior = (x["mu"] / 5) ** 2 / 2 + jnp.log1p((spread / 5) ** 2) - x["log_tau"]
-        pooling = x["log_tau"] + ((x["theta"] - x["mu"]) / spread) ** 2 / 2
-        return prior + jnp.sum(pooling + ((effects - x["theta"]) / errors) ** 2 / 2)
-
-    start = {"mu": 0.0, "log_tau": 0.0, "theta": np.zeros(8)}
-    solution = js.minimize(centred_schools, start, **method)
-    assert not solution.success
-    assert "runs away" in solution.message and "x['log_tau']" in solution.message, solution
-    assert "float64" not in solution.message
+    random, start = np.random.default_rng(0), {"mu": 0.0, "log_tau": 0.0, "theta": np.zeros(8)}
+    for _ in range(5):
+        errors = random.uniform(9, 18, 8)
+        effects = 8 + errors * random.normal(size=8)
+        solution = js.minimize(centred_schools, start, args=(effects, errors), **method)
+        assert not solution.success
+        assert "runs away" in solution.message and "x['log_tau']" in solution.message, solution
+        assert "float64" not in solution.message
 
 
 def test_a_network_whose_loss_still_falls_is_no_success(float32):

@@ -16,7 +16,8 @@ WOBBLY = 10 + 2 * TICKS + np.sin(TICKS)
 
 def line_fit(targets):
     def misfit(slope, offset, origin):
-        return jnp.sum((offset + slope * (origin + TICKS.astype(slope.dtype)) - targets) ** 2)
+        ticks, values = np.array([TICKS, targets], slope.dtype)
+        return jnp.sum((offset + slope * (origin + ticks) - values) ** 2)
 
     return misfit
 
@@ -122,7 +123,7 @@ def test_random_units_give_the_same_verdict_and_value(method, dtype, seed, lowes
     second = js.minimize(rescaled, start / units, args=other, **method)
     assert first.success and second.success
     assert first.certificate.is_strict and second.certificate.is_strict
-    margin = 1e4 * np.finfo(dtype).eps
+    margin = 1e3 * float(np.finfo(dtype).eps)
     assert second.value / height == pytest.approx(float(first.value), rel=margin, abs=margin**2)
 
     def verdict(x, args):

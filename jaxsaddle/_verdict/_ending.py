@@ -125,6 +125,9 @@ class Situation(NamedTuple):
         slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look
         succeeded, wall = status == Status.CONVERGED, slope.trail.wall
         is_blocked = ~succeeded & ~verdict.is_stationary & (status != Status.MAX_STEPS)
+        pulls = self._pulls()
+        is_pulled = ~spectrum.is_known & (vectors.max_abs(pulls) > 1 / 8)
+        falls = slope.fell | look.found_lower
         finding = _first_that_holds(
             {
                 Finding.NAN_VALUE: ~jnp.isfinite(self.point.value),
@@ -133,14 +136,14 @@ class Situation(NamedTuple):
                 Finding.NAN_GRADIENT_AHEAD: is_blocked & (wall == Wall.GRADIENT),
                 Finding.DIVERGED: self.is_broken & ~verdict.is_stationary,
                 Finding.NAN_VALUE_AHEAD: is_blocked & (wall == Wall.VALUE),
-                Finding.NAN_CURVATURE: verdict.is_stationary & ~spectrum.is_known,
-                Finding.STILL_FALLING: ~succeeded & (slope.fell | look.found_lower),
+                Finding.PINCHED: is_blocked & ~falls & (spectrum.is_steeply_negative | is_pulled),
+                Finding.NAN_CURVATURE: ~spectrum.is_known & ~slope.fell,
+                Finding.STILL_FALLING: ~succeeded & falls,
                 Finding.NONE: verdict.is_strict | verdict.is_saddle | (status == Status.MAX_STEPS),
                 Finding.UNPROVED: succeeded
                 & ~spectrum.is_definite
                 & (spectrum.lowest > spectrum.flat),
                 Finding.FLAT: succeeded,
-                Finding.PINCHED: spectrum.is_steeply_negative,
                 Finding.AT_FLOOR: slope.is_at_floor,
             },
             otherwise=Finding.ROUGH,
@@ -148,17 +151,29 @@ class Situation(NamedTuple):
         strides = shares_of_size(self.objective, slope.promise.step, self.point.x, self.reach)
         movers = vectors.multiply(vectors.magnitudes(slope.promise.shares), strides)
         suspects = select(verdict.is_stationary, look.suspects, movers)
+        suspects = select(finding == Finding.PINCHED, pulls, suspects)
         is_nan = jax.tree.map(lambda leaf: ~jnp.isfinite(leaf), self.point.grad)
         suspects = select(self.point.is_finite, suspects, vectors.cast_like(is_nan, suspects))
         return Diagnosis(finding, suspects, jnp.bool_(self.escape))
 
+    def _pulls(self) -> Vector:
+        """1 for a variable whose slope, kept up since the start, accounts for the whole fall."""
+        fall = (self.start.value - self.point.value).astype(self.point.grad_norm.dtype)
+
+        def pull(slope: jax.Array, way: jax.Array) -> jax.Array:
+            share = jnp.abs(slope * way) / fall.astype(way.real.dtype)
+            return jnp.fmax(jnp.minimum(share, 1 / share), 0)
+
+        return jax.tree.map(pull, self.point.grad, vectors.difference(self.point.x, self.start.x))
+
     def _status(self, verdict: Verdict, unbounded: jax.Array) -> jax.Array:
+        is_unknown = ~verdict.spectrum.is_known
         return _first_that_holds(
             {
                 Status.UNBOUNDED: unbounded,
                 Status.SADDLE: verdict.is_saddle,
                 Status.CONVERGED: verdict.passes,
-                Status.NON_FINITE: self.is_broken | verdict.is_stationary,
+                Status.NON_FINITE: self.is_broken | (verdict.slope.is_stationary & is_unknown),
                 Status.STALLED: self.is_done & self.has_steps,
             },
             otherwise=Status.MAX_STEPS,

@@ -30,6 +30,7 @@ class Line(NamedTuple):
 
     Attributes:
         noise: Changes in value up to this are not believed.
+        blur: What the square of the step adds to that noise.
         nearby: The step that doubles the point's size. Noise grows beyond it, and a ray that has
             gained nothing ends soon after.
         trusts_slopes: Below the noise, the slopes at both ends give the change.
@@ -38,6 +39,7 @@ class Line(NamedTuple):
 
     direction: Vector
     noise: jax.Array
+    blur: jax.Array
     nearby: jax.Array
     trusts_slopes: jax.Array
     expects_parabola: jax.Array
@@ -58,7 +60,7 @@ class Trail(NamedTuple):
         far: The shortest step known to be too long, or inf.
         wall: The :class:`Wall` there.
         is_parabola: The first trial landed on a minimum, or a rise was that of a parabola.
-        unseen: A decrease that the slopes showed while the value did not change at all.
+        unseen: A decrease that the slopes showed and the value did not.
         ran_away: The function fell without end.
     """
 
@@ -92,6 +94,7 @@ def follow(objective: Objective, start: Point, line: Line) -> Trail:
     Bisecting between what is invisible and what rises cannot miss a dip between the two.
     """
     slope = vectors.dot(start.grad, line.direction)
+    close = vectors.scale(4 * objective.epsilon**0.5, vectors.magnitudes(start.x))
 
     def try_step(bracket: _Bracket) -> _Bracket:
         trail, near, step, factor, _ = bracket
@@ -100,7 +103,7 @@ def follow(objective: Objective, start: Point, line: Line) -> Trail:
         before, after = vectors.dot(start.grad, moved), vectors.dot(trial.grad, moved)
         by_value, by_slopes = (trial.value - start.value).astype(slope.dtype), (before + after) / 2
 
-        noise = line.noise * (1 + step / line.nearby)
+        noise = line.noise * (1 + step / line.nearby) + line.blur * step * step
         is_visible = ~(jnp.abs(by_value) <= noise)
         blurred = jnp.where(line.trusts_slopes, jnp.clip(by_slopes, -noise, noise), 0)
         gain = -jnp.where(is_visible, by_value, blurred)
@@ -114,11 +117,14 @@ def follow(objective: Objective, start: Point, line: Line) -> Trail:
 
         is_first = line.trusts_slopes & (trail.evaluations == 0)
         landed = is_first & is_best & (jnp.abs(after) <= -before / 4)
-        rises = (by_value > 2 * noise) & (jnp.abs(by_slopes - by_value) <= by_value / 3)
+        rises = (by_value > noise) & (jnp.abs(by_slopes - by_value) <= by_value / 3)
         is_parabola = trial.is_finite & (landed | (rises & line.expects_parabola))
         is_level = (after == 0) & (before < 0) & ~is_best & (line.trusts_slopes | (trail.gain > 0))
         wall = jnp.select([trial.is_finite, jnp.isfinite(by_value)], [0, 2], 1).astype(jnp.int32)
-        unseen = jnp.where((by_value == 0) & (step <= 1), -jnp.maximum(before, after), 0)
+        # Further off, a value that defies its slopes points to a wrong gradient, not to rounding.
+        is_close = ~vectors.anywhere(jax.tree.map(jnp.greater, vectors.magnitudes(moved), close))
+        is_unseen = (step <= 1) & ((by_value == 0) | (is_close & (by_value > -noise)))
+        unseen = jnp.where(is_unseen, -jnp.maximum(before, after), 0)
         trail = Trail(
             *select(is_best, (trial, gain, step), (trail.point, trail.gain, trail.step)),
             *select(is_long, (step, wall), (trail.far, trail.wall)),

@@ -102,9 +102,13 @@ class Surroundings(NamedTuple):
         direction = select(is_plain, vectors.masked(self._untouched(), draw), direction)
         is_uphill = vectors.dot(self.point.grad, direction) > 0
         is_descent = (pair == 0) & spectrum.is_steeply_negative
+        # Variables at zero bring no noise to measure, until they move.
+        is_new = jax.tree.map(lambda curved, x: curved & (x == 0), is_curved, self.point.x)
+        new = vectors.masked(is_new, vectors.divide(direction, scales.weights))
         return Line(
             vectors.scale(jnp.where(is_uphill == (look.rays % 2 == 0), -1, 1), direction),
             MARGIN * noise,
+            blur=min(16 * self.epsilon, 0.01) * vectors.dot(new, new),
             nearby=jnp.where(
                 is_plain | is_descent, jnp.inf, jnp.fmax(nearby / length / curved_share, 1)
             ),

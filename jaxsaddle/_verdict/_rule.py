@@ -22,7 +22,7 @@ from jaxsaddle._verdict._krylov_model import KrylovModel
 from jaxsaddle._verdict._lines import Trail, follow, no_trail
 from jaxsaddle._verdict._look import Look, Surroundings
 from jaxsaddle._verdict._model import Model, Spectrum
-from jaxsaddle._verdict._slope import Slope, judge_slope, line_to_zero, promise_of
+from jaxsaddle._verdict._slope import MARGIN, Slope, judge_slope, line_to_zero, promise_of
 from jaxsaddle._verdict._tolerances import DENSE_SIZE, Probe, Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._lowest_eigenvalue import unknown_bottom
@@ -137,12 +137,22 @@ def examine(
     )
     _, newton, spectrum, look, evaluations = loop(proceed, advance, first)
     slope = judge_slope(point, promise, newton, gtol)
-    # A step that is lost in rounding is no excuse where the function also curves down.
-    is_pinched = ~gtol.is_given & spectrum.is_steeply_negative & (promise.total > slope.allowed)
+    is_pinched = ~gtol.is_given & _is_pinched(point, slope, spectrum)
     is_stationary = slope.is_stationary & (look.curves_down | ~(look.found_lower | is_pinched))
     is_saddle = is_stationary & (look.curves_down | around.is_below_ctol(spectrum))
     products = newton_step.products + spectrum.bottom.products
     return Verdict(slope, spectrum, look, is_stationary, is_saddle, evaluations, products)
+
+
+def _is_pinched(point: Point, slope: Slope, spectrum: Spectrum) -> jax.Array:
+    """Where curvature is negative or unknown, a step that is lost in rounding is no excuse.
+
+    The exception is an exact fit, whose whole value is rounding.
+    """
+    is_exact = jnp.abs(point.value) <= slope.allowed
+    allowed = jnp.where(is_exact, slope.allowed, MARGIN * slope.promise.noise.moving)
+    is_unknown = ~spectrum.is_known & (point.grad_norm > 0)
+    return is_unknown | (spectrum.is_steeply_negative & (slope.promise.total > allowed))
 
 
 def _model(objective: Objective, point: Point, request: Request) -> Model:

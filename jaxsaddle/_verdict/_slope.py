@@ -38,10 +38,10 @@ class Promise(NamedTuple):
     def line(self) -> Line:
         yes, endless = jnp.bool_(True), jnp.full_like(self.total, jnp.inf)
         trials = jnp.where(self.reachable > 0, MAX_TRIALS, 0).astype(jnp.int32)
-        return Line(self.step, self.noise.moving, endless, yes, ~yes, trials)
+        return Line(self.step, self.noise.moving, jnp.zeros_like(endless), endless, yes, ~yes, trials)
 
     def among(self, is_counted: Vector) -> jax.Array:
-        return _sum(vectors.masked(is_counted, self.shares))
+        return jnp.abs(vectors.total(vectors.masked(is_counted, self.shares)))
 
 
 class Slope(NamedTuple):
@@ -62,10 +62,6 @@ class Slope(NamedTuple):
     is_stationary: jax.Array
 
 
-def _sum(shares: Vector) -> jax.Array:
-    return jnp.abs(sum(map(jnp.sum, jax.tree.leaves(shares))))
-
-
 def promise_of(objective: Objective, point: Point, newton: NewtonStep, weights: Vector) -> Promise:
     # The Hessian can be NaN or inf where the gradient is not.
     steepest = vectors.scale(-1, vectors.multiply(weights, vectors.multiply(weights, point.grad)))
@@ -75,7 +71,8 @@ def promise_of(objective: Objective, point: Point, newton: NewtonStep, weights: 
     step = vectors.masked(is_moving, step)
     reachable = jnp.maximum(-vectors.dot(point.grad, step) / 2, 0)
     noise = measure_noise(objective, point, is_moving)
-    return Promise(step, shares, _sum(shares), reachable, newton.is_complete, noise)
+    total = jnp.abs(vectors.total(shares))
+    return Promise(step, shares, total, reachable, newton.is_complete, noise)
 
 
 def judge_slope(point: Point, promise: Promise, trail: Trail, gtol: Tolerance) -> Slope:

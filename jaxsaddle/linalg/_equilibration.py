@@ -3,6 +3,7 @@
 ``W H W`` has the signs of the eigenvalues of ``H``, and does not depend on the units of ``H``.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,6 @@ from jaxsaddle._basics._control import loop
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
-PROBES = 4
 MAX_ROUNDS = 16  # Each round at least halves the logarithm of the imbalance.
 
 
@@ -45,6 +45,19 @@ def equilibrate_matrix(matrix: jax.Array, guess: jax.Array) -> Balance:
     return Balance(weights, _is_empty(jnp.max(entries, axis=1)), jnp.int32(0))
 
 
+def _evened(weights: Vector, is_empty: Vector) -> Vector:
+    """Weights within the estimate's noise of the typical one become it, so even rows stay even."""
+    is_full = jax.tree.map(jnp.logical_not, is_empty)
+    logarithms = vectors.masked(is_full, jax.tree.map(jnp.log2, weights))
+    mean = vectors.total(logarithms) / vectors.total(vectors.cast_like(is_full, weights))
+
+    def evened(weight: jax.Array, logarithm: jax.Array, full: jax.Array) -> jax.Array:
+        typical = mean.astype(weight.dtype)
+        return jnp.where(full & (jnp.abs(logarithm - typical) < 1), jnp.exp2(typical), weight)
+
+    return jax.tree.map(evened, weights, logarithms, is_full)
+
+
 def equilibrate_operator(
     operator: Operator,
     like: Vector,
@@ -53,6 +66,8 @@ def equilibrate_operator(
     max_rounds: int | jax.Array = MAX_ROUNDS,
 ) -> Balance:
     """Estimate the rows from products with random vectors, until only their noise is left."""
+    # With k probes, a row's estimate is four times too short about once in 4ᵏ.
+    probes = max(4, math.ceil(math.log(vectors.dimension(like), 4)))
 
     def row_lengths(weights: Vector, first_seed: jax.Array) -> Vector:
         def add_probe(index: jax.Array, lengths: Vector) -> Vector:
@@ -64,8 +79,8 @@ def equilibrate_operator(
             product = operator(vectors.multiply(weights, probe))
             return jax.tree.map(jnp.hypot, lengths, vectors.magnitudes(product))
 
-        lengths = jax.lax.fori_loop(0, PROBES, add_probe, vectors.zeros_like(weights))
-        return vectors.scale(PROBES**-0.5, lengths)
+        lengths = jax.lax.fori_loop(0, probes, add_probe, vectors.zeros_like(weights))
+        return vectors.scale(probes**-0.5, lengths)
 
     def improve(carry: tuple[Balance, jax.Array]) -> tuple[Balance, jax.Array]:
         weights, _, products = carry[0]
@@ -75,12 +90,14 @@ def equilibrate_operator(
             weights,
             rows,
         )
+        is_empty = jax.tree.map(_is_empty, rows)
+        better = _evened(better, is_empty)
         change = vectors.max_abs(jax.tree.map(jnp.log2, vectors.divide(better, weights)))
-        return Balance(better, jax.tree.map(_is_empty, rows), products + PROBES), change > 2
+        return Balance(better, is_empty, products + probes), change > 2
 
     first = Balance(guess, jax.tree.map(lambda weight: weight < 0, guess), jnp.int32(0))
     return loop(
-        lambda carry: carry[1] & (carry[0].products < max_rounds * PROBES),
+        lambda carry: carry[1] & (carry[0].products < max_rounds * probes),
         improve,
         (first, jnp.bool_(True)),
     )[0]

@@ -49,7 +49,8 @@ def lanczos_bottom(
 ) -> Bottom:
     """Run until ``λmin`` is placed below, inside or above ``band(‖H‖)``, or the budget is spent.
 
-    If it is below, a few more steps sharpen the direction; ``refine`` allows many more.
+    If it is below, ``refine`` sharpens the direction with many more steps. Otherwise it gets a few,
+    or none if it is steep already: a blunt direction leaves many saddles at once.
     """
     start = vectors.random_unit(key, like)
     log_delta = jnp.log(failure_probability) + math.log(math.pi / 2 / vectors.dimension(like)) / 2
@@ -68,10 +69,11 @@ def lanczos_bottom(
     def extend_and_test(carry: tuple[Lanczos, jax.Array, jax.Array]) -> tuple:
         lanczos, size, was_below = carry
         lanczos = extend(lanczos, size)
-        edges = jnp.stack(band(_norm_estimate(lanczos)))
-        at_low, at_high = _log_polynomial(lanczos, edges)
+        norm = _norm_estimate(lanczos)
+        at_steep, at_low, at_high = _log_polynomial(lanczos, jnp.stack([-norm / 2, *band(norm)]))
         below, reaches_band = at_low == -jnp.inf, at_high == -jnp.inf
         placed = was_below | (at_high >= needed) | (reaches_band & (at_low >= needed))
+        placed |= below & (at_steep == -jnp.inf) & jnp.logical_not(refine)
         sharpened = jnp.where(refine, 3 * size + 20, size + size // 2 + 3)
         # A test costs O(size), so tests are spaced geometrically.
         further = jnp.where(below, sharpened, size + 1 + size // 16)

@@ -86,6 +86,11 @@ def dot(a: Vector, b: Vector) -> jax.Array:
     return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
 
 
+def total(vector: Vector) -> jax.Array:
+    dtype = scalar_dtype(vector)
+    return functools.reduce(jnp.add, (leaf.sum().astype(dtype) for leaf in jax.tree.leaves(vector)))
+
+
 def max_abs(vector: Vector) -> jax.Array:
     largest = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(widen(vector))]
     return functools.reduce(jnp.maximum, largest)
