@@ -1,4 +1,4 @@
-"""NIST's 27 reference problems for nonlinear regression: their models, and a reader of the files."""
+"""NIST's 27 reference problems for nonlinear regression: their models, and their files."""
 
 import re
 from typing import NamedTuple

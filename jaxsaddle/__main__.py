@@ -31,7 +31,7 @@ def plain_lbfgs(problem: js.problems.Problem) -> tuple[Any, jax.Array]:
 
     @jax.jit
     def run(x0: Any) -> tuple[Any, jax.Array]:
-        x, _ = loop(proceed, step, (x0, lbfgs.init(x0)))
+        x, _ = jax.lax.while_loop(proceed, step, (x0, lbfgs.init(x0)))
         return x, loss(x)
 
     lbfgs = optax.lbfgs()

@@ -182,7 +182,8 @@ class Solution:
         """
         parts = {"certificate": Certificate, "history": History, "diagnosis": Diagnosis}
         built = {name: kind(**stored[name]) for name, kind in parts.items() if stored.get(name)}
-        return cls(**{"aux": None, "history": None} | stored | built)
+        fields: dict[str, Any] = {"aux": None, "history": None} | stored | built
+        return cls(**fields)
 
     def __repr__(self) -> str:
         shown = {"status": _show(self.status)}

@@ -37,6 +37,14 @@ def _free_executables():
 
 
 @pytest.fixture
+def optimized():
+    """For the few tests that spend their time running."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def float32(_double_precision):
     jax.config.update("jax_enable_x64", False)
 

@@ -1,10 +1,18 @@
 """Users checkpoint these states. A change to a layout needs a migration, and a test of it."""
 
+import pickle
+import shutil
+from pathlib import Path
+
+import flax.serialization
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+import orbax.checkpoint
 import pytest
-from support import well
+from stored import write
+from support import assert_same_bits, well
 
 import jaxsaddle as js
 
@@ -45,3 +53,58 @@ def test_solver_states(solver, memory):
 )
 def test_transformation_states(optimizer, fields):
     assert layout(optimizer.init) == fields.split()
+
+
+@pytest.fixture(
+    params=sorted(Path(write.__file__).parent.glob("*.zip")), ids=lambda path: path.stem
+)
+def folder(request, tmp_path, float32):
+    shutil.unpack_archive(request.param, tmp_path)
+    return tmp_path
+
+
+def unpickled(folder):
+    return pickle.loads((folder / "all.pickle").read_bytes())
+
+
+def fresh_states():
+    start = write.start()
+    states = {name: solver.init(write.well, start) for name, solver in write.SOLVERS.items()}
+    return states | {name: (start, each.init(start)) for name, each in write.OPTIMIZERS.items()}
+
+
+def test_stored_states_open_whole_in_every_format(folder):
+    fresh, stored = fresh_states(), unpickled(folder)
+    pickled = {name: stored[name] for name in fresh}
+    assert jax.tree.structure(pickled) == jax.tree.structure(fresh)
+    by_flax = flax.serialization.from_bytes(fresh, (folder / "states.msgpack").read_bytes())
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        by_orbax = checkpointer.restore(folder / "states", fresh)
+    assert_same_bits(by_flax, pickled)
+    assert_same_bits(by_orbax, pickled)
+
+
+def test_stored_states_carry_on(folder):
+    stored = unpickled(folder)
+    for name, solver in stored["solvers"].items():
+        state = jax.jit(lambda state, solver=solver: solver.step(write.well, state))(stored[name])
+        assert state.steps == 2 and state.value < stored[name].value
+    for name, optimizer in write.OPTIMIZERS.items():
+        x, _ = write.train(optimizer, *stored[name], 3)
+        assert write.well(x) < write.well(stored[name][0])
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_stored_solutions_open_whole(folder):
+    stored = unpickled(folder)
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        by_orbax = js.Solution.from_dict(checkpointer.restore(folder / "solution"))
+    assert_same_bits(by_orbax, stored["solution"])
+    for solution in (stored["solution"], by_orbax):
+        assert solution.success and solution.message in repr(solution)
+        assert solution.history.x["b"].shape == (21, 2)
+        np.testing.assert_allclose(solution.x["a"], 1, atol=1e-5)
+    assert [info.step for info in stored["steps"]] == list(range(1, by_orbax.steps + 1))
+    assert stored["status"] is js.Status.SADDLE
+    assert stored["problem"].fun(jnp.ones(2)) == 0
+    assert stored["thresholds"] == js.theory.pgd_thresholds(2, 2, 2, 0.05, 1, 0.05, 1)

@@ -24,7 +24,8 @@ def _kind(leaf: Any) -> str | None:
 
 def _joined(scalars: list[jax.Array], dtype: str) -> jax.Array:
     """Unlike ``stack``, a chain of selections fuses with the arithmetic before it."""
-    position, vector = np.arange(len(scalars)), np.zeros(len(scalars), dtype)
+    position = np.arange(len(scalars))
+    vector: Any = np.zeros(len(scalars), dtype)
     for index, scalar in enumerate(scalars):
         entry = jax.lax.broadcast(jax.lax.convert_element_type(scalar, dtype), vector.shape)
         vector = jax.lax.select(position == index, entry, vector)
@@ -33,6 +34,7 @@ def _joined(scalars: list[jax.Array], dtype: str) -> jax.Array:
 
 def bundler(like: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
     """The functions that bundle and unbundle pytrees with the structure and dtypes of ``like``."""
+    structure: Any
     leaves, structure = jax.tree.flatten(like)
     kinds, dtypes = list(map(_kind, leaves)), [jax.typeof(leaf).dtype for leaf in leaves]
 

@@ -62,7 +62,7 @@ class PublishedNCN(Solver):
         """The body of Algorithm 2's loop."""
         hessian = objective.hessian(point.x)
         point, evaluations = self._newton_step(objective, point, hessian)
-        accuracy = tolerances.gtol.otherwise(_default_accuracy(objective, point, hessian))
+        accuracy = tolerances.gtol.otherwise(self._default_accuracy(objective, point, hessian))
         examine = (point.grad_norm <= accuracy) & (memory.steps_owed == 0)
         plain = point, memory._replace(steps_owed=jnp.maximum(memory.steps_owed - 1, 0))
 
@@ -135,10 +135,15 @@ class PublishedNCN(Solver):
         steps_owed = jnp.where((point.grad_norm <= accuracy) & (accuracy > 0), 2, 0)
         return point, _Memory(memory.key, memory.draws + count, steps_owed.astype(jnp.int32))
 
+    def _default_accuracy(
+        self, objective: Objective, point: Point, hessian: jax.Array
+    ) -> jax.Array:
+        """The paper's ε without a ``gtol``: how the gradient changes over a negligible step.
 
-def _default_accuracy(objective: Objective, point: Point, hessian: jax.Array) -> jax.Array:
-    """The paper's ε without a ``gtol``: how the gradient changes over a negligible step."""
-    x, gradient = vectors.flatten(point.x)[0], vectors.flatten(point.grad)[0]
-    along = vectors.normalize(jnp.where(point.grad_norm > 0, gradient, 1))
-    step = negligible_step(objective.epsilon) * jnp.maximum(jnp.abs(x), 1) * along
-    return vectors.first_positive(vectors.norm(vectors.matmul(hessian, step)), 0)
+        It is never so large that noise of ``2ε / m`` would dwarf the point.
+        """
+        x, gradient = vectors.flatten(point.x)[0], vectors.flatten(point.grad)[0]
+        along = vectors.normalize(jnp.where(point.grad_norm > 0, gradient, 1))
+        step = negligible_step(objective.epsilon) * jnp.maximum(jnp.abs(x), 1) * along
+        change = vectors.first_positive(vectors.norm(vectors.matmul(hessian, step)), 0)
+        return jnp.minimum(change, self.m * vectors.size_of(x) / 8).astype(change.dtype)

@@ -1,4 +1,4 @@
-"""What follows from a verdict: the solver goes on, the driver moves the point, or the solve ends."""
+"""What follows from a verdict: the solver goes on, the driver moves, or the solve ends."""
 
 from typing import NamedTuple
 

@@ -36,7 +36,7 @@ def sizes_of(point: Point) -> Vector:
 
 
 def extent_of(point: Point, weights: Vector) -> jax.Array:
-    """The length of the point or of its gradient, in these units. A weight of 0 drops a variable."""
+    """The length of the point or of its gradient, in these units. A weight of 0 drops an entry."""
 
     def entry(x: jax.Array, slope: jax.Array, weight: jax.Array) -> jax.Array:
         return jnp.where(weight > 0, jnp.fmax(x / weight, slope * weight), 0)

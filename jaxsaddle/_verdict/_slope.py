@@ -38,7 +38,9 @@ class Promise(NamedTuple):
     def line(self) -> Line:
         yes, endless = jnp.bool_(True), jnp.full_like(self.total, jnp.inf)
         trials = jnp.where(self.reachable > 0, MAX_TRIALS, 0).astype(jnp.int32)
-        return Line(self.step, self.noise.moving, jnp.zeros_like(endless), endless, yes, ~yes, trials)
+        return Line(
+            self.step, self.noise.moving, jnp.zeros_like(endless), endless, yes, ~yes, trials
+        )
 
     def among(self, is_counted: Vector) -> jax.Array:
         return jnp.abs(vectors.total(vectors.masked(is_counted, self.shares)))

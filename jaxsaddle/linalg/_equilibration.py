@@ -46,16 +46,21 @@ def equilibrate_matrix(matrix: jax.Array, guess: jax.Array) -> Balance:
 
 
 def _evened(weights: Vector, is_empty: Vector) -> Vector:
-    """Weights within the estimate's noise of the typical one become it, so even rows stay even."""
+    """Weights that mostly agree become equal, since their differences are the estimate's noise."""
     is_full = jax.tree.map(jnp.logical_not, is_empty)
-    logarithms = vectors.masked(is_full, jax.tree.map(jnp.log2, weights))
-    mean = vectors.total(logarithms) / vectors.total(vectors.cast_like(is_full, weights))
+    count = vectors.total(vectors.cast_like(is_full, weights))
+    octaves = vectors.masked(is_full, jax.tree.map(jnp.log2, weights))
+    mean = vectors.total(octaves) / count
+    gaps = vectors.masked(
+        is_full, jax.tree.map(lambda leaf: leaf - mean.astype(leaf.dtype), octaves)
+    )
+    agree = vectors.dot(gaps, gaps) < count
 
-    def evened(weight: jax.Array, logarithm: jax.Array, full: jax.Array) -> jax.Array:
-        typical = mean.astype(weight.dtype)
-        return jnp.where(full & (jnp.abs(logarithm - typical) < 1), jnp.exp2(typical), weight)
+    def evened(weight: jax.Array, gap: jax.Array, full: jax.Array) -> jax.Array:
+        is_typical = agree & full & (jnp.abs(gap) < 3)
+        return jnp.where(is_typical, jnp.exp2(mean.astype(weight.dtype)), weight)
 
-    return jax.tree.map(evened, weights, logarithms, is_full)
+    return jax.tree.map(evened, weights, gaps, is_full)
 
 
 def equilibrate_operator(
@@ -66,8 +71,8 @@ def equilibrate_operator(
     max_rounds: int | jax.Array = MAX_ROUNDS,
 ) -> Balance:
     """Estimate the rows from products with random vectors, until only their noise is left."""
-    # With k probes, a row's estimate is four times too short about once in 4ᵏ.
-    probes = max(4, math.ceil(math.log(vectors.dimension(like), 4)))
+    # With k probes, a row's estimate is 16 times too short about once in 16ᵏ.
+    probes = max(4, 1 + math.ceil(math.log(vectors.dimension(like), 16)))
 
     def row_lengths(weights: Vector, first_seed: jax.Array) -> Vector:
         def add_probe(index: jax.Array, lengths: Vector) -> Vector:
