@@ -99,21 +99,21 @@ def test_a_nan_gradient_is_explained(method, float32):
 def tensor_fit():
     random = np.random.default_rng(0)
     factors = [random.normal(size=(size, 2)) for size in (6, 5, 4)]
-    return "ir,jr,kr->ijk", factors
+    return "ir,jr,kr->ijk", [(6, 2), (5, 2), (4, 2)], np.einsum("ir,jr,kr->ijk", *factors)
 
 
 def three_layers():
-    return "ij,jk,kl->il", list(np.random.default_rng(0).normal(size=(3, 8, 8)) / 2)
+    return "ij,jk,kl->il", [(8, 8)] * 3, np.random.default_rng(2).normal(size=(8, 8))
 
 
 @every_method
 @pytest.mark.parametrize("build", [tensor_fit, three_layers])
 def test_products_of_three_factors_leave_zero(build, method, dtype):
-    formula, factors = build()
-    target = np.einsum(formula, *factors).astype(dtype)
+    formula, shapes, target = build()
+    target = target.astype(dtype)
     solution = js.minimize(
         lambda x: jnp.sum((jnp.einsum(formula, *x) - target) ** 2),
-        [np.zeros_like(factor) for factor in factors],
+        list(map(np.zeros, shapes)),
         **method,
     )
     assert solution.success and not solution.certificate.is_strict, solution

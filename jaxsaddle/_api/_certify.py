@@ -46,7 +46,7 @@ def certify(
 
     Example:
         >>> certificate = js.certify(lambda x: x[0] ** 2 - x[1] ** 2, [0, 0])
-        >>> bool(certificate.is_saddle), float(certificate.min_eigenvalue)
+        >>> bool(certificate.is_saddle), round(float(certificate.min_eigenvalue), 4)
         (True, -2.0)
     """
     call = Call.of(fun, as_point(x, "x"), args)

@@ -22,6 +22,8 @@ class DenseModel:
         self._norm = jnp.maximum(jnp.max(jnp.abs(self._values)), 1)
         self._flat_share = jnp.full_like(self._norm, min(16 * objective.epsilon, 0.02))
         self._flat = self._flat_share * self._norm
+        # Just off a symmetry's minima, its eigenvalues scatter as far above zero as below.
+        self._is_curved = self._values > jnp.maximum(self._flat, -4 * self._values[0])
         self._radius = jnp.maximum(flat.extent, jnp.sqrt(jnp.abs(point.value)))
 
         def by_leaf(entries: jax.Array) -> Vector:
@@ -45,12 +47,19 @@ class DenseModel:
             lowest=lowest / self._norm,
             flat=self._flat_share,
             is_definite=lowest > self._flat,
-            has_flat_space=jnp.sum(~(self._values > self._flat)) > 1,
+            has_flat_space=jnp.sum(~self._is_curved) > 1,
         )
+
+    def correction(self, trial: Point) -> Vector:
+        """The damping grows with the gradient, as the change in the Hessian does."""
+        components = matmul(self._weights * vectors.flatten(trial.grad)[0], self._columns)
+        damping = jnp.max(jnp.abs(components)) / self._radius.astype(components.dtype)
+        steps = jnp.where(self._is_curved, components / (self._values + damping), 0)
+        return self._in_user_units(-matmul(self._columns, steps))
 
     def sample(self, draw: Vector) -> Vector:
         """From the flat subspace, or else from the Gaussian that has this curvature."""
-        is_flat = ~(self._values > self._flat)
+        is_flat = ~self._is_curved
         spread = jnp.where(is_flat[0], is_flat, jax.lax.rsqrt(jnp.abs(self._values)))
         components = matmul(vectors.flatten(draw)[0], self._columns)
         return self._in_user_units(matmul(self._columns, spread * components))

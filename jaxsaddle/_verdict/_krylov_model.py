@@ -27,6 +27,8 @@ _HASTY_PRODUCTS = 30
 class KrylovModel:
     """``refine`` spends more products to report a saddle's curvature in the user's units."""
 
+    correction = None
+
     def __init__(
         self,
         objective: Objective,

@@ -1,6 +1,7 @@
 """Follow a ray from a point, at any scale, until the function does something that can be seen."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,12 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 MAX_TRIALS = 64
+_MAX_CORRECTIONS = 3
 _MAX_FACTOR = 2.0**16
 _LONGEST = 1e24  # Along a variable without a scale, this covers any unit in use.
+
+
+Correction = Callable[[Point], Vector]
 
 
 class Wall(enum.IntEnum):
@@ -88,17 +93,41 @@ def no_trail(start: Point) -> Trail:
     return Trail(start, zero, zero, zero + jnp.inf, none, no, zero, no, none)
 
 
-def follow(objective: Objective, start: Point, line: Line) -> Trail:
+def _on_floor(
+    objective: Objective, guess: Point, correct: Correction | None, bends: jax.Array
+) -> tuple[Point, jax.Array]:
+    """The point at ``guess.x``, or a lower one after corrections, and the evaluations it took."""
+    if correct is None:
+        return objective.at(guess.x), jnp.int32(1)
+
+    def improve(carry: tuple[Point, jax.Array, jax.Array]) -> tuple:
+        best, count, _ = carry
+        trial = objective.at(
+            select(count == 0, best.x, vectors.add_scaled(best.x, 1, correct(best)))
+        )
+        is_better = (count == 0) | (trial.is_finite & (trial.value < best.value))
+        goes_on = is_better & bends & (count < _MAX_CORRECTIONS)
+        return select(is_better, trial, best), count + 1, goes_on
+
+    return loop(lambda carry: carry[2], improve, (guess, jnp.int32(0), jnp.bool_(True)))[:2]
+
+
+def follow(objective: Objective, start: Point, line: Line, correct: Correction | None) -> Trail:
     """Bracket the lowest point of the ray, or else its first visible rise, to a factor of 2.
 
-    Bisecting between what is invisible and what rises cannot miss a dip between the two.
+    Bisecting between what is invisible and what rises cannot miss a dip between the two. A ray
+    that expects nothing of the function bends with its valley, whose walls would hide its floor.
     """
-    slope = vectors.dot(start.grad, line.direction)
+    slope, bends = (
+        vectors.dot(start.grad, line.direction),
+        ~(line.trusts_slopes | line.expects_parabola),
+    )
     close = vectors.scale(4 * objective.epsilon**0.5, vectors.magnitudes(start.x))
 
     def try_step(bracket: _Bracket) -> _Bracket:
         trail, near, step, factor, _ = bracket
-        trial = objective.at(vectors.add_scaled(start.x, step, line.direction))
+        x = vectors.add_scaled(start.x, step, line.direction)
+        trial, cost = _on_floor(objective, start._replace(x=x), correct, bends)
         moved = vectors.difference(trial.x, start.x)
         before, after = vectors.dot(start.grad, moved), vectors.dot(trial.grad, moved)
         by_value, by_slopes = (trial.value - start.value).astype(slope.dtype), (before + after) / 2
@@ -107,8 +136,10 @@ def follow(objective: Objective, start: Point, line: Line) -> Trail:
         is_visible = ~(jnp.abs(by_value) <= noise)
         blurred = jnp.where(line.trusts_slopes, jnp.clip(by_slopes, -noise, noise), 0)
         gain = -jnp.where(is_visible, by_value, blurred)
+        # Past the turn of a stretched step, the mean of two slopes overstates the gain.
+        is_credible = (gain > trail.gain) & ((step <= 1) | (after <= 0))
         is_best = trial.is_finite & jnp.where(
-            is_visible, trial.value < trail.point.value, gain > trail.gain
+            is_visible, trial.value < trail.point.value, is_credible
         )
         has_turned = (after > 0) & (is_visible | line.trusts_slopes)
         is_worse = is_visible & (gain < trail.gain - noise)
@@ -131,7 +162,7 @@ def follow(objective: Objective, start: Point, line: Line) -> Trail:
             is_parabola,
             jnp.fmax(trail.unseen, unseen),
             ran_away=has_run_away(start, trial) & (is_best | (trial.value == -jnp.inf)),
-            evaluations=trail.evaluations + 1,
+            evaluations=trail.evaluations + cost,
         )
 
         # Strides lengthen unless the function falls, and more slowly than it began to.
@@ -143,7 +174,9 @@ def follow(objective: Objective, start: Point, line: Line) -> Trail:
             [step * stride, step / factor],
             jnp.sqrt(near) * jnp.sqrt(trail.far),
         )
-        is_spent = (trail.evaluations >= line.max_trials) | ((step > line.longest) & ~is_best)
+        is_spent = (trail.evaluations >= line.max_trials * (1 + bends * _MAX_CORRECTIONS)) | (
+            (step > line.longest) & ~is_best
+        )
         finished = is_parabola | is_level | trail.ran_away | (trail.far <= 2 * near) | is_spent
         return _Bracket(trail, near, step, jnp.minimum(stride**2, _MAX_FACTOR), finished)
 

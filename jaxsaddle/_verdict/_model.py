@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from jaxsaddle._verdict._lines import Correction
 from jaxsaddle._verdict._scales import Scales
 from jaxsaddle.linalg._lowest_eigenvalue import Bottom
 from jaxsaddle.linalg._vectors import Vector
@@ -54,7 +55,10 @@ class Spectrum(NamedTuple):
 
 
 class Model(Protocol):
+    """``correction`` is Newton's step among the curved directions, if it is cheap to repeat."""
+
     scales: Scales
+    correction: Correction | None
 
     def newton_step(self, is_thorough: jax.Array) -> NewtonStep: ...
 

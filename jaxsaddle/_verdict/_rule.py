@@ -115,7 +115,7 @@ def examine(
         line = line._replace(max_trials=line.max_trials * ((stage < _LOOK) | looks))
 
         line = once(line)
-        trail = follow(objective, point, line)
+        trail = follow(objective, point, line, model.correction)
         is_lower = (
             (stage == _TO_ZERO) & (trail.gain > 0) & (trail.point.value <= newton.point.value)
         )
