@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 3
     NON_FINITE = 4
     UNBOUNDED = 5
+    STOPPED = 6
 
     @property
     def message(self) -> str:
@@ -33,11 +34,22 @@ _HEADLINES = {
     Status.MAX_STEPS: "Ran out of steps. Raise max_steps, or call minimize again from x.",
     Status.NON_FINITE: "The function or a derivative was NaN or infinite.",
     Status.UNBOUNDED: "The function has no minimum. Check its sign, or add a regularising term.",
+    Status.STOPPED: "The callback stopped the solve. To go on, call minimize again from x.",
 }
 _GENERAL_ADVICE = {
     Status.SADDLE: "Use escape=True with steps to spare.",
     Status.STALLED: "Check that the function is smooth here, raise gtol, or use float64.",
     Status.NON_FINITE: "Check x0 and the function's domain, or lower the learning rate.",
+}
+_SCIPY_FIELDS = {
+    "fun": "solution.value",
+    "jac": "solution.grad",
+    "nit": "solution.steps",
+    "nfev": "solution.evaluations",
+    "njev": "solution.evaluations",
+    "nhev": "solution.hessian_products",
+    "hess": "js.hessian(fun, solution.x)",
+    "hess_inv": "jnp.linalg.inv(js.hessian(fun, solution.x))",
 }
 
 
@@ -81,6 +93,8 @@ class Certificate:
         is_strict: The point is shown to be an isolated minimum: all curvature is positive beyond
             rounding, and the function rises as that curvature says.
         remaining_decrease: The decrease that the local quadratic model still promises.
+        by_differences: The curvature comes from differences of gradients, since JAX can
+            differentiate the function only once. Otherwise it comes from autodiff.
     """
 
     grad_norm: jax.Array
@@ -94,11 +108,12 @@ class Certificate:
     # Format version 1 lacks these, so its pickles fall back on the defaults.
     is_strict: jax.Array = None  # type: ignore[assignment]
     remaining_decrease: jax.Array = None  # type: ignore[assignment]
+    by_differences: jax.Array = None  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         names = (
             "is_stationary is_saddle is_strict remaining_decrease grad_norm gtol min_eigenvalue "
-            "lower_bound ctol"
+            "lower_bound ctol by_differences"
         )
         return _describe(self, **_show_fields(self, names))
 
@@ -167,6 +182,12 @@ class Solution:
         if status in (Status.SADDLE, Status.STALLED):
             advice = f"{advice} {self._help_with_stop(status)}".strip()
         return f"{_HEADLINES[status]} {advice}".strip()
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            ours = f" Use `{_SCIPY_FIELDS[name]}`." if name in _SCIPY_FIELDS else ""
+            raise AttributeError(f"A `Solution` has no attribute `{name}`.{ours}")
 
     def _help_with_stop(self, status: Status) -> str:
         assert self.diagnosis is not None

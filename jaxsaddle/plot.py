@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsaddle._objective._inputs import pack_args
+from jaxsaddle._objective._inputs import as_arguments
 from jaxsaddle._solution import History, Solution, Status
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def paths(
     margin = 0.25 * (np.ptp(points, axis=0).max() or 1)
     limits = bounds or zip(points.min(axis=0) - margin, points.max(axis=0) + margin, strict=True)
     grid = np.stack(np.meshgrid(*(np.linspace(low, high, 150) for low, high in limits)), axis=-1)
-    arguments = pack_args(args).unpack()
+    arguments = as_arguments(args)
     heights = np.asarray(jax.vmap(jax.vmap(lambda x: fun(x, *arguments).reshape(())))(grid))
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.01, 0.97, 16)))
 

@@ -94,3 +94,51 @@ def test_aux_and_complex_variables_and_the_start():
 def test_through_vmap():
     slopes = jax.vmap(jax.grad(root))(jnp.array([1.0, 4.0, 9.0]))
     np.testing.assert_allclose(slopes, [1 / 2, 1 / 4, 1 / 6], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("stiffness", "precision"),
+    [
+        (np.array([1, 2e6]), "float32"),
+        (np.geomspace(1, 1e4, 201), "float32"),
+        (np.geomspace(1, 1e8, 201), "float64"),
+        (np.geomspace(1e-12, 1e12, 5), "float32"),
+    ],
+    ids=["2e6", "matrix-free 1e4", "matrix-free 1e8", "1e24"],
+)
+def test_no_direction_is_flat_at_a_strict_minimum(stiffness, precision):
+    def total(centre):
+        return js.minimize(lambda x: stiffness @ (x - centre) ** 2 / 2, 0 * centre).x.sum()
+
+    with jax.enable_x64(precision == "float64"):
+        slopes = jax.jit(jax.grad(total))(jnp.ones(len(stiffness)))
+    np.testing.assert_allclose(slopes, 1, rtol=1e-3)
+
+
+def by_loop(x, a):
+    square = jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * x), (0, 1.0))[1]
+    return (square - jax.lax.while_loop(lambda a: a > 5, lambda a: a / 2, a)) ** 2
+
+
+@jax.custom_vjp
+def by_rule(x, a):
+    return misfit(x, a)
+
+
+by_rule.defvjp(lambda *at: (by_rule(*at), at), lambda at, bar: jax.vjp(misfit, *at)[1](bar))
+
+
+@pytest.mark.parametrize("fun", [by_loop, by_rule])
+def test_either_mode_whichever_the_function_allows(fun):
+    def slopes(a):
+        return [mode(lambda a: js.minimize(fun, 1.0, args=a).x)(a) for mode in MODES]
+
+    np.testing.assert_allclose(jax.jit(slopes)(4.0), 1 / 4, rtol=1e-6)
+
+
+def test_a_failed_solve_has_no_quiet_derivative():
+    def end(a, steps):
+        return js.minimize(lambda x: x**2 - a * jnp.log(x), 5.0 * a, max_steps=steps).x
+
+    slopes = jax.jit(jax.vmap(jax.grad(end)))(jnp.array([2.0, -2.0, 2.0]), jnp.array([99, 99, 0]))
+    np.testing.assert_allclose(slopes, [1 / 4, np.nan, np.nan])

@@ -1,8 +1,5 @@
 """The forms that ``x0``, ``args`` and ``fun`` can take."""
 
-import gc
-import weakref
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -192,46 +189,6 @@ def test_settings_are_checked_at_construction(build, name):
 
 def test_shape_one_is_a_scalar():
     assert_converged_to(js.minimize(lambda x: (x - 2) ** 2, np.zeros(1)), 2)
-
-
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda k: None,
-        lambda k: js.PGD(0.1 / (1 + k), interval=50 + k),
-        lambda k: js.NCN.published(k + 1e-9),
-    ],
-    ids=["default", "PGD", "NCN.published"],
-)
-def test_one_compilation_for_new_numbers(build):
-    traces = []
-
-    def fun(x, scale):
-        traces.append(1)
-        return well(x, scale)
-
-    keys = [None, 1, jax.random.key(2), jax.random.PRNGKey(3)]
-    live = []
-    for k in range(10):
-        tolerances = {"gtol": 1e-8 * k, "ctol": k, "max_steps": 900 + k} if k else {}
-        x0 = [[k, 1], np.array([k, 1.0]), jnp.array([k, 1.0])][k % 3]
-        js.minimize(fun, x0, args=1.0 + k, key=keys[k % 4], solver=build(k), **tolerances)
-        live.append(len(jax.live_arrays()))
-    assert len(traces) == 1
-    assert live[9] <= live[3]
-
-
-def test_old_functions_are_freed():
-    def fun(x):
-        return bowl(x)
-
-    js.hessian(fun, 1.0)
-    reference = weakref.ref(fun)
-    del fun
-    for _ in range(70):
-        jax.eval_shape(lambda: js.hessian(lambda x: x**2, 1.0))
-    gc.collect()
-    assert reference() is None
 
 
 @tuned_solvers

@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 
-from jaxsaddle._api._call import Call
+from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._basics._keys import Key, key_data
+from jaxsaddle._basics._settings import lenient
+from jaxsaddle._objective import Objective
+from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._inputs import PyTree, as_point
 from jaxsaddle._solution import Certificate
 from jaxsaddle._verdict._certificate import certificate_of
@@ -18,9 +21,10 @@ from jaxsaddle._verdict._tolerances import (
     checked_probe,
     requested,
 )
-from jaxsaddle.linalg._vectors import Scalar
+from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
+@naming_our_spelling
 def certify(
     fun: Callable[..., Any],
     x: PyTree,
@@ -49,17 +53,15 @@ def certify(
         >>> bool(certificate.is_saddle), round(float(certificate.min_eigenvalue), 4)
         (True, -2.0)
     """
-    call = Call.of(fun, as_point(x, "x"), args)
-    probe = checked_probe(budget, failure_probability)
-    return call.run(_certify, (has_aux,), key_data(key), requested(gtol, ctol), probe)
+    with lenient():
+        settings = key_data(key), requested(gtol, ctol), checked_probe(budget, failure_probability)
+    return Call.of(fun, as_point(x, "x"), args, has_aux, settings).run(_certify, (), *settings)
 
 
 def _certify(
-    call: Call, has_aux: bool, key: jax.Array, tolerances: Tolerances, probe: Probe
+    objective: Objective, x: Vector, key: jax.Array, tolerances: Tolerances, probe: Probe
 ) -> Certificate:
-    objective, x, tolerances, probe = jax.lax.stop_gradient(
-        (*call.trace(has_aux), tolerances, probe)
-    )
+    objective, x, tolerances, probe = jax.lax.stop_gradient((objective, x, tolerances, probe))
     point = objective.at(x)
     verdict = examine(objective, point, Request(tolerances, probe, key))
-    return certificate_of(point, verdict, tolerances)
+    return certificate_of(objective, point, verdict, tolerances)

@@ -5,10 +5,14 @@ from typing import Any
 
 import jax
 
-from jaxsaddle._api._call import Call
+from jaxsaddle._api._spelling import naming_our_spelling
+from jaxsaddle._objective import Objective
+from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._inputs import PyTree, as_point
+from jaxsaddle.linalg._vectors import Vector
 
 
+@naming_our_spelling
 def hessian(
     fun: Callable[..., Any], x: PyTree, *, args: Any = (), has_aux: bool = False
 ) -> jax.Array:
@@ -21,11 +25,9 @@ def hessian(
         >>> js.hessian(lambda x: x[0] ** 2 + 3 * x[0] * x[1], [0, 0]).tolist()
         [[2.0, 3.0], [3.0, 0.0]]
     """
-    call = Call.of(fun, as_point(x, "x"), args)
-    return call.run(_hessian, (has_aux,))
+    return Call.of(fun, as_point(x, "x"), args, has_aux).run(_hessian, ())
 
 
-def _hessian(call: Call, has_aux: bool) -> jax.Array:
-    objective, x = call.trace(has_aux)
+def _hessian(objective: Objective, x: Vector) -> jax.Array:
     matrix = objective.hessian(x)
     return (matrix + matrix.T) / 2

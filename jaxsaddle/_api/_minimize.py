@@ -1,6 +1,7 @@
 """``minimize``."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -8,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._api._call import Call
+from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._basics._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._basics._keys import Key, key_data
+from jaxsaddle._basics._settings import lenient
 from jaxsaddle._driver._derivatives import as_minimum
+from jaxsaddle._driver._interrupt import interruptible
 from jaxsaddle._driver._loop import Driver
-from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
+from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch, history_padding
+from jaxsaddle._objective import Objective
+from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._inputs import (
     PyTree,
     Static,
@@ -37,11 +42,12 @@ from jaxsaddle._verdict._tolerances import (
     requested,
 )
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._vectors import Scalar
+from jaxsaddle.linalg._vectors import Scalar, Vector
 
 _LARGEST_DENSE_DEFAULT = 64
 
 
+@naming_our_spelling
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -66,12 +72,12 @@ def minimize(
     respect to ``args`` and to values that ``fun`` closes over.
 
     Args:
-        fun: ``fun(x, *args)`` returns a real scalar, and JAX can differentiate it twice.
+        fun: ``fun(x, *args)`` returns a real scalar, and JAX can take its gradient.
         x0: The start: a number, a list of numbers, an array or any pytree. Leaves that are not
             numbers come back unchanged, as do booleans, keys and unsigned integers.
         solver: A solver or any optax optimiser. By default :class:`NCN` up to 64 variables, and
             :class:`KrylovNCN` above.
-        args: Further arguments of ``fun``, traced. Anything but a tuple is one argument.
+        args: Further arguments of ``fun``. Anything but a tuple is one argument.
         key: An int, a typed key or a legacy key. ``None`` is a fixed seed.
         gtol: The absolute bound on the gradient's Euclidean norm. By default, Newton's step must
             gain nothing beyond rounding, whatever the units.
@@ -83,7 +89,8 @@ def minimize(
             restart it.
         has_aux: ``fun`` returns ``(value, aux)``.
         history: Keep a :class:`History`; ``"iterates"`` also keeps every point.
-        callback: Called on the host with a :class:`StepInfo` after each step.
+        callback: Called on the host with a :class:`StepInfo` after each step. It can raise
+            ``StopIteration`` to end the solve there.
         progress: Show a progress bar.
         budget: As for :func:`certify`.
         failure_probability: As for :func:`certify`.
@@ -98,28 +105,24 @@ def minimize(
     x0 = as_point(x0, "x0")
     solver = _as_solver(solver, x0)
     max_steps = solver._default_max_steps if max_steps is None else max_steps
-    watch = Watch(
-        _history_rows(history, max_steps), history == "iterates", Static(callback), progress
-    )
+    rows = _history_rows(history, max_steps)
+    watch = Watch(rows, history == "iterates", Static(callback), progress, history_padding())
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {type(callback).__name__}.")
-    call = Call.of(fun, x0, args)
-    solution = call.run(
-        _solve,
-        (has_aux, escape, watch),
-        solver,
-        key_data(key),
-        requested(gtol, ctol),
-        _as_step_count(max_steps),
-        checked_probe(budget, failure_probability),
-    )
+    with lenient():
+        probe, limit = checked_probe(budget, failure_probability), _as_step_count(max_steps)
+        settings = solver, key_data(key), requested(gtol, ctol), limit, probe
+    call = Call.of(fun, x0, args, has_aux, settings)
+    solve = functools.partial(call.run, _solve, (has_aux, escape, watch), *settings)
+    solution = interruptible(solve) if watch.reaches_host else solve()
     return dataclasses.replace(
-        solution, x=with_variables(x0, solution.x), aux=solution.aux and solution.aux.unpack()
+        solution, x=with_variables(call.x, solution.x), aux=solution.aux and solution.aux.unpack()
     )
 
 
 def _solve(
-    call: Call,
+    objective: Objective,
+    x0: Vector,
     has_aux: bool,
     escape: bool,
     watch: Watch,
@@ -129,14 +132,13 @@ def _solve(
     max_steps: jax.Array,
     probe: Probe,
 ) -> Solution:
-    objective, x0 = call.trace(has_aux)
     fixed, x0, solver, tolerances, probe = jax.lax.stop_gradient(
         (objective, x0, solver, tolerances, probe)
     )
     request = Request(solver._tolerances(tolerances), probe, key, solver._dense_size, not escape)
     driver = Driver(fixed, solver, fixed.at(x0), request, max_steps, escape, Monitor(watch))
     solution = driver.solve()
-    x, value = as_minimum(objective, solution.x, solution.value)
+    x, value = as_minimum(objective, solution.x, solution.value, solution.certificate.is_strict)
     aux = objective.aux(x) if has_aux else None
     return dataclasses.replace(solution, x=x, value=value, aux=aux)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._basics._bundle import bundler
+from jaxsaddle._basics._varying import is_manual, varying, varying_axes
 
 T = TypeVar("T")
 
@@ -28,8 +29,9 @@ def _reduce_batch(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, 
 
 def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """``compute() if condition else otherwise``; a batch computes only if a member needs it."""
+    axes = _axes((condition, otherwise), compute)
     bundle, unbundle = bundler(otherwise)
-    bundled = bundle(otherwise)
+    bundled = bundle(varying(otherwise, axes))
     return unbundle(
         jax.lax.cond(
             _anywhere_in_batch(condition),
@@ -41,13 +43,27 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def loop(proceed: Callable[[T], jax.Array], advance: Callable[[T], T], first: T) -> T:
     """``lax.while_loop``, with the scalars of its state bundled."""
+    axes = _axes(first, lambda: (proceed(first), advance(first)))
     bundle, unbundle = bundler(first)
     last = jax.lax.while_loop(
         lambda state: proceed(unbundle(state)),
-        lambda state: bundle(advance(unbundle(state))),
-        bundle(first),
+        lambda state: bundle(varying(advance(unbundle(state)), axes)),
+        bundle(varying(first, axes)),
     )
     return unbundle(last)
+
+
+def repeat(start: Any, stop: Any, advance: Callable[[jax.Array, T], T], first: T) -> T:
+    """``lax.fori_loop``, also inside ``shard_map``."""
+    axes = _axes((stop, first), lambda: advance(jnp.int32(0), first))
+    return jax.lax.fori_loop(start, stop, advance, varying(first, axes))
+
+
+def _axes(known: Any, compute: Callable[[], Any]) -> frozenset[str]:
+    """A loop or a branch must give the types that it takes, so all its state varies alike."""
+    if not is_manual():
+        return frozenset()
+    return varying_axes(known) or varying_axes(jax.make_jaxpr(compute)().out_avals)
 
 
 def once(tree: T) -> T:

@@ -1,28 +1,37 @@
 """Derivatives of a solve, by the implicit function theorem: ``dx = −H⁺ ∂g/∂θ dθ``."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsaddle._basics._settings import lenient
+from jaxsaddle._driver._inverse_hessian import Minimum, inverse_hessian
 from jaxsaddle._objective import Objective
-from jaxsaddle._verdict._tolerances import DENSE_SIZE
+from jaxsaddle._objective._differences import differenced
+from jaxsaddle._objective._objective import Mode
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._conjugate_gradients import conjugate_pseudo_solve
-from jaxsaddle.linalg._pt_inverse import pseudo_solve
 from jaxsaddle.linalg._vectors import Operator, Vector
+
+Data = dict[int, Any]
+
+_MOST_FORWARD_INPUTS = 1000
 
 
 @jax.custom_jvp
-def as_minimum(objective: Objective, x: Vector, value: jax.Array) -> tuple[Vector, jax.Array]:
+def as_minimum(
+    objective: Objective, x: Vector, value: jax.Array, is_strict: jax.Array
+) -> tuple[Vector, jax.Array]:
     """``x`` and ``value``, with the derivatives that they have as a minimum of ``objective``."""
     return x, value
 
 
+@lenient()
 def _tangents(primals: tuple, tangents: tuple) -> tuple:
-    objective = primals[0]
+    objective, is_strict = primals[0], primals[-1]
     # Going through the rule again is what makes higher derivatives right.
     x, value = as_minimum(*primals)
     moving = {
@@ -31,41 +40,81 @@ def _tangents(primals: tuple, tangents: tuple) -> tuple:
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
-    def value_and_grad(replaced: dict[int, Any]) -> tuple[jax.Array, Vector]:
+    def given(replaced: Data) -> Objective:
         data = [replaced.get(index, array) for index, array in enumerate(objective.data)]
-        return dataclasses.replace(objective, data=data).value_and_grad(x)
+        return dataclasses.replace(objective, data=data)
 
     current = {index: objective.data[index] for index in moving}
+    change = _CHANGES.get(objective.mode, _linearized)
     # The gradient is zero, so moving x does not change the value.
-    value_change, grad_change = objective.linearize(value_and_grad, current)(moving)
-    x_change = vectors.scale(-1, _solve_with_hessian(objective, x, grad_change))
+    value_change, grad_change = change(given, current, x, moving)
+    x_change = vectors.scale(-1, _solve_with_hessian(objective, x, is_strict, grad_change))
     return (x, value), (vectors.cast_like(x_change, x), value_change)
 
 
 as_minimum.defjvp(_tangents, symbolic_zeros=True)
 
 
-def _solve_with_hessian(objective: Objective, x: Vector, vector: Vector) -> Vector:
-    """``H⁺ vector``: the shortest solution, which does not move along flat directions."""
+def _linearized(given: Callable[[Data], Objective], data: Data, x: Vector, change: Data) -> Any:
+    """How the value and the gradient at ``x`` change with the data."""
+    return given(data).linearize(lambda data: given(data).value_and_grad(x), data)(change)
+
+
+def _by_columns(given: Callable[[Data], Objective], data: Data, x: Vector, change: Data) -> Any:
+    """Reverse mode cannot pass a ``while_loop``, but it can pass the Jacobian of one."""
+    if not 0 < vectors.dimension(data) <= _MOST_FORWARD_INPUTS:
+        return _linearized(given, data, x, change)
+    entries, unflatten = vectors.flatten(change)
+    columns = jax.vmap(
+        lambda axis: _linearized(given, data, x, vectors.cast_like(unflatten(axis), change))
+    )(jnp.eye(len(entries), dtype=entries.dtype))
+    return jax.tree.map(lambda leaf: _combination(entries, leaf), columns)
+
+
+def _by_differences(given: Callable[[Data], Objective], data: Data, x: Vector, change: Data) -> Any:
+    """Each variable gives a row: how the gradient with respect to the data changes with it."""
+
+    def gradients(x: Vector) -> tuple[Vector, Data]:
+        both = jax.grad(lambda x, data: given(data).value(x), (0, 1))(x, data)
+        return jax.tree.map(jnp.conj, vectors.widen(both))
+
+    at_x, (entries, unflatten) = gradients(x), vectors.flatten(x)
+
+    def row(index: jax.Array) -> Data:
+        axis = unflatten(jax.nn.one_hot(index, len(entries), dtype=entries.dtype))
+        return differenced(gradients, x, at_x, axis, given(data).epsilon)[1]
+
+    rows = jax.lax.map(row, jnp.arange(len(entries)))
+    grad_change = jax.vmap(vectors.dot, (0, None))(rows, change) if change else 0 * entries
+    value_dtype = jax.eval_shape(given(data).value, x).dtype
+    value_change = vectors.dot(at_x[1], change).astype(value_dtype)
+    return value_change, unflatten(grad_change.astype(entries.dtype))
+
+
+_CHANGES = {Mode.FORWARD_ONLY: _by_columns, Mode.DIFFERENCES: _by_differences}
+
+
+def _combination(factors: jax.Array, rows: jax.Array) -> jax.Array:
+    return jnp.tensordot(factors.astype(rows.dtype), rows, 1, precision="highest")
+
+
+def _solve_with_hessian(
+    objective: Objective, x: Vector, is_strict: jax.Array, vector: Vector
+) -> Vector:
     product = objective.hessian_operator(x)
     objective, x = jax.lax.stop_gradient((objective, x))
-    # A symmetry's eigenvalue is zero only at the exact minimum; nearby it is about ‖g‖ / ‖x‖.
-    flat = 4 * objective.at(x).grad_norm / vectors.length_of(x)
-    rounding = 8 * objective.epsilon
+    inverse = inverse_hessian(Minimum(objective, objective.at(x), is_strict))
 
-    def solve(operator: Operator, vector: Vector) -> Vector:
-        if vectors.dimension(x) > DENSE_SIZE:
-            return conjugate_pseudo_solve(operator, vector, flat, rounding)
-        right_side, unflatten = vectors.flatten(vector)
-        return unflatten(pseudo_solve(objective.hessian(x), right_side, flat, rounding))
+    def solve(_: Operator, vector: Vector) -> Vector:
+        # A member of a batch that the user has masked out must not spread its NaN.
+        is_zero = vectors.max_abs(vector) == 0
+        return jax.tree.map(lambda leaf: jnp.where(is_zero, 0, leaf), inverse(vector))
 
     if not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         return jax.lax.custom_linear_solve(product, vector, solve, symmetric=True)
 
     # JAX transposes without conjugating, so over complex leaves the Hessian is not symmetric.
-    def solve_transposed(_: Operator, vector: Vector) -> Vector:
-        return jax.tree.map(
-            jnp.conj, solve(objective.hessian_operator(x), jax.tree.map(jnp.conj, vector))
-        )
+    def solve_transposed(operator: Operator, vector: Vector) -> Vector:
+        return jax.tree.map(jnp.conj, solve(operator, jax.tree.map(jnp.conj, vector)))
 
     return jax.lax.custom_linear_solve(product, vector, solve, solve_transposed)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 
 from jaxsaddle._basics._control import loop, once, select
 from jaxsaddle._diagnosis import Diagnosis
-from jaxsaddle._driver._monitor import Monitor
+from jaxsaddle._driver._monitor import Monitor, Record
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._solution import Certificate, History, Solution, Status
+from jaxsaddle._solution import Certificate, Solution, Status
 from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle._verdict._certificate import blank_report, certificate_of
 from jaxsaddle._verdict._ending import RUNNING, Decision, Situation
@@ -25,7 +25,7 @@ from jaxsaddle._verdict._rule import Occasion, Request, examine
 class _Descent(NamedTuple):
     state: State
     pace: Pace
-    history: History | None
+    record: Record
 
 
 class _Round(NamedTuple):
@@ -67,27 +67,28 @@ class Driver:
         )
 
         last = loop(lambda round: round.status == RUNNING, self._round, first)
-        state = last.descent.state
+        state, _, record = last.descent
+        status = jnp.where(record.is_stopped, Status.STOPPED, last.status)
         return Solution(
             x=state.x,
             value=state.value,
-            status=last.status,
-            success=last.status == Status.CONVERGED,
+            status=status,
+            success=status == Status.CONVERGED,
             steps=state.steps,
             escapes=last.escapes,
             certificate=last.certificate,
             evaluations=state.evaluations,
             hessian_products=state.hessian_products,
             aux=None,
-            history=self.monitor.end(last.descent.history, state),
+            history=self.monitor.end(record, state),
             grad=state.grad,
             diagnosis=last.diagnosis,
         )
 
     def _round(self, round: _Round) -> _Round:
         active = round.status == RUNNING  # In a batch, finished members run along.
-        state, pace, history = self._descend(round, active)
-        point, situation = point_of(state), self._situation(state, pace, round.promise)
+        state, pace, record = descent = self._descend(round, active)
+        point, situation = point_of(state), self._situation(descent, round.promise)
         is_thorough = pace.has_arrived | ~situation.can_step
         occasion = Occasion(is_thorough, pace.reach, situation.is_last)
         verdict = examine(self.objective, point, self.request, occasion)
@@ -105,9 +106,9 @@ class Driver:
             state, pace, situation.target(verdict, decision), decision, is_dismissed
         )
         state, pace = select(decision.moves, (restarted, new_pace), (state, pace.backed_off()))
-        history = self.monitor.record(history, state, escapes, active & decision.moves)
+        record = self.monitor.note(record, state, escapes, active & decision.moves)
         return _Round(
-            _Descent(state, pace, history),
+            _Descent(state, pace, record),
             must_step=~decision.is_finishing,
             is_dismissed=is_dismissed,
             promise=jnp.where(
@@ -115,7 +116,7 @@ class Driver:
             ),
             escapes=escapes,
             status=decision.status,
-            certificate=certificate_of(point, verdict, self.request.tolerances),
+            certificate=certificate_of(self.objective, point, verdict, self.request.tolerances),
             diagnosis=situation.diagnose(verdict, decision.status),
         )
 
@@ -127,18 +128,22 @@ class Driver:
             owed = round.must_step & (state.steps == round.descent.state.steps)
             has_arrived = pace.has_arrived & ~jnp.asarray(self.solver._is_busy(state.memory))
             wanted = owed | ~(has_arrived | is_check_due(state.steps))
-            return active & wanted & ~state.done & (state.steps < self.max_steps)
+            return active & wanted & ~state.done & self._has_steps(descent)
 
         def step(descent: _Descent) -> _Descent:
             state = self.solver._advance(self.objective, descent.state, tolerances)
             points = point_of(descent.state), point_of(state)
             pace = paced(self.objective, descent.pace, *points, tolerances.gtol)
-            history = self.monitor.record(descent.history, state, round.escapes, proceed(descent))
-            return _Descent(state, pace, history)
+            record = self.monitor.note(descent.record, state, round.escapes, proceed(descent))
+            return _Descent(state, pace, record)
 
         return loop(proceed, step, round.descent)
 
-    def _situation(self, state: State, pace: Pace, last_promise: jax.Array) -> Situation:
+    def _has_steps(self, descent: _Descent) -> jax.Array:
+        return (descent.state.steps < self.max_steps) & ~jnp.asarray(descent.record.is_stopped)
+
+    def _situation(self, descent: _Descent, last_promise: jax.Array) -> Situation:
+        state, pace, _ = descent
         return Situation(
             self.objective,
             self.request.tolerances,
@@ -147,7 +152,7 @@ class Driver:
             pace.reach,
             last_promise,
             self.escape,
-            has_steps=state.steps < self.max_steps,
+            has_steps=self._has_steps(descent),
             is_done=state.done,
             is_broken=state.non_finite,
             is_busy=jnp.asarray(self.solver._is_busy(state.memory)),

@@ -1,7 +1,7 @@
 """Watching a solve: the history, the callback and the progress bar. Off, they trace to nothing."""
 
 import dataclasses
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._basics._checks import MAX_HISTORY_BYTES, require_memory
+from jaxsaddle._driver._interrupt import INTERRUPTED
 from jaxsaddle._objective._inputs import PyTree, Static
 from jaxsaddle._solution import History
 from jaxsaddle._solvers._base import State
@@ -41,6 +42,23 @@ class Watch:
     iterates: bool
     callback: Static
     progress: bool
+    padding: float
+
+    @property
+    def reaches_host(self) -> bool:
+        return self.progress or self.callback.value is not None
+
+
+def history_padding() -> float:
+    """``jax_debug_nans`` would take NaN for a fault. As ``math.nan`` it equals itself in a key."""
+    return math.inf if jax.debug_nans.value else math.nan
+
+
+class Record(NamedTuple):
+    """What a loop carries for its monitor."""
+
+    history: History | None
+    is_stopped: jax.Array
 
 
 class Monitor:
@@ -48,7 +66,10 @@ class Monitor:
         self._watch = watch
         self._bar: Any = None
 
-    def begin(self, state: State) -> History | None:
+    def begin(self, state: State) -> Record:
+        return Record(self._first_history(state), jnp.bool_(False))
+
+    def _first_history(self, state: State) -> History | None:
         rows = self._watch.rows
         if not rows:
             return None
@@ -61,23 +82,40 @@ class Monitor:
         )
 
         def column(entry: jax.Array) -> jax.Array:
-            padding = jnp.nan if jnp.issubdtype(entry.dtype, jnp.inexact) else 0
+            padding = self._watch.padding if jnp.issubdtype(entry.dtype, jnp.inexact) else 0
             return jax.lax.broadcast(vectors.full_like(entry, padding), (rows,)).astype(entry.dtype)
 
         return self._write(jax.tree.map(column, first), first, state.steps)
 
-    def record(
-        self, history: History | None, state: State, escapes: jax.Array, is_real: jax.Array
-    ) -> History | None:
+    def note(self, record: Record, state: State, escapes: jax.Array, is_real: jax.Array) -> Record:
         """Note a step. A batch also computes steps that it discards; these are not ``is_real``."""
-        info = StepInfo(state.steps, state.x, state.value, state.grad_norm, escapes)
-        if self._watch.callback.value is not None:
-            _send(self._watch.callback.value, info, is_real)
-        if self._watch.progress:
-            _send(self._show, info._replace(x=None), is_real)
-        return history and self._write(history, self._row(state, escapes), state.steps)
+        history, is_stopped = record
+        if self._watch.reaches_host:
+            x = None if self._watch.callback.value is None else state.x
+            info = StepInfo(state.steps, x, state.value, state.grad_norm, escapes)
+            # Unlike the callbacks with effects, this one can answer inside a batched loop.
+            answer = jax.ShapeDtypeStruct((), np.bool_)
+            is_stopped |= jax.pure_callback(
+                self._deliver, answer, info, is_real, vmap_method="sequential"
+            )
+        history = history and self._write(history, self._row(state, escapes), state.steps)
+        return Record(history, is_stopped)
 
-    def end(self, history: History | None, state: State) -> History | None:
+    def _deliver(self, info: StepInfo, is_real: Any) -> np.bool_:
+        """Whether to stop."""
+        if np.asarray(is_real):
+            info = jax.tree.map(lambda leaf: np.array(leaf)[()], info)
+            if self._watch.progress:
+                self._show(info)
+            try:
+                if self._watch.callback.value is not None:
+                    self._watch.callback.value(info)
+            except StopIteration:
+                return np.True_
+        return np.bool_(INTERRUPTED.is_set())
+
+    def end(self, record: Record, state: State) -> History | None:
+        history = record.history
         if self._watch.progress:
             jax.debug.callback(self._close, state.steps)
         return history and dataclasses.replace(history, escapes=jax.lax.cummax(history.escapes))
@@ -106,11 +144,3 @@ class Monitor:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
-
-
-def _send(receiver: Callable[[StepInfo], Any], info: StepInfo, is_real: jax.Array) -> None:
-    def deliver(info: StepInfo, is_real: Any) -> None:
-        if np.asarray(is_real):
-            receiver(jax.tree.map(lambda leaf: np.array(leaf)[()], info))
-
-    jax.debug.callback(deliver, info, is_real)

@@ -31,6 +31,8 @@ class Static:
     value: Any
 
     def _identity(self) -> Any:
+        if isinstance(self.value, jax.Array):  # A tracer has a hash, but no plain equality.
+            return id(self.value)
         try:
             hash(self.value)
         except TypeError:
@@ -59,24 +61,31 @@ class Packed:
         return self.structure.unflatten(leaves)
 
 
-def pack(tree: PyTree, is_traced: Callable[[Any], bool] = is_array) -> Packed:
+def pack(
+    tree: PyTree,
+    is_traced: Callable[[Any], bool] = is_array,
+    adapt: Callable[[Any], Any] = lambda leaf: leaf,
+) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if is_traced(leaf) else Static(leaf) for leaf in leaves)
+    others = tuple(None if is_traced(leaf) else Static(adapt(leaf)) for leaf in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
     return Packed(arrays, others, structure)
 
 
-def pack_args(args: Any) -> Packed:
+def as_arguments(args: Any) -> tuple:
     """Anything but a plain tuple is one argument, as in SciPy."""
-    args = args if type(args) is tuple else (args,)
-    return pack(args, lambda leaf: is_array(leaf) or is_number(leaf))
+    return args if type(args) is tuple else (args,)
 
 
-def _is_number_list(x: Any) -> bool:
-    return type(x) is list and all(
-        is_number(entry) or (is_array(entry) and entry.ndim == 0) or _is_number_list(entry)
-        for entry in x
-    )
+def holds_numbers(x: Any, *containers: type) -> bool:
+    """Whether ``x`` is a regular nest of these containers, with a number at each place."""
+
+    def is_entry(entry: Any) -> bool:
+        is_scalar = is_number(entry) or (is_array(entry) and entry.ndim == 0)
+        return is_scalar or holds_numbers(entry, *containers)
+
+    is_nest = type(x) in containers and all(map(is_entry, x))
+    return is_nest and len({jax.tree.structure(entry) for entry in x}) == 1
 
 
 def _as_variable(leaf: Any) -> Any:
@@ -92,10 +101,17 @@ def is_variable(leaf: Any) -> bool:
     return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
+def _is_opaque(x: Any) -> bool:
+    return not is_array(x) and jax.tree_util.all_leaves([x])
+
+
 def as_point(x: PyTree, name: str) -> PyTree:
     """``x`` with every number that is to be optimised as a floating-point array."""
-    if _is_number_list(x) and len({jax.tree.structure(entry) for entry in x}) == 1:
-        x = jnp.asarray(x)
+    if isinstance(x, range) or (hasattr(x, "__array__") and _is_opaque(x)):
+        x = np.asarray(x)
+    if holds_numbers(x, list):
+        is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x))
+        x = jnp.asarray(x) if is_traced else np.asarray(x)
     if is_array(x) and getattr(x.dtype, "kind", "") == "u":
         x = x.astype(jnp.result_type(float))
     x = jax.tree.map(_as_variable, x)
@@ -108,10 +124,14 @@ def as_point(x: PyTree, name: str) -> PyTree:
 
 
 def variables_of(x: PyTree) -> Vector:
-    """``x`` with ``None`` for every leaf that is not optimised."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, leaf.dtype) if is_variable(leaf) else None, x
-    )
+    """``x`` with ``None`` for every leaf that is not optimised, and with no weak types."""
+
+    def variable(leaf: Any) -> Any:
+        if not is_variable(leaf):
+            return None
+        return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
+
+    return jax.tree.map(variable, x)
 
 
 def with_variables(x: PyTree, variables: Vector) -> PyTree:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._basics._checks import MAX_HESSIAN_BYTES, require_memory
+from jaxsaddle._objective._differences import difference_error, differenced
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -33,6 +34,7 @@ class Mode(enum.Enum):
     FORWARD_OVER_REVERSE = enum.auto()
     REVERSE_ONLY = enum.auto()  # A custom_vjp has no forward mode.
     FORWARD_ONLY = enum.auto()  # A while_loop has no reverse mode.
+    DIFFERENCES = enum.auto()  # Autodiff gives only the gradient.
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +56,12 @@ class Objective:
     intermediates: int = dataclasses.field(metadata={"static": True})
     epsilon: float = dataclasses.field(metadata={"static": True})
     may_have_kinks: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def curvature_error(self) -> float:
+        """The error of the Hessian, as a share of its largest eigenvalue in balanced units."""
+        is_exact = self.mode is not Mode.DIFFERENCES
+        return min(16 * self.epsilon if is_exact else difference_error(self.epsilon), 0.02)
 
     def value(self, x: Vector) -> jax.Array:
         value = self.evaluate(x, self.data)[0]
@@ -101,7 +109,13 @@ class Objective:
         output, pullback = jax.vjp(function, primal)
         return lambda tangent: jax.linear_transpose(pullback, output)((tangent,))[0]
 
-    def hessian_operator(self, x: Vector) -> Operator:
+    def hessian_operator(self, x: Vector, grad: Vector | None = None) -> Operator:
+        """A known ``grad`` at ``x`` saves differences a call site of the function."""
+        if self.mode is Mode.DIFFERENCES:
+            known = self.grad(x) if grad is None else grad, None
+            return lambda vector: differenced(
+                lambda x: (self.grad(x), None), x, known, vector, self.epsilon
+            )[0]
         return self._hessian_operator(self._off_kinks(x) if self.may_have_kinks else x)
 
     def _hessian_operator(self, x: Vector) -> Operator:
@@ -120,7 +134,9 @@ class Objective:
         finite = jnp.isfinite(vectors.max_abs(fixed._hessian_operator(at)(nudges)))
         return vectors.add_scaled(x, ~finite, nudges)
 
-    def hessian(self, x: Vector, scale: jax.Array | float = 1.0) -> jax.Array:
+    def hessian(
+        self, x: Vector, grad: Vector | None = None, scale: jax.Array | float = 1.0
+    ) -> jax.Array:
         """The matrix over the coordinates of ``vectors.flatten``, symmetric up to rounding.
 
         Rows and columns are multiplied by ``scale``, early enough to prevent an underflow.
@@ -132,13 +148,16 @@ class Objective:
             MAX_HESSIAN_BYTES,
             "`KrylovNCN` and `certify` need only Hessian-vector products.",
         )
-        product, unflatten = self.hessian_operator(x), vectors.flatten(x)[1]
+        product, unflatten = self.hessian_operator(x, grad), vectors.flatten(x)[1]
 
-        @jax.vmap
-        def rows(index: jax.Array) -> jax.Array:
+        def row(index: jax.Array) -> jax.Array:
             axis = scale * jax.nn.one_hot(index, size, dtype=dtype)
             return scale * vectors.flatten(product(unflatten(axis)))[0]
 
+        if self.mode is Mode.DIFFERENCES:  # A simulator may not take a batch.
+            matrix = jax.lax.map(row, jnp.arange(size))
+            return (matrix + matrix.T) / 2
+        rows = jax.vmap(row)
         chunks = math.ceil(size / max(1, _HESSIAN_CHUNK_BYTES // self._product_bytes(x)))
         if chunks == 1:
             return rows(jnp.arange(size))

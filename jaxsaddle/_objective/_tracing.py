@@ -1,14 +1,24 @@
-"""Trace a user's function once: check its output, and see how it can be differentiated."""
+"""Trace a user's function, anew in each call, so that it is never stale.
 
+Equal programs come back as one objective, so they share a compilation whatever function gave them.
+"""
+
+import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr
 
+from jaxsaddle._basics._settings import lenient
+from jaxsaddle._objective import _modes
+from jaxsaddle._objective._arguments import argument_forms, untouched_form
+from jaxsaddle._objective._fingerprint import WITH_RULES, fingerprint
 from jaxsaddle._objective._inputs import (
+    Packed,
     PyTree,
     is_array,
     is_number,
@@ -20,6 +30,28 @@ from jaxsaddle._objective._objective import Mode, Objective
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
+KEPT_PROGRAMS = 64
+
+_NEEDS_VALUES = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+class _Program(NamedTuple):
+    """Its inputs are the closed-over arrays, those of ``args``, and the variables."""
+
+    jaxpr: Jaxpr
+    variables: Any
+    outputs: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    key: Hashable
+    value: Any = dataclasses.field(compare=False)
+
 
 def trace_objective(
     fun: Callable[..., Any], x: PyTree, args: tuple = (), has_aux: bool = False
@@ -27,43 +59,82 @@ def trace_objective(
     """``fun(x, *args)`` as an objective over ``variables_of(x)``."""
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, got {type(fun).__name__}.")
+    program, data = _trace_in_some_form(fun, x, args, has_aux)
+    key = fingerprint(program.jaxpr, rules=True), program.variables, program.outputs
+    return dataclasses.replace(_objective_of(_Keyed(key, program)), data=data)
 
-    def checked(variables: Vector) -> tuple[jax.Array, Any]:
-        output = fun(with_variables(x, variables), *args)
+
+def _trace_in_some_form(
+    fun: Callable[..., Any], x: PyTree, args: tuple, has_aux: bool
+) -> tuple[_Program, list[Any]]:
+    for form in argument_forms(args, variables_of(x), has_aux):
+        try:
+            return _trace(fun, x, form, has_aux)
+        except Exception as error:  # A traced int or a stand-in can fail in any way.
+            failure = error
+    if untouched := untouched_form(args):
+        with contextlib.suppress(Exception):
+            return _trace(fun, x, untouched, has_aux)
+    if isinstance(failure, _NEEDS_VALUES):
+        raise TypeError(
+            "JAX cannot trace `fun`: it passes `x`, or a JAX array, to NumPy, pandas, SciPy, "
+            "`math`, `float`, an `if` or a shape. Use `jax.numpy` and `jnp.where`, and pass pandas "
+            "objects and sparse matrices directly in `args`."
+        ) from failure
+    raise failure
+
+
+def _trace(
+    fun: Callable[..., Any], x: PyTree, args: Packed, has_aux: bool
+) -> tuple[_Program, list[Any]]:
+    def checked(arrays: list[Any], variables: Vector) -> tuple[jax.Array, Any]:
+        arguments = dataclasses.replace(args, arrays=arrays).unpack()
+        output = fun(with_variables(x, variables), *arguments)
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
         value, aux = output if has_aux else (output, None)
         return _real_scalar(value), pack(aux)
 
     variables = variables_of(x)
-    try:
-        traced, shapes = jax.make_jaxpr(checked, return_shape=True)(variables)
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-        jax.errors.ConcretizationTypeError,
-    ) as error:
-        raise TypeError(
-            "JAX cannot trace `fun`: it passes `x` or `args` to NumPy, `math`, `float`, an `if` or "
-            "a shape. Use `jax.numpy` and `jnp.where`, and close over sizes with "
-            "`functools.partial`, since `args` are traced."
-        ) from error
+    traced, shapes = jax.make_jaxpr(checked, return_shape=True)(args.arrays, variables)
+    # The program outlives this call, and must not keep its data alive.
+    own = traced.jaxpr
+    inputs, debug_info = [*own.constvars, *own.invars], own.debug_info.with_unknown_names()
+    jaxpr = Jaxpr([], inputs, own.outvars, own.eqns, own.effects, debug_info)
+    program = _Program(jaxpr, jax.tree.structure(variables), jax.tree.structure(shapes))
+    return program, [*traced.consts, *args.arrays]
 
-    def evaluate(variables: Vector, data: list[Any]) -> tuple:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(variables))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
+@functools.lru_cache(KEPT_PROGRAMS)
+def _objective_of(keyed: _Keyed) -> Objective:
+    """The objective of a program, without its data."""
+    jaxpr, variables, outputs = keyed.value
+
+    def evaluate(x: Vector, data: list[Any]) -> tuple:
+        return outputs.unflatten(jax.core.eval_jaxpr(jaxpr, [], *data, *jax.tree.leaves(x)))
+
+    inputs, count = [var.aval for var in jaxpr.invars], variables.num_leaves
+    data, x = inputs[:-count], variables.unflatten(inputs[-count:])
     objective = Objective(
-        list(traced.consts),
+        data,
         evaluate,
         Mode.FORWARD_OVER_REVERSE,
-        _count_intermediates(traced.jaxpr),
-        max(vectors.epsilon(variables), vectors.epsilon(shapes[0])),
-        may_have_kinks=any(_has_kink(equation) for equation, _ in _equations(traced.jaxpr)),
+        _modes.count_intermediates(jaxpr),
+        max(vectors.epsilon(x), vectors.epsilon(jaxpr.outvars[0].aval)),
+        _modes.may_have_kinks(jaxpr),
     )
-    if _primitives(traced.jaxpr) & {"while", "custom_vjp_call"}:
-        return _in_workable_mode(objective, variables)
-    return objective
+    with lenient():
+        objective, derivatives = _modes.in_workable_mode(objective, x)
+    if not _modes.primitives(jaxpr) & WITH_RULES:
+        return objective
+    # A custom rule is known only by the derivatives that it gives.
+    programs = tuple(fingerprint(program, rules=False) for program in (jaxpr, derivatives))
+    return _first_with(_Keyed((programs, variables, outputs, objective.mode), objective))
+
+
+@functools.lru_cache(KEPT_PROGRAMS)
+def _first_with(keyed: _Keyed) -> Objective:
+    return keyed.value
 
 
 def _real_scalar(value: Any) -> jax.Array:
@@ -85,48 +156,3 @@ def _real_scalar(value: Any) -> jax.Array:
     if not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(f"`fun` must return a floating-point value, got {value.dtype}.")
     return value.reshape(())
-
-
-def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation at any depth, with the number of times that scans repeat it."""
-    for equation in jaxpr.eqns:
-        yield equation, repeats
-        length = equation.params["length"] if equation.primitive.name == "scan" else 1
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from _equations(inner, repeats * length)
-
-
-def _primitives(jaxpr: Any) -> set[str]:
-    return {equation.primitive.name for equation, _ in _equations(jaxpr)}
-
-
-def _has_kink(equation: Any) -> bool:
-    """At zero, ``abs(z) ** 2`` and ``x ** 1.5`` have a gradient, but no finite Hessian."""
-    name = equation.primitive.name
-    return name == "pow" or (name == "abs" and equation.invars[0].aval.dtype.kind == "c")
-
-
-def _count_intermediates(jaxpr: Any) -> int:
-    return sum(
-        repeats * getattr(output.aval, "size", 0)
-        for equation, repeats in _equations(jaxpr)
-        for output in equation.outvars
-    )
-
-
-def _in_workable_mode(objective: Objective, x: Vector) -> Objective:
-    failure = None
-    for mode in Mode:
-        candidate = dataclasses.replace(objective, mode=mode)
-        try:
-            traced = jax.make_jaxpr(lambda x, f=candidate: f.hessian_operator(x)(x))(x)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            failure = failure or error
-            continue
-        # The forward mode of a custom_vjp traces to this placeholder, and fails only when run.
-        if "custom_lin" not in _primitives(traced.jaxpr):
-            return candidate
-    raise TypeError(
-        "JAX cannot differentiate `fun` twice in any mode. Replace a `while_loop` by a `scan`, or "
-        "a `custom_vjp` by a `custom_jvp`."
-    ) from failure

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from jaxsaddle._basics._control import select
 from jaxsaddle._basics._keys import Key, key_data
+from jaxsaddle._basics._varying import varying, varying_axes
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._objective._inputs import PyTree, as_point, is_variable, pack_args, variables_of
-from jaxsaddle._objective._tracing import trace_objective
+from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._inputs import PyTree, as_point, is_variable
 from jaxsaddle._verdict._tolerances import DENSE_SIZE, Tolerances, requested
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
@@ -94,8 +95,8 @@ class Solver(abc.ABC):
                 "`x0` has leaves that are not numbers, which a state cannot hold. "
                 "Close over them in `fun`, or use `minimize`."
             )
-        objective = trace_objective(fun, x0, pack_args(args).unpack())
-        return self._start(objective.at(variables_of(x0)), key_data(key))
+        settings = self, key_data(key)
+        return Call.of(fun, x0, args, settings=settings).run(_init, (), *settings)
 
     def step(
         self,
@@ -110,9 +111,7 @@ class Solver(abc.ABC):
 
         ``fun`` and ``args`` must be those of :meth:`init`, since the state holds their gradient.
         """
-        state = jax.tree.map(jnp.asarray, state)
-        objective = trace_objective(fun, state.x, pack_args(args).unpack())
-        return self._advance(objective, state, self._tolerances(requested(gtol, ctol)))
+        return Call.of(fun, state.x, args).run(_step, (), self, state, requested(gtol, ctol))
 
     @abc.abstractmethod
     def _first_memory(self, point: Point, key: jax.Array) -> Any: ...
@@ -169,3 +168,13 @@ class Solver(abc.ABC):
             idle_steps=idle_steps,
             memory=move.memory,
         )
+
+
+def _init(objective: Objective, x: Vector, solver: Solver, key: jax.Array) -> State:
+    return varying(solver._start(objective.at(x), key), varying_axes(x))
+
+
+def _step(
+    objective: Objective, x: Vector, solver: Solver, state: State, tolerances: Tolerances
+) -> State:
+    return solver._advance(objective, state, solver._tolerances(tolerances))

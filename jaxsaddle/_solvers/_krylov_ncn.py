@@ -81,7 +81,7 @@ class KrylovNCN(Solver):
     def _move(
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
     ) -> Move:
-        hessian = objective.hessian_operator(point.x)
+        hessian = objective.hessian_operator(point.x, point.grad)
         (radius, forcing, weights, _, key), probes = when(
             memory.reweightings > 0,
             lambda: _reweighted(hessian, point, memory),

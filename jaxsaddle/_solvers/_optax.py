@@ -17,7 +17,7 @@ from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-_MAX_STILL_STEPS = 64  # Longer than a usual accumulation of gradients, when nothing moves.
+_MAX_STILL_SEARCHES = 16
 _MAX_IDLE_KICKS = 3
 
 
@@ -45,6 +45,11 @@ class OptaxSolver(Solver):
 
     def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
         state = jax.tree.map(jnp.asarray, self.optimizer.init(_in_one_precision(point.x)))
+        if _find(state, optax.LookaheadState | optax.contrib.SAMState):
+            raise TypeError(
+                "`solver` cannot be `lookahead` or `sam`, which keep a second set of parameters. "
+                "Pass the optimiser inside it."
+            )
         return _Memory(state, jnp.int32(0), _Progress(point.value, point.value, jnp.int32(0)))
 
     def _leaves_saddles(self, memory: _Memory) -> bool:
@@ -56,9 +61,10 @@ class OptaxSolver(Solver):
 
         state, progress = _hold_idle_kicks(memory.optimizer_state, memory.progress, point.value)
         params, grad = _in_one_precision(point.x), _in_one_precision(point.grad)
-        updates, state = as_inner(self.optimizer).update(
-            grad, state, params, value=point.value, grad=grad, value_fn=value_fn
-        )
+        given = {"value": point.value, "grad": grad, "value_fn": value_fn}
+        if _find(state, optax.contrib.SophiaState):
+            given["obj_fn"] = value_fn
+        updates, state = as_inner(self.optimizer).update(grad, state, params, **given)
         x = vectors.add_scaled(point.x, 1, updates)
         moved = vectors.max_abs(vectors.difference(x, point.x)) > 0
         still_steps = jnp.where(moved | self._leaves_saddles(memory), 0, memory.still_steps + 1)
@@ -66,7 +72,8 @@ class OptaxSolver(Solver):
         return Move(
             objective.at(x),
             _Memory(vectors.cast_like(state, memory.optimizer_state), still_steps, progress),
-            done=still_steps >= _MAX_STILL_STEPS,
+            # Without a line search, standing still may be a warm-up, or an accumulation.
+            done=(still_steps >= _MAX_STILL_SEARCHES) & bool(trials),
             evaluations=1 + sum(jnp.int32(count) for _, count in trials),
         )
 

@@ -60,17 +60,18 @@ class PublishedNCN(Solver):
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
     ) -> Move:
         """The body of Algorithm 2's loop."""
-        hessian = objective.hessian(point.x)
+        hessian = objective.hessian(point.x, point.grad)
         point, evaluations = self._newton_step(objective, point, hessian)
         accuracy = tolerances.gtol.otherwise(self._default_accuracy(objective, point, hessian))
         examine = (point.grad_norm <= accuracy) & (memory.steps_owed == 0)
         plain = point, memory._replace(steps_owed=jnp.maximum(memory.steps_owed - 1, 0))
 
         def perturb_if_saddle() -> tuple[Point, _Memory]:
-            eigenvalues, _ = finite_eigh(objective.hessian(point.x))
+            eigenvalues, _ = finite_eigh(objective.hessian(point.x, point.grad))
             norm = vectors.max_abs(eigenvalues)
+            flat = max(flat_share(point.x), objective.curvature_error)
             # Near a ring of minima of radius r, curvature reaches down to −‖g‖ / r.
-            harmless = flat_share(point.x) * norm + 2 * point.grad_norm / vectors.length_of(point.x)
+            harmless = flat * norm + 2 * point.grad_norm / vectors.length_of(point.x)
             return when(
                 eigenvalues[0] < -tolerances.ctol.otherwise(harmless),
                 lambda: self._perturb(objective, point, memory, accuracy, norm),

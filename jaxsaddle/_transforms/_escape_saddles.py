@@ -9,6 +9,7 @@ import optax
 from jaxsaddle._basics._checks import require_positive, require_size
 from jaxsaddle._basics._control import select, when
 from jaxsaddle._basics._keys import Key, key_at, key_data
+from jaxsaddle._basics._settings import lenient
 from jaxsaddle._line_search import line_search
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._inputs import variables_of
@@ -105,7 +106,9 @@ def escape_saddles(
             )
             return select(escaped, vectors.cast_like(step, updates), updates), found
 
-        updates, state = when((state.probes == 0) | (state.age >= every), probe, (updates, state))
+        with lenient():
+            is_due = (state.probes == 0) | (state.age >= every)
+            updates, state = when(is_due, probe, (updates, state))
         return updates, state._replace(inner_state=inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)

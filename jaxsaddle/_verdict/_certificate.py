@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from jaxsaddle._basics._control import select
 from jaxsaddle._diagnosis import Diagnosis, Finding
-from jaxsaddle._objective import Point
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._objective._objective import Mode
 from jaxsaddle._solution import Certificate
 from jaxsaddle._verdict._rule import Verdict
 from jaxsaddle._verdict._tolerances import Tolerances
@@ -15,11 +16,13 @@ def blank_report(point: Point) -> tuple[Certificate, Diagnosis]:
     """What a loop holds until its first verdict."""
     zero, no = jnp.zeros_like(point.grad_norm), jnp.bool_(False)
     direction = vectors.cast_like(vectors.zeros_like(point.x), point.x)
-    certificate = Certificate(zero, zero, zero, direction, no, no, zero, zero, no, zero)
+    certificate = Certificate(zero, zero, zero, direction, no, no, zero, zero, no, zero, no)
     return certificate, Diagnosis(jnp.int32(Finding.NONE), vectors.magnitudes(direction), no)
 
 
-def certificate_of(point: Point, verdict: Verdict, tolerances: Tolerances) -> Certificate:
+def certificate_of(
+    objective: Objective, point: Point, verdict: Verdict, tolerances: Tolerances
+) -> Certificate:
     """A default tolerance is reported as a number that would give the same verdict here."""
     slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look
     is_known = spectrum.is_known
@@ -48,4 +51,5 @@ def certificate_of(point: Point, verdict: Verdict, tolerances: Tolerances) -> Ce
         ctol=tolerances.ctol.otherwise(ctol),
         is_strict=verdict.is_strict,
         remaining_decrease=slope.promise.total,
+        by_differences=jnp.bool_(objective.mode is Mode.DIFFERENCES),
     )

@@ -20,7 +20,7 @@ class DenseModel:
         self._gradient, self._unflatten = vectors.flatten(point.grad)
         self._values, self._columns = finite_eigh(self._matrix)
         self._norm = jnp.maximum(jnp.max(jnp.abs(self._values)), 1)
-        self._flat_share = jnp.full_like(self._norm, min(16 * objective.epsilon, 0.02))
+        self._flat_share = jnp.full_like(self._norm, objective.curvature_error)
         self._flat = self._flat_share * self._norm
         # Just off a symmetry's minima, its eigenvalues scatter as far above zero as below.
         self._is_curved = self._values > jnp.maximum(self._flat, -4 * self._values[0])

@@ -154,7 +154,7 @@ class Situation(NamedTuple):
         suspects = select(finding == Finding.PINCHED, pulls, suspects)
         is_nan = jax.tree.map(lambda leaf: ~jnp.isfinite(leaf), self.point.grad)
         suspects = select(self.point.is_finite, suspects, vectors.cast_like(is_nan, suspects))
-        return Diagnosis(finding, suspects, jnp.bool_(self.escape))
+        return Diagnosis(finding, jax.tree.map(jnp.nan_to_num, suspects), jnp.bool_(self.escape))
 
     def _pulls(self) -> Vector:
         """1 for a variable whose slope, kept up since the start, accounts for the whole fall."""

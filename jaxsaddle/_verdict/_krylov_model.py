@@ -40,7 +40,8 @@ class KrylovModel:
     ) -> None:
         self._point, self._ctol, self._probe, self._key = point, ctol, probe, key
         self._epsilon, self._refine = objective.epsilon, refine
-        self._hessian = objective.hessian_operator(point.x)
+        self._flat_share = max(flat_share(point.x), objective.curvature_error)
+        self._hessian = objective.hessian_operator(point.x, point.grad)
         balance = equilibrate_operator(self._hessian, point.x, sizes_of(point), seed_of(key))
         self.scales, self._products = scales_of(point, balance), balance.products
 
@@ -74,7 +75,7 @@ class KrylovModel:
     def spectrum(self) -> Spectrum:
         """Lanczos in balanced units. A given ``ctol`` is in the user's, and so is a report."""
         weights, is_given = self.scales.weights, jnp.asarray(self._ctol.is_given)
-        flat = flat_share(self._point.x)
+        flat = self._flat_share
 
         def again(carry: tuple[jax.Array, Bottom, Bottom]) -> jax.Array:
             runs, first, _ = carry
@@ -125,7 +126,7 @@ class KrylovModel:
         units = select(is_plain, vectors.full_like(weights, 1), weights)
 
         def band(norm: jax.Array) -> tuple[jax.Array, jax.Array]:
-            flat = flat_share(x) * norm
+            flat = self._flat_share * norm
             return -self._ctol.otherwise(flat), flat
 
         return lanczos_bottom(

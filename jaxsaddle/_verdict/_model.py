@@ -55,10 +55,11 @@ class Spectrum(NamedTuple):
 
 
 class Model(Protocol):
-    """``correction`` is Newton's step among the curved directions, if it is cheap to repeat."""
-
     scales: Scales
-    correction: Correction | None
+
+    @property
+    def correction(self) -> Correction | None:
+        """Newton's step among the curved directions, if it is cheap to repeat."""
 
     def newton_step(self, is_thorough: jax.Array) -> NewtonStep: ...
 

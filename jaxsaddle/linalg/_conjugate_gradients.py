@@ -70,23 +70,7 @@ def with_flipped_direction(last: Conjugate, radius: jax.Array) -> Vector:
     return vectors.add_scaled(last.solution, step, last.direction)
 
 
-def conjugate_pseudo_solve(
-    operator: Operator, vector: Vector, atol: Scalar, rtol: Scalar
-) -> Vector:
-    """``H⁺ vector`` for a semidefinite ``H``, or NaN if that fails. ``atol`` counts as flat."""
-    image = operator(vector)
-    acceptable = rtol**0.5
-    rtol = jnp.clip(
-        atol * vectors.norm(vector) * vectors.reciprocal(vectors.norm(image)), rtol, acceptable
-    )
-    # A component in the null space would make the second solve diverge; the first removes it.
-    in_range, first_residual = _consistent_solve(operator, image, rtol)
-    solution, residual = _consistent_solve(operator, in_range, rtol)
-    solved = jnp.maximum(first_residual, residual) <= 10 * acceptable
-    return vectors.scale(jnp.where(solved, 1, jnp.nan), solution)
-
-
-def _consistent_solve(operator: Operator, vector: Vector, rtol: Scalar) -> tuple[Vector, jax.Array]:
+def least_residual(operator: Operator, vector: Vector, rtol: Scalar) -> tuple[Vector, jax.Array]:
     """The iterate with the least residual, and that residual relative to ``vector``."""
     max_products = min(20 * vectors.dimension(vector) + 100, 2**30)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import loop
+from jaxsaddle._basics._control import loop, repeat
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -84,7 +84,7 @@ def equilibrate_operator(
             product = operator(vectors.multiply(weights, probe))
             return jax.tree.map(jnp.hypot, lengths, vectors.magnitudes(product))
 
-        lengths = jax.lax.fori_loop(0, probes, add_probe, vectors.zeros_like(weights))
+        lengths = repeat(0, probes, add_probe, vectors.zeros_like(weights))
         return vectors.scale(probes**-0.5, lengths)
 
     def improve(carry: tuple[Balance, jax.Array]) -> tuple[Balance, jax.Array]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import loop
+from jaxsaddle._basics._control import loop, repeat
 from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._tridiagonalization import Lanczos
@@ -109,14 +109,14 @@ def _log_polynomial(lanczos: Lanczos, t: jax.Array) -> jax.Array:
         return total, lanczos.betas[row], pivot
 
     first = (jnp.zeros_like(t), jnp.zeros_like(t, shape=()), jnp.ones_like(t))
-    return jax.lax.fori_loop(0, lanczos.size, add_row, first)[0]
+    return repeat(0, lanczos.size, add_row, first)[0]
 
 
 def _bracket(lanczos: Lanczos, needed: jax.Array, operator_norm: jax.Array) -> jax.Array:
     """The largest ``t`` below every Ritz value, and the largest with ``log p ≥ needed``."""
     thresholds = jnp.stack([-jnp.inf + needed, needed])[:, None]
 
-    def narrow(_: int, carry: tuple) -> tuple:
+    def narrow(_: jax.Array, carry: tuple) -> tuple:
         low, width = carry
         width = width / _SECTIONS
         grid = low[:, None] + width[:, None] * jnp.arange(_SECTIONS, dtype=low.dtype)
@@ -126,7 +126,7 @@ def _bracket(lanczos: Lanczos, needed: jax.Array, operator_norm: jax.Array) -> j
     # Every β is at most ‖H‖, so each factor of p is at least (θ − t) / ‖H‖.
     low = -operator_norm * (2 + jnp.exp(thresholds[:, 0] / lanczos.size.astype(needed.dtype)))
     rounds = math.ceil((jnp.finfo(low.dtype).nmant + 10) / math.log2(_SECTIONS))
-    return jax.lax.fori_loop(0, rounds, narrow, (low, 2 * operator_norm - low))[0]
+    return repeat(0, rounds, narrow, (low, 2 * operator_norm - low))[0]
 
 
 def _lowest_ritz_vector(
@@ -140,22 +140,20 @@ def _lowest_ritz_vector(
     diagonal = (lanczos.alphas - ritz_value) / unit + 4 * jnp.finfo(unit.dtype).eps
     betas = lanczos.betas / unit
 
-    def solve(_: int, right_side: jax.Array) -> jax.Array:
+    def solve(_: jax.Array, right_side: jax.Array) -> jax.Array:
         def eliminate(row: jax.Array, system: jax.Array) -> jax.Array:
             pivot, entry = system[row - 1]
             beta = betas[row - 1]
             return system.at[row].add(-beta / pivot * jnp.stack([beta, entry]))
 
-        system = jax.lax.fori_loop(1, lanczos.size, eliminate, jnp.stack([diagonal, right_side], 1))
+        system = repeat(1, lanczos.size, eliminate, jnp.stack([diagonal, right_side], 1))
 
         def substitute(done: jax.Array, solution: jax.Array) -> jax.Array:
             row = lanczos.size - 1 - done
             pivot, entry = system[row]
             return solution.at[row].set((entry - betas[row] * solution[row + 1]) / pivot)
 
-        solution = jax.lax.fori_loop(
-            0, lanczos.size, substitute, jnp.zeros(len(betas) + 1, unit.dtype)
-        )
+        solution = repeat(0, lanczos.size, substitute, jnp.zeros(len(betas) + 1, unit.dtype))
         return solution[:-1] / jnp.max(jnp.abs(solution))
 
-    return jax.lax.fori_loop(0, 3, solve, jax.nn.one_hot(0, len(betas), dtype=unit.dtype))
+    return repeat(0, 3, solve, jax.nn.one_hot(0, len(betas), dtype=unit.dtype))

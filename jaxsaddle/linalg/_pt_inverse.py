@@ -54,12 +54,3 @@ def pt_solve(
     if radius is not None:
         curvatures = jnp.maximum(curvatures, jnp.abs(components) / radius)
     return matmul(eigenvectors, jnp.where(components == 0, 0, components / curvatures))
-
-
-def pseudo_solve(matrix: jax.Array, vector: jax.Array, atol: Scalar, rtol: Scalar) -> jax.Array:
-    """``matrix⁺ vector``, where eigenvalues up to ``atol + rtol ‖matrix‖`` count as zero."""
-    eigenvalues, eigenvectors = finite_eigh(matrix)
-    zero = jnp.abs(eigenvalues) <= atol + rtol * jnp.max(jnp.abs(eigenvalues))
-    return matmul(
-        eigenvectors, matmul(vector, eigenvectors) / jnp.where(zero, jnp.inf, eigenvalues)
-    )

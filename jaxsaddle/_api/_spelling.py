@@ -1,0 +1,34 @@
+"""Errors that give our spelling of SciPy's arguments."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_AUTODIFF = "Leave it out, since JAX differentiates `fun`. `jax.custom_vjp` can supply a gradient."
+_REMEDIES = {
+    "method": "Use `solver=`, such as `js.NCN()` or `optax.lbfgs()`, or leave it out.",
+    "tol": "Use `gtol=`, the bound on the gradient's norm, or leave it out.",
+    "options": "Pass `max_steps=`, `gtol=` and `progress=` directly.",
+    "maxiter": "Use `max_steps=`.",
+    "jac": _AUTODIFF,
+    "hess": _AUTODIFF,
+    "hessp": _AUTODIFF,
+    "bounds": "Change variables, such as `exp(x)` for a positive one.",
+    "constraints": "Change variables, or add a penalty to `fun`.",
+}
+
+
+def naming_our_spelling(function: Callable[P, T]) -> Callable[P, T]:
+    @functools.wraps(function)
+    def checked(*positional: P.args, **keywords: P.kwargs) -> T:
+        name = function.__name__
+        if len(positional) > 2:
+            raise TypeError(f"`{name}` takes only two arguments by position. Write `args=...`.")
+        for keyword in keywords.keys() & _REMEDIES.keys():
+            raise TypeError(f"`{name}` has no argument `{keyword}`. {_REMEDIES[keyword]}")
+        return function(*positional, **keywords)
+
+    return checked

@@ -1,0 +1,69 @@
+"""The change in a gradient along a direction, for functions that autodiff takes only once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import loop, select
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+_STEPS = 6
+_SLACK = 10
+
+
+def difference_error(epsilon: float) -> float:
+    """The relative error that a difference is expected to stay below."""
+    return _SLACK**2 * epsilon ** (2 / 3)
+
+
+def differenced(
+    function: Callable[[Vector], tuple[Vector, Any]],
+    x: Vector,
+    at_x: tuple[Vector, Any],
+    direction: Vector,
+    epsilon: float,
+) -> tuple[Vector, Any]:
+    """The derivative of ``function``, whose first output is the gradient, to second order.
+
+    The nodes are at −1, 0 and 2 steps. Their two slopes differ by noise, and by both odd and even
+    curvature, so they show whether the step suits this function. If not, other steps are tried.
+    """
+    share, size = epsilon ** (1 / 3), vectors.max_abs(x)
+    least = min(30 * share, 1) * vectors.first_positive(size, 1)
+
+    def step_for(least: jax.Array) -> tuple[jax.Array, Vector]:
+        sizes = jax.tree.map(
+            lambda leaf: jnp.maximum(leaf, least.astype(leaf.dtype)), vectors.magnitudes(x)
+        )
+        return share * vectors.reciprocal(vectors.max_abs(vectors.divide(direction, sizes))), sizes
+
+    (usual, sizes), (widest, _) = step_for(least), step_for(jnp.maximum(size, 1))
+
+    def slopes(step: jax.Array) -> Any:
+        def slope(node: jax.Array) -> Any:
+            moved = function(vectors.add_scaled(x, node * step, direction))
+            return vectors.scale(vectors.reciprocal(step) / node, vectors.difference(moved, at_x))
+
+        return jax.lax.map(slope, jnp.array([-1, 2], step.dtype))
+
+    def combined(sides: Any, behind: float, ahead: float) -> Any:
+        return jax.tree.map(lambda leaf: behind * leaf[0] + ahead * leaf[1], sides)
+
+    def attempt(carry: tuple) -> tuple:
+        best, best_error, count = carry
+        shrunk = usual * max(share, 1e-3) ** jnp.maximum(count - 1, 0).astype(usual.dtype)
+        sides = slopes(jnp.where(count == 1, widest, shrunk))
+        gap, mean = combined(sides, 1, -1), combined(sides, 2 / 3, 1 / 3)
+        spread, length = (vectors.norm(vectors.multiply(sizes, part[0])) for part in (gap, mean))
+        error = jnp.fmin(spread / length, 1)
+        is_better = (error < best_error / 10) | ~jnp.isfinite(vectors.max_abs(best[0]))
+        return *select(is_better, (mean, error), (best, best_error)), count + 1
+
+    def proceed(carry: tuple) -> jax.Array:
+        return (carry[2] == 0) | ((carry[1] > _SLACK * share) & (carry[2] < _STEPS) & (usual > 0))
+
+    first = vectors.zeros_like(at_x), jnp.full_like(usual, jnp.inf), jnp.int32(0)
+    return loop(proceed, attempt, first)[0]

@@ -1,0 +1,207 @@
+"""Every call sees the current function and data, and equal computations compile once."""
+
+import contextlib
+import dataclasses
+import gc
+import types
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas
+import pytest
+import scipy.sparse
+from support import well
+
+import jaxsaddle as js
+
+TARGET = None
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list with an entry for each solve that is compiled inside."""
+    seen = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and "jaxsaddle" in fun_name:
+            seen.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def misfit(x, target):
+    return jnp.sum((x - target) ** 2)
+
+
+@dataclasses.dataclass
+class Model:
+    target: object
+
+    def loss(self, x):
+        return misfit(x, self.target)
+
+
+def in_a_frame():
+    frame = pandas.DataFrame({"y": [0.0]})
+
+    def change(target):
+        frame.loc[0, "y"] = target[0]
+
+    return lambda x, frame: misfit(x, frame["y"].to_numpy()), (frame,), change
+
+
+def in_a_dataclass():
+    model = Model(None)
+    return lambda x, model: model.loss(x), (model,), lambda new: setattr(model, "target", new)
+
+
+def in_a_bound_method():
+    model = Model(None)
+    return model.loss, (), lambda new: setattr(model, "target", new)
+
+
+def in_a_global():
+    return lambda x: misfit(x, TARGET), (), lambda new: globals().update(TARGET=new)
+
+
+def in_place():
+    target = np.zeros(1)
+    return lambda x: misfit(x, target), (), lambda new: np.copyto(target, new)
+
+
+def in_a_python_number():
+    box = types.SimpleNamespace()
+    return lambda x: misfit(x, box.target), (), lambda new: setattr(box, "target", new.item())
+
+
+def in_a_sparse_matrix():
+    matrix = scipy.sparse.csr_array([[1.0]])
+
+    def change(target):
+        matrix.data[:] = 1 / target
+
+    return lambda x, matrix: misfit(matrix @ x[None], 1), (matrix,), change
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        in_a_frame,
+        in_a_dataclass,
+        in_a_bound_method,
+        in_a_global,
+        in_place,
+        in_a_python_number,
+        in_a_sparse_matrix,
+    ],
+)
+def test_a_change_between_two_solves_is_seen(build):
+    fun, args, change = build()
+    for target in (1.0, 5.0):
+        change(np.array([target]))
+        solution = js.minimize(fun, 0.0, args=args)
+        assert solution.success and solution.x == pytest.approx(target)
+
+
+def test_every_entry_point_sees_a_change():
+    model, solver = Model(None), js.PGD(0.25)
+    for target in (np.ones(1), np.full(1, 5.0)):
+        model.target = target
+        assert js.certify(model.loss, 0.0).grad_norm == 2 * target
+        assert js.hessian(lambda x: x * model.loss(x), 0.0) == -4 * target
+        assert solver.step(model.loss, solver.init(model.loss, 0.0)).x == target / 2
+
+
+def test_a_derivative_reaches_an_attribute():
+    model = Model(jnp.ones(1))
+    js.minimize(model.loss, 0.0)
+
+    def minimum(target):
+        model.target = 3 * target
+        return js.minimize(model.loss, 0.0).x
+
+    assert jax.grad(minimum)(jnp.ones(1)) == pytest.approx(3)
+
+
+def test_functions_that_differ_only_in_a_custom_rule():
+    def with_slope(factor):
+        fun = jax.custom_jvp(lambda x: x**2)
+        fun.defjvps(lambda tangent, _, x: factor * x * tangent)
+        return fun
+
+    assert [js.hessian(with_slope(factor), 1.0).item() for factor in (2.0, 7.0)] == [2, 7]
+
+
+def test_functions_that_differ_only_inside_a_loop_or_a_callback():
+    def in_loop(factor):
+        return lambda x: jax.lax.scan(lambda total, _: (total + factor * x**2, 0), 0.0, length=2)[0]
+
+    def in_callback(factor):
+        like = jax.ShapeDtypeStruct((), float)
+        return lambda x: jax.pure_callback(lambda: np.float64(2 * factor), like) * x**2
+
+    for build in (in_loop, in_callback):
+        assert [js.hessian(build(factor), 1.0).item() for factor in (1.0, 3.0)] == [4, 12]
+
+
+def test_one_compilation_for_new_lambdas():
+    with compilations() as seen:
+        for size in range(1, 5):
+            data = np.full(7, float(size))
+            # Softplus and ReLU have custom rules, which are new objects in each trace.
+            solution = js.minimize(
+                lambda x, data=data: misfit(jax.nn.softplus(x), jax.nn.relu(data)), 0.0
+            )
+            assert jax.nn.softplus(solution.x) == pytest.approx(size)
+    assert len(seen) == 1
+
+
+def test_one_compilation_for_any_kind_of_number():
+    with compilations() as seen:
+        for target in (1.0, 2, np.float64(3)):
+            assert js.minimize(lambda x, c: (x - c) ** 2 + 0.125, 0, args=target).x == target
+    assert len(seen) == 1
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda k: None,
+        lambda k: js.PGD(0.1 / (1 + k), interval=50 + k),
+        lambda k: js.NCN.published(k + 1e-9),
+    ],
+    ids=["default", "PGD", "NCN.published"],
+)
+def test_one_compilation_for_new_numbers(build):
+    keys = [None, 1, jax.random.key(2), jax.random.PRNGKey(3)]
+    with compilations() as seen:
+        for k in range(10):
+            tolerances = {"gtol": 1e-8 * k, "ctol": k, "max_steps": 900 + k} if k else {}
+            x0 = [[k, 1], np.array([k, 1.0]), jnp.array([k, 1.0])][k % 3]
+            js.minimize(well, x0, args=1.0 + k, key=keys[k % 4], solver=build(k), **tolerances)
+    assert len(seen) <= 1  # Another test may have compiled it.
+
+
+def test_a_thousand_solves_keep_nothing_alive():
+    def census():
+        gc.collect()
+        return len(jax.live_arrays()), len(gc.get_objects())
+
+    def solve(count):
+        for target in range(count):
+            model = Model(jnp.full(1, float(target)))
+            js.minimize(model.loss, 0.0)
+        return weakref.ref(model), weakref.ref(model.target)
+
+    solve(10)
+    arrays, objects = census()
+    references = solve(1000)
+    later_arrays, later_objects = census()
+    assert later_arrays <= arrays and later_objects < objects + 1000
+    assert [reference() for reference in references] == [None, None]
