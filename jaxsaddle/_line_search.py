@@ -33,7 +33,7 @@ class _Progress(NamedTuple):
 
 def value_rounding(objective: Objective, value: jax.Array) -> jax.Array:
     """Values closer than this cannot be told apart, even in a function without cancellation."""
-    return 16 * objective.epsilon * jnp.abs(value)
+    return 16 * objective.value_epsilon * jnp.abs(value)
 
 
 def line_search(

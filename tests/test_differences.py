@@ -47,9 +47,11 @@ def test_every_solver_leaves_a_saddle(solver):
 @tuned_methods
 def test_in_any_units(method, dtype):
     for units in np.array([[1, 1], [1e-6, 1e3], [1e5, 1e-4], [1e-7, 1e-7], [1e6, 1e6]]):
+        # The documented limit: one difference cannot move x, and also y = 0 in a far larger unit.
+        may_fail = "budget" in method and dtype == np.float32 and units[1] > 1e6 * units[0]
         for start in ([0, 0], [0, 1], [3, -2]):
             solution = js.minimize(scaled_well, start * units, args=units, **method)
-            assert solution.success, (units, start, solution)
+            assert solution.success or may_fail, (units, start, solution)
             np.testing.assert_allclose(abs(solution.x) / units, [1, 0], atol=1e-3)
 
 
@@ -89,7 +91,7 @@ def predation(t, counts, rates):
     return [prey * (rates[0] - rates[1] * predators), predators * (rates[3] * prey - rates[2])]
 
 
-def lotka_volterra(log_rates, observed):
+def lotka_volterra(log_rates, observed, tolerance):
     """With diffrax's default adjoint, and raising where the integration fails."""
     simulated = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda *state: jnp.stack(predation(*state))),
@@ -100,20 +102,23 @@ def lotka_volterra(log_rates, observed):
         jnp.ones(2),
         jnp.exp(log_rates),
         saveat=diffrax.SaveAt(ts=TIMES),
-        stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-6),
+        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
     )
     return jnp.sum((simulated.ys - observed) ** 2)
 
 
-def test_a_simulator_is_sent_no_absurd_parameters():
+def test_a_fit_through_an_adaptive_simulator():
     exact = scipy.integrate.solve_ivp(
         predation, TIMES[[0, -1]], [1, 1], t_eval=TIMES, args=(RATES,), rtol=1e-10, atol=1e-10
     ).y.T
     random = np.random.default_rng(0)
     observed = exact + 0.05 * random.normal(size=exact.shape)
+    solve = jax.jit(lambda start, tol: js.minimize(lotka_volterra, start, args=(observed, tol)))
     for start in [np.zeros(4), *0.3 * random.normal(size=(7, 4))]:
-        solution = js.minimize(lotka_volterra, start, args=observed)
-        assert solution.value < lotka_volterra(start, observed)
-    near = js.minimize(lotka_volterra, np.log(RATES) + 0.1, args=observed)
-    assert near.success and near.certificate.is_strict and near.certificate.by_differences
-    np.testing.assert_allclose(np.exp(near.x), RATES, rtol=0.05)
+        assert solve(start, 1e-6).success  # An absurd trial would raise.
+    for tolerance in (1e-4, 1e-6, 1e-8):
+        near = solve(np.log(RATES) + 0.1, tolerance)
+        assert near.success and near.certificate.is_strict and near.certificate.by_differences
+        np.testing.assert_allclose(np.exp(near.x), RATES, rtol=0.05)
+    rough = solve(np.log(RATES) + 0.1, 1e-3)  # Its value jumps by more than its minimum.
+    assert not rough.success or rough.value < 2 * near.value

@@ -158,3 +158,13 @@ def test_a_network_whose_loss_still_falls_is_no_success(float32):
     later = js.minimize(loss, early.x, max_steps=40)
     assert early.status == Status.MAX_STEPS and later.value < early.value
     assert later.status == Status.MAX_STEPS or later.value < 1e-8
+
+
+def test_a_jump_in_the_function_is_not_taken_for_rounding(dtype):
+    def walled(x, height):
+        return (x[0] - 3) ** 2 + 5 * (x[1] - 2) ** 2 + jnp.where(x.sum() > 1.5, height, 0)
+
+    for height in (100.0, 1e10, np.inf):
+        for start in ([0.1, 0.2], [-2, 1]):
+            solution = js.minimize(walled, start, args=height)
+            assert not solution.success or solution.value == pytest.approx(245 / 24)

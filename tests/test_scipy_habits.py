@@ -66,7 +66,10 @@ def test_sparse_stays_sparse():
     matrix = scipy.sparse.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
     right_side = np.cos(np.arange(size))
     solution = js.minimize(
-        lambda x, a, b: x @ (a @ x) / 2 - b @ x, np.zeros(size), args=(matrix, right_side), budget=20
+        lambda x, a, b: x @ (a @ x) / 2 - b @ x,
+        np.zeros(size),
+        args=(matrix, right_side),
+        budget=20,
     )
     assert solution.success
     expected = scipy.sparse.linalg.spsolve(matrix.tocsc(), right_side)
@@ -152,7 +155,9 @@ def test_ctrl_c_ends_a_watched_solve_promptly():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            js.minimize(well, [2, 1], solver=js.PGD(1e-9), escape=False, callback=press, progress=True)
+            js.minimize(
+                well, [2, 1], solver=js.PGD(1e-9), escape=False, callback=press, progress=True
+            )
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, previous)

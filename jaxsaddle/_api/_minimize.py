@@ -138,7 +138,7 @@ def _solve(
     request = Request(solver._tolerances(tolerances), probe, key, solver._dense_size, not escape)
     driver = Driver(fixed, solver, fixed.at(x0), request, max_steps, escape, Monitor(watch))
     solution = driver.solve()
-    x, value = as_minimum(objective, solution.x, solution.value, solution.certificate.is_strict)
+    x, value = as_minimum(objective, solution)
     aux = objective.aux(x) if has_aux else None
     return dataclasses.replace(solution, x=x, value=value, aux=aux)
 

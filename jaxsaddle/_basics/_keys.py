@@ -21,6 +21,8 @@ def key_data(key: Key | None) -> Any:
             return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
         if key.dtype == jnp.uint32 and key.shape == (2,):
             return key
+        if key.dtype == jnp.uint32 and key.shape == (4,):
+            return key_data(jax.random.wrap_key_data(key, impl="rbg"))
     raise TypeError(f"`key` must be an int, or one typed or legacy JAX key, got {key!r}.")
 
 

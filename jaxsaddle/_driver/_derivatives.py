@@ -9,10 +9,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsaddle._basics._settings import lenient
-from jaxsaddle._driver._inverse_hessian import Minimum, inverse_hessian
+from jaxsaddle._diagnosis import Finding
+from jaxsaddle._driver._inverse_hessian import Minimum, Standing, inverse_hessian
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._differences import differenced
+from jaxsaddle._objective._modes import in_workable_mode
 from jaxsaddle._objective._objective import Mode
+from jaxsaddle._solution import Solution
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -21,38 +24,60 @@ Data = dict[int, Any]
 _MOST_FORWARD_INPUTS = 1000
 
 
-@jax.custom_jvp
-def as_minimum(
-    objective: Objective, x: Vector, value: jax.Array, is_strict: jax.Array
-) -> tuple[Vector, jax.Array]:
+def as_minimum(objective: Objective, solution: Solution) -> tuple[Vector, jax.Array]:
     """``x`` and ``value``, with the derivatives that they have as a minimum of ``objective``."""
+    assert solution.diagnosis is not None
+    is_settled = solution.success | (solution.diagnosis.finding == Finding.AT_FLOOR)
+    standing = Standing(solution.certificate.is_strict, is_settled)
+    return _implicit(objective, solution.x, solution.value, standing)
+
+
+@jax.custom_jvp
+def _implicit(
+    objective: Objective, x: Vector, value: jax.Array, standing: Standing
+) -> tuple[Vector, jax.Array]:
     return x, value
 
 
 @lenient()
 def _tangents(primals: tuple, tangents: tuple) -> tuple:
-    objective, is_strict = primals[0], primals[-1]
+    objective, standing = primals[0], primals[-1]
     # Going through the rule again is what makes higher derivatives right.
-    x, value = as_minimum(*primals)
+    x, value = _implicit(*primals)
     moving = {
         index: tangent
         for index, tangent in enumerate(tangents[0].data)
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
-    def given(replaced: Data) -> Objective:
-        data = [replaced.get(index, array) for index, array in enumerate(objective.data)]
-        return dataclasses.replace(objective, data=data)
-
     current = {index: objective.data[index] for index in moving}
-    change = _CHANGES.get(objective.mode, _linearized)
+    mode = _joint_mode(objective, x, current)
+
+    def given(replaced: Data) -> Objective:
+        return dataclasses.replace(objective, data=_replaced(objective.data, replaced), mode=mode)
+
+    change = _CHANGES.get(mode, _linearized)
     # The gradient is zero, so moving x does not change the value.
     value_change, grad_change = change(given, current, x, moving)
-    x_change = vectors.scale(-1, _solve_with_hessian(objective, x, is_strict, grad_change))
+    x_change = vectors.scale(-1, _solve_with_hessian(objective, x, standing, grad_change))
     return (x, value), (vectors.cast_like(x_change, x), value_change)
 
 
-as_minimum.defjvp(_tangents, symbolic_zeros=True)
+_implicit.defjvp(_tangents, symbolic_zeros=True)
+
+
+def _replaced(arrays: list[Any], replaced: Data) -> list[Any]:
+    return [replaced.get(index, array) for index, array in enumerate(arrays)]
+
+
+def _joint_mode(objective: Objective, x: Vector, data: Data) -> Mode:
+    """The data may pass through a loop or a custom rule that the variables do not."""
+
+    def evaluate(both: tuple[Vector, Data], arrays: list[Any]) -> tuple:
+        return objective.evaluate(both[0], _replaced(arrays, both[1]))
+
+    joint = dataclasses.replace(objective, evaluate=evaluate)
+    return in_workable_mode(joint, (x, data), Objective.value_and_grad)[0].mode
 
 
 def _linearized(given: Callable[[Data], Objective], data: Data, x: Vector, change: Data) -> Any:
@@ -99,11 +124,11 @@ def _combination(factors: jax.Array, rows: jax.Array) -> jax.Array:
 
 
 def _solve_with_hessian(
-    objective: Objective, x: Vector, is_strict: jax.Array, vector: Vector
+    objective: Objective, x: Vector, standing: Standing, vector: Vector
 ) -> Vector:
     product = objective.hessian_operator(x)
     objective, x = jax.lax.stop_gradient((objective, x))
-    inverse = inverse_hessian(Minimum(objective, objective.at(x), is_strict))
+    inverse = inverse_hessian(Minimum(objective, objective.at(x), standing))
 
     def solve(_: Operator, vector: Vector) -> Vector:
         # A member of a batch that the user has masked out must not spread its NaN.

@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -29,7 +30,8 @@ def interruptible(solve: Callable[[], Solution]) -> Solution:
     try:
         solution = solve()
         # Python handles signals only while it runs, so it must not block.
-        while not (isinstance(solution.steps, jax.core.Tracer) or solution.steps.is_ready()):
+        steps: Any = solution.steps
+        while not (isinstance(steps, jax.core.Tracer) or steps.is_ready()):
             time.sleep(1e-3)
         if INTERRUPTED.is_set():
             raise KeyboardInterrupt

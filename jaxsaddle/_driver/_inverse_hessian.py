@@ -19,16 +19,23 @@ from jaxsaddle.linalg._equilibration import equilibrate_operator
 from jaxsaddle.linalg._vectors import Operator, Vector, matmul
 
 
+class Standing(NamedTuple):
+    """Only at a point that ``is_settled`` can a direction be known to be flat."""
+
+    is_strict: jax.Array
+    is_settled: jax.Array
+
+
 class Minimum(NamedTuple):
     objective: Objective
     point: Point
-    is_strict: jax.Array
+    standing: Standing
 
     def flat_curvature(self, scales: Scales, norm: jax.Array | float) -> jax.Array:
         """A symmetry's eigenvalue is zero only at the exact minimum, and nearby about ‖g‖ / ‖x‖."""
         slope = vectors.norm(vectors.multiply(scales.weights, self.point.grad))
         flat = self.objective.curvature_error * norm + 4 * slope / scales.extent
-        return jnp.where(self.is_strict, 0, flat)
+        return jnp.where(self.standing.is_strict, 0, flat)
 
 
 def inverse_hessian(minimum: Minimum) -> Operator:
@@ -37,7 +44,7 @@ def inverse_hessian(minimum: Minimum) -> Operator:
 
 
 def _dense_inverse(minimum: Minimum) -> Operator:
-    objective, point, _ = minimum
+    objective, point, standing = minimum
     matrix, scales = balanced_hessian(objective, point)
     values, columns = finite_eigh(matrix)
     flat = minimum._replace(point=flattened(point)).flat_curvature(scales, vectors.max_abs(values))
@@ -47,12 +54,14 @@ def _dense_inverse(minimum: Minimum) -> Operator:
     order = jnp.argsort(~is_flat)
     flat_basis = jnp.linalg.qr(directions[:, order])[0] * is_flat[order]
 
+    divisors = jnp.where(is_flat, jnp.where(standing.is_settled, jnp.inf, jnp.nan), values)
+
     def off_flat(entries: jax.Array) -> jax.Array:
         return entries - matmul(flat_basis, matmul(entries, flat_basis))
 
     def inverse(vector: Vector) -> Vector:
         entries, unflatten = vectors.flatten(vector)
-        components = matmul(off_flat(entries), directions) / jnp.where(is_flat, jnp.inf, values)
+        components = matmul(off_flat(entries), directions) / divisors
         return unflatten(off_flat(matmul(directions, components)))
 
     return inverse
@@ -60,7 +69,7 @@ def _dense_inverse(minimum: Minimum) -> Operator:
 
 def _krylov_inverse(minimum: Minimum) -> Operator:
     """NaN if conjugate gradients fail."""
-    objective, point, is_strict = minimum
+    objective, point, (is_strict, is_settled) = minimum
     hessian, seed = objective.hessian_operator(point.x, point.grad), jnp.uint32(0)
     scales = scales_of(point, equilibrate_operator(hessian, point.x, sizes_of(point), seed))
     balanced, rtol = vectors.scaled_operator(hessian, scales.weights), objective.curvature_error / 2
@@ -90,8 +99,8 @@ def _krylov_inverse(minimum: Minimum) -> Operator:
             solution, residual = least_residual(hessian, in_range, loose)
             return solution, jnp.maximum(first_residual, residual)
 
-        unsolved = vectors.zeros_like((vector, point.grad_norm))
-        solution, residual = when(regular, exact, when(~regular, shortest, unsolved))
-        return vectors.scale(jnp.where(residual <= 10 * rtol**0.5, 1, jnp.nan), solution)
+        unsolved = vectors.full_like((vector, point.grad_norm), 1)
+        solution, residual = when(regular, exact, when(~regular & is_settled, shortest, unsolved))
+        return vectors.scale(jnp.where(residual <= min(10 * rtol**0.5, 0.5), 1, jnp.nan), solution)
 
     return inverse

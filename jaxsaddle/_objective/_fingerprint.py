@@ -67,7 +67,7 @@ def _setting(value: Any, rules: bool) -> Hashable:
     return _constant(value) if isinstance(value, np.ndarray) else _host_object(value)
 
 
-def _host_object(value: Any) -> Hashable:
+def _host_object(value: Any) -> Any:
     """A callback is defined anew in each trace, but is the same if it reads the same variables."""
     if isinstance(value, types.FunctionType):
         defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()

@@ -75,7 +75,7 @@ class _Adapter:
 
 
 def _add_operator(name: str, is_reflected: bool = False) -> None:
-    operation = {"len": len, "iter": iter, "bool": bool}.get(name) or getattr(
+    operation: Any = {"len": len, "iter": iter, "bool": bool}.get(name) or getattr(
         operator, f"__{name}__"
     )
 

@@ -1,7 +1,7 @@
 """What a traced program holds, and in which mode JAX can differentiate it."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -42,13 +42,18 @@ def count_intermediates(jaxpr: Any) -> int:
     )
 
 
-def in_workable_mode(objective: Objective, x: Vector) -> tuple[Objective, Any]:
-    """The objective in the first mode that works, and the program of its derivatives."""
+def in_workable_mode(
+    objective: Objective, x: Vector, first: Callable[[Objective, Vector], Any] = Objective.grad
+) -> tuple[Objective, Any]:
+    """The objective in the first mode that works, and the program of its derivatives.
+
+    A mode works if it can differentiate ``first``.
+    """
 
     def derivatives(objective: Objective, x: Vector) -> Any:
         if objective.mode is Mode.DIFFERENCES:
             return objective.value_and_grad(x)
-        return objective.value_and_grad(x), objective.linearize(objective.grad, x)(x)
+        return objective.value_and_grad(x), objective.linearize(lambda x: first(objective, x), x)(x)
 
     for mode in Mode:
         candidate = dataclasses.replace(objective, mode=mode)

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._basics._checks import MAX_HESSIAN_BYTES, require_memory
+from jaxsaddle._basics._varying import varying, varying_axes
 from jaxsaddle._objective._differences import difference_error, differenced
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
 _HESSIAN_CHUNK_BYTES = 2**26
+_SIMULATOR_EPSILON = 2.0**-26
 
 
 class Point(NamedTuple):
@@ -48,6 +50,7 @@ class Objective:
         intermediates: The number of values that one evaluation computes.
         epsilon: The rounding unit of the least precise variable, or of the value.
         may_have_kinks: It uses an operation whose curvature is not finite at zero.
+        has_open_loop: It holds a loop whose length is not known in advance.
     """
 
     data: list[Any]
@@ -56,6 +59,17 @@ class Objective:
     intermediates: int = dataclasses.field(metadata={"static": True})
     epsilon: float = dataclasses.field(metadata={"static": True})
     may_have_kinks: bool = dataclasses.field(metadata={"static": True})
+    has_open_loop: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_simulator(self) -> bool:
+        """It may iterate to a tolerance of its own, and may fail far from where it has been."""
+        return self.has_open_loop or self.mode is Mode.DIFFERENCES
+
+    @property
+    def value_epsilon(self) -> float:
+        """The value's rounding unit. An adaptive solver's value and gradient agree only so far."""
+        return max(self.epsilon, _SIMULATOR_EPSILON * self.is_simulator)
 
     @property
     def curvature_error(self) -> float:
@@ -120,7 +134,7 @@ class Objective:
 
     def _hessian_operator(self, x: Vector) -> Operator:
         product = self.linearize(self.grad, x)
-        return lambda vector: product(vectors.cast_like(vector, x))
+        return lambda vector: product(varying(vectors.cast_like(vector, x), varying_axes(x)))
 
     def _off_kinks(self, x: Vector) -> Vector:
         """``x``, moved by a few roundings if autodiff gives no finite curvature exactly there."""

@@ -106,6 +106,7 @@ def _trace(
 
 
 @functools.lru_cache(KEPT_PROGRAMS)
+@lenient()
 def _objective_of(keyed: _Keyed) -> Objective:
     """The objective of a program, without its data."""
     jaxpr, variables, outputs = keyed.value
@@ -122,14 +123,15 @@ def _objective_of(keyed: _Keyed) -> Objective:
         _modes.count_intermediates(jaxpr),
         max(vectors.epsilon(x), vectors.epsilon(jaxpr.outvars[0].aval)),
         _modes.may_have_kinks(jaxpr),
+        "while" in _modes.primitives(jaxpr),
     )
-    with lenient():
-        objective, derivatives = _modes.in_workable_mode(objective, x)
     if not _modes.primitives(jaxpr) & WITH_RULES:
-        return objective
+        return _modes.in_workable_mode(objective, x)[0]
     # A custom rule is known only by the derivatives that it gives.
-    programs = tuple(fingerprint(program, rules=False) for program in (jaxpr, derivatives))
-    return _first_with(_Keyed((programs, variables, outputs, objective.mode), objective))
+    outline = fingerprint(jaxpr, rules=False), variables, outputs
+    objective, derivatives = _modes.in_workable_mode(objective, x)
+    key = outline, fingerprint(derivatives, rules=False), objective.mode
+    return _first_with(_Keyed(key, objective))
 
 
 @functools.lru_cache(KEPT_PROGRAMS)

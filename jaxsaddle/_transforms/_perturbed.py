@@ -8,6 +8,7 @@ import optax
 from jaxsaddle import _kick
 from jaxsaddle._basics._checks import require_non_negative
 from jaxsaddle._basics._keys import Key, key_data
+from jaxsaddle._basics._settings import lenient
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
@@ -56,15 +57,18 @@ def perturbed(
     def update(
         updates: optax.Updates, state: PerturbedState, params: Any = None, **extra_args: Any
     ) -> tuple[optax.Updates, PerturbedState]:
-        grad_norm = vectors.dot(updates, updates) ** 0.5
-        kick_now = _kick.is_due(state.kicks, grad_norm, threshold, interval)
+        grads = updates
         updates, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
 
         def add_kick(updates: optax.Updates) -> optax.Updates:
             return vectors.add_scaled(updates, 1, _kick.draw_kick(state.kicks, updates, radius))
 
-        updates = jax.lax.cond(kick_now, add_kick, lambda updates: updates, updates)
-        return updates, PerturbedState(inner_state, _kick.one_step_later(state.kicks, kick_now))
+        with lenient():
+            is_due = _kick.is_due(
+                state.kicks, vectors.dot(grads, grads) ** 0.5, threshold, interval
+            )
+            updates = jax.lax.cond(is_due, add_kick, lambda updates: updates, updates)
+            return updates, PerturbedState(inner_state, _kick.one_step_later(state.kicks, is_due))
 
     return optax.GradientTransformationExtraArgs(init, update)
 

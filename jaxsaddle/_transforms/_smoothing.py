@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxsaddle._basics._checks import require_non_negative
+from jaxsaddle._basics._settings import lenient
 from jaxsaddle.linalg._laplacian_smoothing import bound_on, smooth_ring
 
 
@@ -48,6 +49,7 @@ def scale_by_laplacian_smoothing(
     ) -> tuple[optax.Updates, SmoothingState]:
         current = sigma(state.count) if callable(sigma) else sigma
 
+        @lenient()
         def smooth(ring: optax.Updates) -> optax.Updates:
             return smooth_ring(ring, current, bound)
 

@@ -122,7 +122,16 @@ def follow(objective: Objective, start: Point, line: Line, correct: Correction |
         vectors.dot(start.grad, line.direction),
         ~(line.trusts_slopes | line.expects_parabola),
     )
+    length, one = vectors.max_abs(line.direction), jnp.ones_like(slope)
+    own_size = vectors.size_of(start.x) / length
     close = vectors.scale(4 * objective.epsilon**0.5, vectors.magnitudes(start.x))
+
+    def trusted(step: jax.Array, last: jax.Array) -> jax.Array:
+        """Around the point's own size, a simulator is sent no further than twice the last trial."""
+        if not objective.is_simulator:
+            return step
+        limit = jnp.maximum(2 * last, own_size / 4)
+        return jnp.where(last < 64 * own_size, jnp.minimum(step, limit), step)
 
     def try_step(bracket: _Bracket) -> _Bracket:
         trail, near, step, factor, _ = bracket
@@ -171,7 +180,7 @@ def follow(objective: Objective, start: Point, line: Line, correct: Correction |
         stride = jnp.where(is_easing, 4, factor)
         step = jnp.select(
             [trail.far == jnp.inf, near == 0],
-            [step * stride, step / factor],
+            [trusted(step * stride, step), step / factor],
             jnp.sqrt(near) * jnp.sqrt(trail.far),
         )
         is_spent = (trail.evaluations >= line.max_trials * (1 + bends * _MAX_CORRECTIONS)) | (
@@ -180,7 +189,6 @@ def follow(objective: Objective, start: Point, line: Line, correct: Correction |
         finished = is_parabola | is_level | trail.ran_away | (trail.far <= 2 * near) | is_spent
         return _Bracket(trail, near, step, jnp.minimum(stride**2, _MAX_FACTOR), finished)
 
-    length, one = vectors.max_abs(line.direction), jnp.ones_like(slope)
     is_empty = ~((length > 0) & (length < jnp.inf) & (line.max_trials > 0))
-    first = _Bracket(no_trail(start), 0 * one, one, 4 * one, is_empty)
+    first = _Bracket(no_trail(start), 0 * one, trusted(one, 0 * one), 4 * one, is_empty)
     return loop(lambda bracket: ~bracket.finished, try_step, first).trail

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._basics._control import select
-from jaxsaddle._objective import Point
+from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict._lines import MAX_TRIALS, Line, Trail, no_trail
 from jaxsaddle._verdict._model import Model, Spectrum
 from jaxsaddle._verdict._slope import MARGIN, Promise
@@ -54,7 +54,7 @@ class Surroundings(NamedTuple):
     gtol: Tolerance
     ctol: Tolerance
     seed: jax.Array
-    epsilon: float
+    objective: Objective
 
     def first_look(self) -> Look:
         no, trail = jnp.bool_(False), no_trail(self.point)
@@ -91,8 +91,10 @@ class Surroundings(NamedTuple):
         balanced = vectors.divide(direction, scales.weights)
         is_curved = jax.tree.map(jnp.logical_not, scales.is_idle)
         curved_share = vectors.norm(vectors.masked(is_curved, balanced)) / vectors.norm(balanced)
-        nearby = jnp.maximum(scales.extent, jnp.sqrt(noise / (8 * self.epsilon)))
-        visible = 8 * jnp.sqrt(jnp.maximum(noise, self.promise.reachable)) + self.epsilon * nearby
+        epsilon = self.objective.epsilon
+        nearby = jnp.maximum(scales.extent, jnp.sqrt(noise / (8 * self.objective.value_epsilon)))
+        least = self.objective.value_epsilon**0.5 if self.objective.is_simulator else 64 * epsilon
+        visible = 8 * jnp.sqrt(jnp.maximum(noise, self.promise.reachable)) + least * nearby
         visible *= jnp.where(pair == 0, jax.lax.rsqrt(spectrum.lowest), 1)
         length = jnp.where(spectrum.is_definite, visible, nearby)
         direction = vectors.scale(length / vectors.norm(balanced), direction)
@@ -108,7 +110,7 @@ class Surroundings(NamedTuple):
         return Line(
             vectors.scale(jnp.where(is_uphill == (look.rays % 2 == 0), -1, 1), direction),
             MARGIN * noise,
-            blur=min(16 * self.epsilon, 0.01) * vectors.dot(new, new),
+            blur=min(16 * epsilon, 0.01) * vectors.dot(new, new),
             nearby=jnp.where(
                 is_plain | is_descent, jnp.inf, jnp.fmax(nearby / length / curved_share, 1)
             ),

@@ -18,11 +18,17 @@ EVALUATIONS = 4 * _PAIRS
 class Noise(NamedTuple):
     """The noise that ``all`` variables bring, and that of the ``moving`` ones alone.
 
-    The rounding of a variable that stays where it is excuses nothing in the others.
+    The rounding of a variable that stays where it is excuses nothing in the others. Nor does a
+    jump in the function, which shows on one side only, so ``two_sided`` leaves it out.
     """
 
     all: jax.Array
     moving: jax.Array
+    two_sided: jax.Array
+
+    @property
+    def of_free_steps(self) -> jax.Array:
+        return jnp.minimum(self.moving, self.two_sided)
 
 
 def measure_noise(objective: Objective, point: Point, is_moving: Vector) -> Noise:
@@ -48,4 +54,6 @@ def measure_noise(objective: Objective, point: Point, is_moving: Vector) -> Nois
     gaps = jnp.abs(sides[..., 0] - sides[..., 1]) - own_rounding
     largest = jnp.max(jnp.where(jnp.isfinite(gaps), gaps, 0), axis=1)
     floor = value_rounding(objective, point.value).astype(dtype) / 2 + 16 * jnp.finfo(dtype).tiny
-    return Noise(*jnp.maximum(2 * jnp.stack([jnp.max(largest), largest[1]]), floor))
+    calmer = jnp.max(jnp.where(jnp.isfinite(gaps), jnp.min(jnp.abs(sides), axis=2), 0))
+    levels = jnp.max(largest), largest[1], jnp.minimum(jnp.max(largest), 16 * calmer)
+    return Noise(*jnp.maximum(2 * jnp.stack(levels), floor))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from jaxsaddle._basics._control import loop, once, select, when
 from jaxsaddle._basics._keys import seed_of
+from jaxsaddle._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict import _noise
 from jaxsaddle._verdict._dense_model import DenseModel
@@ -96,9 +97,7 @@ def examine(
     model = _model(objective, point, request)
     newton_step = model.newton_step(is_thorough & ~gtol.is_given)
     promise = promise_of(objective, point, newton_step, model.scales.weights)
-    around = Surroundings(
-        point, model, promise, gtol, ctol, seed_of(request.key), objective.epsilon
-    )
+    around = Surroundings(point, model, promise, gtol, ctol, seed_of(request.key), objective)
 
     def proceed(survey: _Survey) -> jax.Array:
         looks_on = (survey.stage == _LOOK) | around.has_more(survey.look, survey.spectrum)
@@ -137,20 +136,25 @@ def examine(
     )
     _, newton, spectrum, look, evaluations = loop(proceed, advance, first)
     slope = judge_slope(point, promise, newton, gtol)
-    is_pinched = ~gtol.is_given & _is_pinched(point, slope, spectrum)
+    is_pinched = ~gtol.is_given & _is_pinched(objective, point, slope, spectrum, model)
     is_stationary = slope.is_stationary & (look.curves_down | ~(look.found_lower | is_pinched))
     is_saddle = is_stationary & (look.curves_down | around.is_below_ctol(spectrum))
     products = newton_step.products + spectrum.bottom.products
     return Verdict(slope, spectrum, look, is_stationary, is_saddle, evaluations, products)
 
 
-def _is_pinched(point: Point, slope: Slope, spectrum: Spectrum) -> jax.Array:
+def _is_pinched(
+    objective: Objective, point: Point, slope: Slope, spectrum: Spectrum, model: Model
+) -> jax.Array:
     """Where curvature is negative or unknown, a step that is lost in rounding is no excuse.
 
-    The exception is an exact fit, whose whole value is rounding.
+    The exception is an exact fit, whose whole value is rounding. Noise that is larger than the
+    model's own terms could bring is roughness, and no excuse either.
     """
     is_exact = jnp.abs(point.value) <= slope.allowed
-    allowed = jnp.where(is_exact, slope.allowed, MARGIN * slope.promise.noise.moving)
+    allowed = jnp.where(is_exact, slope.allowed, MARGIN * slope.promise.noise.of_free_steps)
+    terms = jnp.abs(point.value) + model.scales.extent**2 / 16
+    allowed = jnp.minimum(allowed, MARGIN * value_rounding(objective, terms))
     is_unknown = ~spectrum.is_known & (point.grad_norm > 0)
     return is_unknown | (spectrum.is_steeply_negative & (slope.promise.total > allowed))
 

@@ -79,10 +79,10 @@ def promise_of(objective: Objective, point: Point, newton: NewtonStep, weights: 
 
 def judge_slope(point: Point, promise: Promise, trail: Trail, gtol: Tolerance) -> Slope:
     fell = trail.gain > promise.noise.moving
-    allowed = MARGIN * jnp.maximum(promise.noise.all, trail.unseen)
+    allowed = MARGIN * jnp.maximum(promise.noise.two_sided, trail.unseen)
     # At the edge of the domain the noise can be anything, so there it excuses nothing.
     is_walled = (trail.wall != Wall.NONE) & (trail.far <= 1)
-    allowed = jnp.where(is_walled, promise.noise.moving, allowed)
+    allowed = jnp.where(is_walled, promise.noise.of_free_steps, allowed)
     is_at_floor = point.is_finite & promise.is_complete & ~fell & (promise.reachable <= allowed)
     is_within = point.is_finite & (point.grad_norm <= gtol.value)
     is_stationary = jnp.where(gtol.is_given, is_within, is_at_floor)
