@@ -1,5 +1,8 @@
 """Objectives, solvers and independent references that several test files share."""
 
+import functools
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,12 +71,8 @@ def assert_converged_to(solution, size, atol=1e-6):
     np.testing.assert_allclose(np.abs(solution.x), size, atol=atol)
 
 
-def assert_same_bits(a, b):
-    jax.tree.map(lambda x, y: np.testing.assert_array_equal(x, y, strict=True), a, b)
-
-
-def assert_close(a, b, **tolerances):
-    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, **tolerances), a, b)
+assert_same_bits = functools.partial(chex.assert_trees_all_equal, strict=True)
+assert_close = functools.partial(chex.assert_trees_all_close, rtol=1e-7)
 
 
 def with_spectrum(eigenvalues, seed=0):

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import flax.serialization
 import jax
 import jax.numpy as jnp
@@ -41,15 +42,13 @@ def loss(params):
     return sum(jnp.sum((leaf**2 - 1) ** 2) for leaf in jax.tree.leaves(params))
 
 
-def stepper(optimizer, traces=None, **extra):
-    @jax.jit
+def stepper(optimizer, compiler=jax.jit, **extra):
+    @compiler
     def step(params, state):
-        if traces is not None:
-            traces.append(1)
         updates, state = optimizer.update(
             jax.grad(loss)(params), state, params, value_fn=loss, **extra
         )
-        assert jax.tree.map(jnp.result_type, updates) == jax.tree.map(jnp.result_type, params)
+        chex.assert_trees_all_equal_dtypes(updates, params)
         return optax.apply_updates(params, updates), state
 
     return step
@@ -88,10 +87,10 @@ def test_keys_of_every_kind(name):
 
 @every_transformation
 def test_bfloat16_traces_once_and_keeps_the_state_types(name):
-    optimizer, traces, params = build(name), [], start(jnp.bfloat16)
+    chex.clear_trace_counter()
+    optimizer, params = build(name), start(jnp.bfloat16)
     first = params, optimizer.init(params)
-    last = run(stepper(optimizer, traces), first)
-    assert len(traces) == 1
+    last = run(stepper(optimizer, lambda step: jax.jit(chex.assert_max_traces(step, n=1))), first)
     assert jax.tree.map(jax.typeof, first) == jax.tree.map(jax.typeof, last)
     assert np.isfinite(flat(last[0]).astype(float)).all()
 

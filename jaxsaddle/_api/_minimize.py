@@ -75,7 +75,8 @@ def minimize(
         fun: ``fun(x, *args)`` returns a real scalar, and JAX can take its gradient.
         x0: The start: a number, a list of numbers, an array or any pytree. Leaves that are not
             numbers come back unchanged, as do booleans, keys and unsigned integers.
-        solver: A solver or any optax optimiser. By default :class:`NCN` up to 64 variables, and
+        solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By
+            default :class:`NCN` up to 64 variables, and
             :class:`KrylovNCN` above.
         args: Further arguments of ``fun``. Anything but a tuple is one argument.
         key: An int, a typed key or a legacy key. ``None`` is a fixed seed.

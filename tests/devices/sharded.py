@@ -98,6 +98,17 @@ def test_sharded_starts_on_auto_axes():
     np.testing.assert_allclose(np.abs(solutions.x), [[1, 0]] * 8, atol=1e-6)
 
 
+def test_shard_map_on_auto_axes():
+    def solve(target):
+        solution = js.minimize(lambda x: jnp.sum((x**2 - target) ** 2), np.zeros(2))
+        return solution.x, solution.success[None]
+
+    mesh, targets = jax.sharding.Mesh(jax.devices(), "d"), RANDOM.uniform(1, 9, 8)
+    x, success = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=P("d"), out_specs=P("d")))(targets)
+    assert success.all()
+    np.testing.assert_allclose(x**2, targets, atol=1e-6)
+
+
 @pytest.mark.parametrize("name", TRANSFORMATIONS)
 def test_transformations_keep_the_sharding(mesh, name):
     optimizer = optax.with_extra_args_support(TRANSFORMATIONS[name])
