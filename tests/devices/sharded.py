@@ -104,7 +104,9 @@ def test_shard_map_on_auto_axes():
         return solution.x, solution.success[None]
 
     mesh, targets = jax.sharding.Mesh(jax.devices(), "d"), RANDOM.uniform(1, 9, 8)
-    x, success = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=P("d"), out_specs=P("d")))(targets)
+    x, success = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=P("d"), out_specs=P("d")))(
+        targets
+    )
     assert success.all()
     np.testing.assert_allclose(x**2, targets, atol=1e-6)
 
