@@ -14,6 +14,7 @@ from benchmarks import (
     rosenbrock,
     scaling,
     transforms,
+    workloads,
 )
 from benchmarks.harness import describe_machine
 
@@ -21,6 +22,7 @@ SELF_CONTAINED = {
     "rosenbrock": rosenbrock.single,
     "vmap": rosenbrock.batch,
     "first-call": rosenbrock.first_call,
+    "workloads": workloads.run,
     "updates": transforms.updates,
     "training": transforms.training,
     "scaling": scaling.run,

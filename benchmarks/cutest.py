@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.harness import is_minimum, table
-from benchmarks.solvers import ALL, JAX, OURS, Contest
+from benchmarks.solvers import ALL, JAX, OURS, Contest, Goal
 
 GTOL = 1e-6
 
@@ -31,7 +31,7 @@ def problems(smallest, largest):
 
 
 def compete(problem, names, max_steps, seconds):
-    contest = Contest(lambda x: problem.objective(x, problem.args), (), GTOL)
+    contest = Contest(lambda x: problem.objective(x, problem.args), (), Goal(GTOL))
     x0 = jnp.asarray(problem.y0, float)
 
     def hessian(x):

@@ -1,6 +1,7 @@
 """The small CUTEst problems with default tolerances, in their own units and in random ones."""
 
 import json
+import time
 import warnings
 
 import jax
@@ -13,6 +14,7 @@ from benchmarks.harness import table
 
 DECADES = 6
 MARGIN = 1e-6
+SECONDS = 20
 
 
 def is_as_low(value, reference):
@@ -45,12 +47,18 @@ def solve_in_both(problem):
     def rescaled(x, units):
         return plain(x * units)
 
+    def stop_when_late(info):
+        times.append(time.perf_counter())
+        if times[-1] - times[0] > SECONDS:
+            raise StopIteration
+
     x0, random = np.asarray(problem.y0, float), np.random.default_rng(list(problem.name.encode()))
     derivatives = jax.jit(jax.value_and_grad(plain)), jax.jit(jax.hessian(plain))
     results = {}
     for name, decades in {"plain": 0, "random": DECADES}.items():
         units = 10 ** random.uniform(-decades, decades, x0.shape)
-        solution = js.minimize(rescaled, x0 / units, args=units)
+        times = []
+        solution = js.minimize(rescaled, x0 / units, args=units, callback=stop_when_late)
         value, success = float(solution.value), bool(solution.success)
         lowest = _lowest_nearby(*derivatives, np.asarray(solution.x) * units) if success else value
         results[name] = {
@@ -81,7 +89,7 @@ def summarize(results):
         return [units, *counts, as_low, f"{np.median([r['steps'] for r in own]):.0f}"]
 
     header = ["Units", "Successes", "Strict", "False", "As low as in plain units", "Median steps"]
-    title = f"CUTEst, n ≤ 200, every default: {len(results)} problems"
+    title = f"CUTEst, n ≤ 200, every default: {len(results)} problems, {SECONDS} s"
     table(title, header, map(row, ("plain", "random")))
     for name, result in results.items():
         for units, own in result.items():

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsaddle as js
 from benchmarks.harness import duration, in_new_process, peak_gigabytes, table, timed, warm_times
-from benchmarks.solvers import OURS, Contest
+from benchmarks.solvers import OURS, Contest, Goal
 
 GTOL = 1e-4
 PATIENCE = 4  # A peer gets this many times our time.
@@ -118,7 +118,7 @@ def _share_in_derivatives(matrix, rank):
 def _median_time(name, matrix, rank, cap):
     """The median seconds to the minimum over three seeds, and the seconds to compile."""
     jax.config.update("jax_enable_x64", True)
-    contest = Contest(misfit, (jnp.asarray(matrix),), GTOL)
+    contest = Contest(misfit, (jnp.asarray(matrix),), Goal(GTOL))
     minimum = np.sum(np.linalg.svd(matrix, compute_uv=False)[rank:] ** 2) / 2
     starts = [jnp.asarray(random_start(rank, seed)) for seed in range(3)]
     compiling, seconds = contest.compile(name, starts[0]), []

@@ -10,9 +10,9 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks.harness import duration, in_new_process, is_minimum, table, timed, warm_times
-from benchmarks.solvers import ALL, JAX, OURS, Contest, Outcome
+from benchmarks.solvers import ALL, JAX, OURS, Contest, Goal, Outcome
 
-GTOL = 1e-6
+GOAL = Goal(gtol=1e-6)
 MAX_STEPS = 100_000
 BFGS = "optimistix BFGS"
 OWN_RULE = "optimistix BFGS, by its own stopping rule"
@@ -21,14 +21,14 @@ fun = js.problems.rosenbrock().fun
 
 def is_solved(x):
     x = np.asarray(x)
-    return is_minimum(scipy.optimize.rosen_der(x), lambda: scipy.optimize.rosen_hess(x), GTOL)
+    return is_minimum(scipy.optimize.rosen_der(x), lambda: scipy.optimize.rosen_hess(x), GOAL.gtol)
 
 
 def single(options):
     sizes = (2, 100) if options.quick else (2, 10, 100, 1000)
     columns = []
     for size in sizes:
-        contest, x0 = Contest(fun, (), GTOL), js.problems.rosenbrock(size).x0
+        contest, x0 = Contest(fun, (), GOAL), js.problems.rosenbrock(size).x0
         calls, slow, notes = {}, {}, {}
         for name in ALL:
             contest.compile(name, x0)
@@ -41,7 +41,7 @@ def single(options):
                 slow[name] = seconds
         for name in (OURS, BFGS) if size <= 100 else ():
             calls[f"{name}, called directly"] = functools.partial(
-                JAX[name], fun, GTOL, x0, (), MAX_STEPS
+                JAX[name], fun, GOAL, x0, (), MAX_STEPS
             )
         times = warm_times(calls, seconds=4) | slow
         columns.append(
@@ -74,7 +74,7 @@ def _bfgs_by_its_own_rule(x0):
 def batch(options):
     rows = []
     for size in (2, 10):
-        contest = Contest(fun, (), GTOL)
+        contest = Contest(fun, (), GOAL)
         starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (2000, size)))
         calls = {
             name: functools.partial(
@@ -107,7 +107,7 @@ def batch(options):
 def _first_call(name):
     jax.config.update("jax_enable_x64", True)
     x0 = jax.block_until_ready(jnp.array([-1.2, 1]))
-    return timed(JAX[name], fun, GTOL, x0, (), MAX_STEPS)[1]
+    return timed(JAX[name], fun, GOAL, x0, (), MAX_STEPS)[1]
 
 
 def first_call(options):

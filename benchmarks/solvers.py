@@ -1,4 +1,4 @@
-"""jaxsaddle and its peers behind one interface. All stop at the same Euclidean gradient norm."""
+"""jaxsaddle and its peers behind one interface. All stop at the same goal."""
 
 import functools
 import math
@@ -21,22 +21,33 @@ OURS = "jaxsaddle"
 SCIPY = ("trust-exact", "trust-krylov", "BFGS", "L-BFGS-B")
 
 
+class Goal(NamedTuple):
+    """A Euclidean gradient norm, or for a peer also a value. No ``gtol`` means our default."""
+
+    gtol: float | None
+    value: float | None = None
+
+    def is_met(self, value, grad_norm):
+        is_flat = grad_norm <= self.gtol
+        return is_flat if self.value is None else is_flat | (value <= self.value)
+
+
 class Outcome(NamedTuple):
     x: jax.Array
     steps: int
     claims_success: bool
 
 
-def _jaxsaddle(fun, gtol, x0, args, max_steps, is_late=None):
+def _jaxsaddle(fun, goal, x0, args, max_steps, is_late=None):
     def nan_when_late(x, *args):
         return fun(x, *args) + jnp.where(is_late(x[0]), jnp.nan, 0)
 
     objective = nan_when_late if is_late else fun
-    solution = js.minimize(objective, x0, args=args, gtol=gtol, max_steps=max_steps)
+    solution = js.minimize(objective, x0, args=args, gtol=goal.gtol, max_steps=max_steps)
     return Outcome(solution.x, solution.steps, solution.success)
 
 
-def _optax_lbfgs(fun, gtol, x0, args, max_steps, is_late=None):
+def _optax_lbfgs(fun, goal, x0, args, max_steps, is_late=None):
     def loss(x):
         return fun(x, *args)
 
@@ -47,27 +58,28 @@ def _optax_lbfgs(fun, gtol, x0, args, max_steps, is_late=None):
         return optax.apply_updates(x, updates), state
 
     def progress(state):
-        return optax.tree.get(state, "count"), jnp.linalg.norm(optax.tree.get(state, "grad"))
+        steps, value, grad = (optax.tree.get(state, name) for name in ("count", "value", "grad"))
+        return steps, value, jnp.linalg.norm(grad)
 
     def proceed(carry):
-        steps, norm = progress(carry[1])
+        steps, value, norm = progress(carry[1])
         spent = (steps >= max_steps) | (is_late(steps) if is_late else False)
-        return (steps == 0) | ((norm > gtol) & ~spent)
+        return (steps == 0) | ~(goal.is_met(value, norm) | jnp.isnan(norm) | spent)
 
     optimizer = optax.lbfgs()
     x, state = jax.lax.while_loop(proceed, step, (x0, optimizer.init(x0)))
-    steps, norm = progress(state)
-    return Outcome(x, steps, norm <= gtol)
+    steps, value, norm = progress(state)
+    return Outcome(x, steps, goal.is_met(value, norm))
 
 
-class _UntilGradient(optimistix.AbstractMinimiser):
-    """An optimistix solver that stops on the gradient, and not on the change in x and f."""
+class _UntilGoal(optimistix.AbstractMinimiser):
+    """An optimistix solver that stops at the goal, and not on the change in x and f."""
 
     inner: optimistix.AbstractMinimiser
-    atol: float
+    goal: Goal
     max_steps: jax.Array
     is_late: Callable | None
-    rtol = 0.0
+    rtol = atol = 0.0
     norm = staticmethod(optimistix.two_norm)
 
     def init(self, *arguments):
@@ -82,20 +94,21 @@ class _UntilGradient(optimistix.AbstractMinimiser):
         # Each trial of its line search is one of optimistix's own steps.
         spent = (inner.num_accepted_steps > self.max_steps) | (trials > 4 * self.max_steps)
         spent |= self.is_late(trials) if self.is_late else False
-        arrived = (trials > 0) & ~(self.norm(inner.f_info.grad) > self.atol)
+        norm = self.norm(inner.f_info.grad)
+        arrived = (trials > 0) & (self.goal.is_met(inner.f_info.f, norm) | jnp.isnan(norm))
         return arrived | spent, optimistix.RESULTS.successful
 
     def postprocess(self, fn, y, aux, args, options, state, tags, result):
         return y, aux, {}
 
 
-def _optimistix(method, fun, gtol, x0, args, max_steps, is_late=None):
-    solver = _UntilGradient(method(rtol=0.0, atol=0.0), gtol, jnp.asarray(max_steps), is_late)
+def _optimistix(method, fun, goal, x0, args, max_steps, is_late=None):
+    solver = _UntilGoal(method(rtol=0.0, atol=0.0), goal, jnp.asarray(max_steps), is_late)
     solution = optimistix.minimise(
         _with_packed_args(fun), solver, x0, args, max_steps=None, throw=False
     )
     state = solution.state[0]
-    arrived = jnp.linalg.norm(state.f_info.grad) <= gtol
+    arrived = goal.is_met(state.f_info.f, jnp.linalg.norm(state.f_info.grad))
     return Outcome(solution.value, state.num_accepted_steps - 1, arrived)
 
 
@@ -116,19 +129,19 @@ ALL = (OURS, *SCIPY, *list(JAX)[1:])
 class Contest:
     """One objective ``fun(x, *args)`` of a flat vector, with everything compiled on first use."""
 
-    def __init__(self, fun, args, gtol):
-        self.args, self.gtol = args, gtol
+    def __init__(self, fun, args, goal):
+        self.args, self.goal = args, goal
         self.value_and_grad = jax.jit(jax.value_and_grad(fun))
         self.hessian = jax.jit(jax.hessian(fun))
         self.product = jax.jit(
             lambda x, v, *args: jax.jvp(lambda x: jax.grad(fun)(x, *args), (x,), (v,))[1]
         )
         self.jitted = {
-            name: jax.jit(functools.partial(solve, fun, gtol)) for name, solve in JAX.items()
+            name: jax.jit(functools.partial(solve, fun, goal)) for name, solve in JAX.items()
         }
         self._deadline = math.inf
         self._clocked = {
-            name: jax.jit(functools.partial(solve, fun, gtol, is_late=self._is_late))
+            name: jax.jit(functools.partial(solve, fun, goal, is_late=self._is_late))
             for name, solve in JAX.items()
         }
 
@@ -139,7 +152,9 @@ class Contest:
 
     def solve(self, name, x0, max_steps, seconds=math.inf):
         if name in SCIPY:
-            return self._scipy(name, np.asarray(x0), max_steps, time.perf_counter() + seconds)
+            return self._scipy(
+                name, np.asarray(x0, float), max_steps, time.perf_counter() + seconds
+            )
         return self.jitted[name](x0, self.args, max_steps)
 
     def solve_by_clock(self, name, x0, max_steps, seconds):
@@ -173,12 +188,12 @@ class Contest:
         return jax.pure_callback(read_clock, jnp.bool_(False), after, vmap_method="sequential")
 
     def _scipy(self, method, x0, max_steps, deadline):
-        latest = {"x": x0, "grad": np.inf}
+        latest = {"x": x0, "value": np.inf, "grad": np.inf}
 
         def value_and_grad(x):
             value, grad = self.value_and_grad(x, *self.args)
-            latest.update(x=x.copy(), grad=np.asarray(grad))
-            return float(value), latest["grad"]
+            latest.update(x=x.copy(), value=float(value), grad=np.asarray(grad, float))
+            return latest["value"], latest["grad"]
 
         def product(x, vector):
             if time.perf_counter() > deadline:
@@ -186,13 +201,13 @@ class Contest:
             return np.asarray(self.product(x, vector, *self.args))
 
         def arrived():
-            return np.linalg.norm(latest["grad"]) <= self.gtol
+            return self.goal.is_met(latest["value"], np.linalg.norm(latest["grad"]))
 
         def stop(intermediate_result):
             if (method == "L-BFGS-B" and arrived()) or time.perf_counter() > deadline:
                 raise StopIteration
 
-        options = {"maxiter": max_steps, "gtol": self.gtol}
+        options = {"maxiter": max_steps, "gtol": self.goal.gtol}
         settings = {
             "trust-exact": {
                 "hess": lambda x: np.asarray(self.hessian(x, *self.args)),

@@ -10,6 +10,7 @@ import jaxsaddle as js
 
 GTOL = 1e-6
 MAX_STEPS = 1000
+STARTS = 32
 
 
 def plain_lbfgs(problem: js.problems.Problem) -> tuple[Any, jax.Array]:
@@ -39,7 +40,7 @@ def plain_lbfgs(problem: js.problems.Problem) -> tuple[Any, jax.Array]:
 
 
 def compare(title: str, problem: js.problems.Problem) -> None:
-    fun, x0, args, minimum = problem
+    fun, x0, args, _ = problem
     stop, value = plain_lbfgs(problem)
     certificate = js.certify(fun, stop, args=args, gtol=GTOL)
     solution = js.minimize(fun, x0, args=args)
@@ -49,9 +50,15 @@ def compare(title: str, problem: js.problems.Problem) -> None:
         f"  optax.lbfgs stops at {value:12.6f}  gradient norm {certificate.grad_norm:.0e}\n"
         f"  certify says         {verdict:>12}  lowest curvature {certificate.min_eigenvalue:.3f}\n"
         f"  minimize ends at     {solution.value:12.6f}  {js.Status(int(solution.status)).name}, "
-        f"steps {solution.steps}, escapes {solution.escapes}\n"
-        f"  the known minimum is {minimum:12.6f}"
+        f"steps {solution.steps}, escapes {solution.escapes}"
     )
+
+
+def best_of_batch(problem: js.problems.Problem, random: np.random.Generator) -> None:
+    starts = random.normal(problem.x0, 0.3, (STARTS, *problem.x0.shape))
+    solutions = jax.vmap(lambda x0: js.minimize(problem.fun, x0, args=problem.args))(starts)
+    best = solutions.value.min(where=solutions.success, initial=np.inf)
+    print(f"  best of {STARTS} starts is {best:12.6f}  the cluster has four local minima")
 
 
 def main() -> None:
@@ -59,9 +66,12 @@ def main() -> None:
     noise = 0.1 * random.normal(size=(15, 10))
     matrix = random.normal(size=(15, 2)) @ random.normal(size=(2, 10)) + noise
     with jax.enable_x64(True):
-        compare("Seven Lennard-Jones atoms, from a flat hexagon", js.problems.lennard_jones(7))
-        print("  (the lowest of the cluster's four local minima)\n")
-        compare("A 15 × 10 matrix at rank 2, from zero", js.problems.factorization(matrix, 2))
+        cluster, product = js.problems.lennard_jones(7), js.problems.factorization(matrix, 2)
+        compare("Seven Lennard-Jones atoms, from a flat hexagon", cluster)
+        best_of_batch(cluster, random)
+        print(f"  the known minimum is {cluster.minimum:12.6f}\n")
+        compare("A 15 × 10 matrix at rank 2, from zero", product)
+        print(f"  the known minimum is {product.minimum:12.6f}")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,9 @@
 import contextlib
 import dataclasses
 import gc
+import os
+import subprocess
+import sys
 import types
 import weakref
 
@@ -205,3 +208,22 @@ def test_a_thousand_solves_keep_nothing_alive():
     later_arrays, later_objects = census()
     assert later_arrays <= arrays and later_objects < objects + 1000
     assert [reference() for reference in references] == [None, None]
+
+
+SOLVE_AND_LOG = """
+import jax, jaxsaddle as js
+jax.config.update("jax_log_compiles", True)
+print(float(js.minimize(lambda x, a: (x - a) ** 2, 0.0, args={target}).x))
+"""
+
+
+def test_a_second_process_uses_the_persistent_cache(tmp_path):
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",  # Tests compile with less effort.
+    }
+    for target, is_cached in ((2.0, False), (3.0, True)):
+        command = [sys.executable, "-c", SOLVE_AND_LOG.format(target=target)]
+        run = subprocess.run(command, env=os.environ | cache, capture_output=True, text=True)
+        assert float(run.stdout) == pytest.approx(target)
+        assert ("cache hit for 'jit_jaxsaddle'" in run.stderr) == is_cached

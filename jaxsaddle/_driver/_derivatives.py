@@ -72,9 +72,10 @@ def _replaced(arrays: list[Any], replaced: Data) -> list[Any]:
 
 def _joint_mode(objective: Objective, x: Vector, data: Data) -> Mode:
     """The data may pass through a loop or a custom rule that the variables do not."""
+    program = objective.evaluate  # JAX's caches keep `evaluate`, so it must hold no tracer.
 
     def evaluate(both: tuple[Vector, Data], arrays: list[Any]) -> tuple:
-        return objective.evaluate(both[0], _replaced(arrays, both[1]))
+        return program(both[0], _replaced(arrays, both[1]))
 
     joint = dataclasses.replace(objective, evaluate=evaluate)
     return in_workable_mode(joint, (x, data), Objective.value_and_grad)[0].mode

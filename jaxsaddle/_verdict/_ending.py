@@ -125,7 +125,7 @@ class Situation(NamedTuple):
         slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look
         succeeded, wall = status == Status.CONVERGED, slope.trail.wall
         is_blocked = ~succeeded & ~verdict.is_stationary & (status != Status.MAX_STEPS)
-        pulls = self._pulls()
+        pulls = self._pulls(verdict.weights)
         is_pulled = ~spectrum.is_known & (vectors.max_abs(pulls) > 1 / 8)
         falls = slope.fell | look.found_lower
         finding = _first_that_holds(
@@ -156,15 +156,22 @@ class Situation(NamedTuple):
         suspects = select(self.point.is_finite, suspects, vectors.cast_like(is_nan, suspects))
         return Diagnosis(finding, jax.tree.map(jnp.nan_to_num, suspects), jnp.bool_(self.escape))
 
-    def _pulls(self) -> Vector:
-        """1 for a variable whose slope, kept up since the start, accounts for the whole fall."""
-        fall = (self.start.value - self.point.value).astype(self.point.grad_norm.dtype)
+    def _pulls(self, weights: Vector) -> Vector:
+        """1 for a variable whose slope, kept up since the start, accounts for the whole fall.
+
+        Where the whole valley is a few roundings wide, the slope across it means nothing.
+        """
+        x, value, grad, grad_norm = self.point
+        fall = (self.start.value - value).astype(grad_norm.dtype)
 
         def pull(slope: jax.Array, way: jax.Array) -> jax.Array:
             share = jnp.abs(slope * way) / fall.astype(way.real.dtype)
             return jnp.fmax(jnp.minimum(share, 1 / share), 0)
 
-        return jax.tree.map(pull, self.point.grad, vectors.difference(self.point.x, self.start.x))
+        is_wide = jax.tree.map(jnp.greater, weights, vectors.scale(100, vectors.roundings(x)))
+        return jax.tree.map(
+            pull, vectors.masked(is_wide, grad), vectors.difference(x, self.start.x)
+        )
 
     def _status(self, verdict: Verdict, unbounded: jax.Array) -> jax.Array:
         is_unknown = ~verdict.spectrum.is_known

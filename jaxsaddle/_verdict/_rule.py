@@ -65,6 +65,7 @@ class Verdict(NamedTuple):
     slope: Slope
     spectrum: Spectrum
     look: Look
+    weights: Vector
     is_stationary: jax.Array
     is_saddle: jax.Array
     evaluations: jax.Array
@@ -140,7 +141,8 @@ def examine(
     is_stationary = slope.is_stationary & (look.curves_down | ~(look.found_lower | is_pinched))
     is_saddle = is_stationary & (look.curves_down | around.is_below_ctol(spectrum))
     products = newton_step.products + spectrum.bottom.products
-    return Verdict(slope, spectrum, look, is_stationary, is_saddle, evaluations, products)
+    weights = model.scales.weights
+    return Verdict(slope, spectrum, look, weights, is_stationary, is_saddle, evaluations, products)
 
 
 def _is_pinched(
