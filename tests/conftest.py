@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -12,6 +13,7 @@ jax.config.update("jax_disable_most_optimizations", True)
 os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # Its older code generator takes half the time.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
     "seeded",
@@ -28,13 +30,6 @@ hypothesis.settings.load_profile("seeded")
 def _double_precision():
     """Tests run with x64 on, unless they ask for ``float32`` or ``dtype``."""
     jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _free_executables():
-    """Thousands of compiled kernels would exhaust the process's memory mappings."""
-    yield
-    jax.clear_caches()
 
 
 @pytest.fixture

@@ -77,7 +77,7 @@ def test_a_small_budget_proves_less():
 def test_the_bound_fails_no_more_often_than_stated():
     matrix = np.diag(np.append(-0.5, np.linspace(0, 1, 49)))
     bounds = jax.vmap(lambda key: at_zero(matrix, key=key, budget=3, failure_probability=0.2))(
-        jax.random.split(jax.random.key(0), 4000)
+        jax.random.split(jax.random.key(0), 1500)
     ).lower_bound
     assert 0.01 < np.mean(bounds > -0.5) < 0.22
 

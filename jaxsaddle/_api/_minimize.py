@@ -16,7 +16,7 @@ from jaxsaddle._basics._settings import lenient
 from jaxsaddle._driver._derivatives import as_minimum
 from jaxsaddle._driver._interrupt import interruptible
 from jaxsaddle._driver._loop import Driver
-from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch, history_padding
+from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._inputs import (
@@ -107,7 +107,7 @@ def minimize(
     solver = _as_solver(solver, x0)
     max_steps = solver._default_max_steps if max_steps is None else max_steps
     rows = _history_rows(history, max_steps)
-    watch = Watch(rows, history == "iterates", Static(callback), progress, history_padding())
+    watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {type(callback).__name__}.")
     with lenient():

@@ -42,16 +42,16 @@ class Watch:
     iterates: bool
     callback: Static
     progress: bool
-    padding: float
+    debugs_nans: bool
 
     @property
     def reaches_host(self) -> bool:
         return self.progress or self.callback.value is not None
 
-
-def history_padding() -> float:
-    """``jax_debug_nans`` would take NaN for a fault. As ``math.nan`` it equals itself in a key."""
-    return math.inf if jax.debug_nans.value else math.nan
+    @property
+    def padding(self) -> float:
+        """``jax_debug_nans`` would take NaN for a fault."""
+        return math.inf if self.debugs_nans else math.nan
 
 
 class Record(NamedTuple):
