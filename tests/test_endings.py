@@ -168,3 +168,19 @@ def test_a_jump_in_the_function_is_not_taken_for_rounding(dtype):
         for start in ([0.1, 0.2], [-2, 1]):
             solution = js.minimize(walled, start, args=height)
             assert not solution.success or solution.value == pytest.approx(245 / 24)
+
+
+def test_a_given_gtol_is_reached_below_the_noise_of_the_value():
+    pressures = np.linspace(80, 760, 14)
+
+    def volumes(b):
+        return b[0] * (1 - (1 + b[1] * pressures / 2) ** -2)
+
+    def fit(measured):
+        return js.minimize(lambda b: jnp.sum((volumes(b) - measured) ** 2), [500, 1e-4], gtol=1e-6)
+
+    solutions = jax.vmap(fit)(
+        np.random.default_rng(0).normal(volumes([340, 4e-4]), 0.07, (100, 14))
+    )
+    assert solutions.success.all()
+    assert np.linalg.norm(solutions.grad, axis=1).max() <= 1e-6

@@ -198,7 +198,8 @@ class Situation(NamedTuple):
         share = self._share(vectors.difference(trail.point.x, self.point.x))
         # An offset in the value hides the last digits of x, which Newton's steps still find.
         has_bottom = trail.is_parabola | ((trail.gain > 0) & (trail.far < _TAIL))
-        converges = has_bottom & (MARGIN * promise.reachable < self.last_promise)
+        nears_gtol = ~is_default & (MARGIN * trail.point.grad_norm < self.point.grad_norm)
+        converges = has_bottom & (nears_gtol | (MARGIN * promise.reachable < self.last_promise))
         lacks_digits = jnp.where(is_default, share > self._negligible, ~slope.is_stationary)
         sharpens = converges & lacks_digits & ~slope.fell
         helps = sharpens | (slope.fell & ~slope.is_stationary)

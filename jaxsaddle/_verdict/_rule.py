@@ -108,8 +108,8 @@ def examine(
     def advance(survey: _Survey) -> _Survey:
         stage, newton, spectrum, look, evaluations = survey
         spectrum = when(stage == _LOOK, model.spectrum, spectrum)
-        to_zero = line_to_zero(objective, point, judge_slope(point, promise, newton, gtol), reach)
-        line = select(stage == _NEWTON, promise.line, to_zero)
+        slope, line = judge_slope(point, promise, newton, gtol), promise.line(gtol)
+        line = select(stage == _NEWTON, line, line_to_zero(objective, point, slope, line, reach))
         looks = (stage >= _LOOK) & around.has_more(look, spectrum)
         line = select(looks, around.next_line(look, spectrum), line)
         line = line._replace(max_trials=line.max_trials * ((stage < _LOOK) | looks))

@@ -34,13 +34,12 @@ class Promise(NamedTuple):
     is_complete: jax.Array
     noise: Noise
 
-    @property
-    def line(self) -> Line:
+    def line(self, gtol: Tolerance) -> Line:
+        """On the way to a given ``gtol``, a value that rounded low must not hold the solve back."""
+        noise = self.noise.moving * jnp.where(gtol.is_given, MARGIN, 1)
         yes, endless = jnp.bool_(True), jnp.full_like(self.total, jnp.inf)
         trials = jnp.where(self.reachable > 0, MAX_TRIALS, 0).astype(jnp.int32)
-        return Line(
-            self.step, self.noise.moving, jnp.zeros_like(endless), endless, yes, ~yes, trials
-        )
+        return Line(self.step, noise, jnp.zeros_like(endless), endless, yes, ~yes, trials)
 
     def among(self, is_counted: Vector) -> jax.Array:
         return jnp.abs(vectors.total(vectors.masked(is_counted, self.shares)))
@@ -78,7 +77,7 @@ def promise_of(objective: Objective, point: Point, newton: NewtonStep, weights: 
 
 
 def judge_slope(point: Point, promise: Promise, trail: Trail, gtol: Tolerance) -> Slope:
-    fell = trail.gain > promise.noise.moving
+    fell = trail.gain > promise.line(gtol).noise
     allowed = MARGIN * jnp.maximum(promise.noise.two_sided, trail.unseen)
     # At the edge of the domain the noise can be anything, so there it excuses nothing.
     is_walled = (trail.wall != Wall.NONE) & (trail.far <= 1)
@@ -89,7 +88,9 @@ def judge_slope(point: Point, promise: Promise, trail: Trail, gtol: Tolerance) -
     return Slope(promise, trail, fell, allowed, is_at_floor, is_stationary)
 
 
-def line_to_zero(objective: Objective, point: Point, slope: Slope, reach: Vector) -> Line:
+def line_to_zero(
+    objective: Objective, point: Point, slope: Slope, newton: Line, reach: Vector
+) -> Line:
     """One trial, with every variable that is vanishing set to zero.
 
     Where the value vanishes too, each step gains a share of it, and only zero ends that chase.
@@ -103,6 +104,4 @@ def line_to_zero(objective: Objective, point: Point, slope: Slope, reach: Vector
     vanishing = jax.tree.map(is_vanishing, *sizes, reach)
     kept = vectors.masked(jax.tree.map(jnp.logical_not, vanishing), slope.trail.point.x)
     trials = (slope.fell & vectors.anywhere(vanishing)).astype(jnp.int32)
-    return slope.promise.line._replace(
-        direction=vectors.difference(kept, point.x), max_trials=trials
-    )
+    return newton._replace(direction=vectors.difference(kept, point.x), max_trials=trials)
