@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsaddle._basics._compiler import quickly_compiled
 from jaxsaddle._basics._settings import lenient
 from jaxsaddle._basics._varying import varying, varying_axes
 from jaxsaddle._objective._inputs import (
@@ -68,4 +69,4 @@ def _compiled(
         objective, x, traced = structure.unflatten(arrays)
         return function(objective, x, *settings, *traced)
 
-    return jax.jit(jaxsaddle)
+    return quickly_compiled(jaxsaddle)
