@@ -135,8 +135,11 @@ def test_a_funnel_is_no_success(method, dtype):
         effects = 8 + errors * random.normal(size=8)
         solution = js.minimize(centred_schools, start, args=(effects, errors), **method)
         assert not solution.success
-        assert "runs away" in solution.message and "x['log_tau']" in solution.message, solution
         assert "float64" not in solution.message
+        if solution.value < centred_schools(start, effects, errors):  # L-BFGS can also blow up.
+            assert "runs away" in solution.message and "x['log_tau']" in solution.message, solution
+        else:
+            assert solution.status == Status.NON_FINITE
 
 
 def test_a_network_whose_loss_still_falls_is_no_success(float32):

@@ -12,7 +12,7 @@ from jaxsaddle._solution import Status
 from jaxsaddle._verdict._lines import Wall
 from jaxsaddle._verdict._pause import shares_of_size
 from jaxsaddle._verdict._rule import Verdict
-from jaxsaddle._verdict._runaway import has_run_away
+from jaxsaddle._verdict._runaway import has_run_away, pull_into_funnel
 from jaxsaddle._verdict._slope import MARGIN, Slope
 from jaxsaddle._verdict._tolerances import Tolerances, negligible_step
 from jaxsaddle.linalg import _vectors as vectors
@@ -125,8 +125,9 @@ class Situation(NamedTuple):
         slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look
         succeeded, wall = status == Status.CONVERGED, slope.trail.wall
         is_blocked = ~succeeded & ~verdict.is_stationary & (status != Status.MAX_STEPS)
-        pulls = self._pulls(verdict.weights)
-        is_pulled = ~spectrum.is_known & (vectors.max_abs(pulls) > 1 / 8)
+        pulls, is_narrow = pull_into_funnel(self.start, self.point, verdict.weights)
+        is_pinched = (is_narrow & is_blocked) | ~(spectrum.is_known | verdict.is_stationary)
+        is_pulled = is_pinched & (vectors.max_abs(pulls) > 1 / 8)
         falls = slope.fell | look.found_lower
         finding = _first_that_holds(
             {
@@ -134,9 +135,9 @@ class Situation(NamedTuple):
                 Finding.NAN_GRADIENT: ~self.point.is_finite,
                 Finding.RUNAWAY: (status == Status.UNBOUNDED) | (succeeded & look.is_one_sided),
                 Finding.NAN_GRADIENT_AHEAD: is_blocked & (wall == Wall.GRADIENT),
-                Finding.DIVERGED: self.is_broken & ~verdict.is_stationary,
+                Finding.DIVERGED: self.is_broken & ~verdict.is_stationary & ~is_pulled,
                 Finding.NAN_VALUE_AHEAD: is_blocked & (wall == Wall.VALUE),
-                Finding.PINCHED: is_blocked & ~falls & (spectrum.is_steeply_negative | is_pulled),
+                Finding.PINCHED: is_pulled | (is_blocked & ~falls & spectrum.is_steeply_negative),
                 Finding.NAN_CURVATURE: ~spectrum.is_known & ~slope.fell,
                 Finding.STILL_FALLING: ~succeeded & falls,
                 Finding.NONE: verdict.is_strict | verdict.is_saddle | (status == Status.MAX_STEPS),
@@ -155,23 +156,6 @@ class Situation(NamedTuple):
         is_nan = jax.tree.map(lambda leaf: ~jnp.isfinite(leaf), self.point.grad)
         suspects = select(self.point.is_finite, suspects, vectors.cast_like(is_nan, suspects))
         return Diagnosis(finding, jax.tree.map(jnp.nan_to_num, suspects), jnp.bool_(self.escape))
-
-    def _pulls(self, weights: Vector) -> Vector:
-        """1 for a variable whose slope, kept up since the start, accounts for the whole fall.
-
-        Where the whole valley is a few roundings wide, the slope across it means nothing.
-        """
-        x, value, grad, grad_norm = self.point
-        fall = (self.start.value - value).astype(grad_norm.dtype)
-
-        def pull(slope: jax.Array, way: jax.Array) -> jax.Array:
-            share = jnp.abs(slope * way) / fall.astype(way.real.dtype)
-            return jnp.fmax(jnp.minimum(share, 1 / share), 0)
-
-        is_wide = jax.tree.map(jnp.greater, weights, vectors.scale(100, vectors.roundings(x)))
-        return jax.tree.map(
-            pull, vectors.masked(is_wide, grad), vectors.difference(x, self.start.x)
-        )
 
     def _status(self, verdict: Verdict, unbounded: jax.Array) -> jax.Array:
         is_unknown = ~verdict.spectrum.is_known

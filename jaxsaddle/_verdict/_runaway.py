@@ -1,10 +1,11 @@
-"""When a function counts as having no minimum. Only the number format sets a scale for that."""
+"""Signs that a function has no minimum. Only the number format sets a scale for them."""
 
 import jax
 import jax.numpy as jnp
 
 from jaxsaddle._objective import Point
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
 
 
 def _is_near_overflow(point: Point) -> jax.Array:
@@ -18,3 +19,21 @@ def _is_near_overflow(point: Point) -> jax.Array:
 def has_run_away(start: Point, point: Point) -> jax.Array:
     """The function has fallen all the way to where a variable or its value nearly overflows."""
     return (point.value < start.value) & _is_near_overflow(point) & ~_is_near_overflow(start)
+
+
+def pull_into_funnel(start: Point, point: Point, weights: Vector) -> tuple[Vector, jax.Array]:
+    """Each variable's pull, and whether the valley is only a few roundings wide in any variable.
+
+    A pull is 1 if the slope, kept up since the start, accounts for the whole fall. The slope across
+    so narrow a valley means nothing.
+    """
+    fall = (start.value - point.value).astype(point.grad_norm.dtype)
+    widths = vectors.scale(jnp.sqrt(fall) / 1000, weights)
+    is_narrow = jax.tree.map(jnp.less, widths, vectors.roundings(point.x))
+
+    def pull(slope: jax.Array, way: jax.Array, is_across: jax.Array) -> jax.Array:
+        share = jnp.abs(slope * way) / fall.astype(way.real.dtype)
+        return jnp.where(is_across, 0, jnp.fmax(jnp.minimum(share, 1 / share), 0))
+
+    ways = vectors.difference(point.x, start.x)
+    return jax.tree.map(pull, point.grad, ways, is_narrow), vectors.anywhere(is_narrow)
