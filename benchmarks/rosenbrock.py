@@ -102,6 +102,19 @@ def batch(options):
         ["n", "Solver", "Solved", "Warm", "÷ the faster BFGS", "Compile"],
         rows,
     )
+    _certify_batch()
+
+
+def _certify_batch():
+    def certify(x):
+        return js.certify(fun, x)
+
+    points = jnp.ones((64, 300))
+    mapped = {"vmap": jax.vmap(certify), "lax.map": functools.partial(jax.lax.map, certify)}
+    calls = {name: functools.partial(jax.jit(each), points) for name, each in mapped.items()}
+    jax.block_until_ready([call() for call in calls.values()])
+    times = warm_times(calls)
+    table("`certify` at 64 minima, n = 300", [*times], [map(duration, times.values())])
 
 
 def _first_call(name):

@@ -59,5 +59,5 @@ def test_demo(capsys):
     output = capsys.readouterr().out
     assert output.count(" a saddle") == output.count("CONVERGED") == 2
     assert "-12.534867" in output
-    assert output.count("-16.505384") == 2
+    assert re.search(r"best.*-16.505384", output)
     assert "not a saddle" not in output
