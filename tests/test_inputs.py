@@ -30,6 +30,14 @@ def test_lone_args_is_one_argument():
     assert_converged_to(js.minimize(lambda x, d: jnp.sum((x - d) ** 2), 0, args=data), 3)
 
 
+@pytest.mark.parametrize("offset", [0, 1e-50])
+def test_a_tiny_gradient_in_mixed_precisions(offset):
+    x = {"narrow": np.zeros(2, np.float32), "wide": np.float64(offset)}
+    certificate = js.certify(lambda x: jnp.sum(x["narrow"] ** 2) + x["wide"] ** 2, x, gtol=1e-9)
+    assert certificate.is_stationary and not certificate.is_saddle
+    np.testing.assert_allclose(certificate.grad_norm, 2 * offset)
+
+
 @every_solver
 def test_any_pytree_keeps_its_dtypes_and_its_other_leaves(solver):
     x0 = {

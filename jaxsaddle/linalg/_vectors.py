@@ -121,7 +121,14 @@ def length_of(point: Vector) -> jax.Array:
 
 
 def scale(factor: Scalar, vector: Vector) -> Vector:
-    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, widen(vector))
+    """In a vector of mixed precisions, the factor can be out of range for the narrower leaves."""
+    widest = scalar_dtype(vector)
+
+    def scale_leaf(leaf: jax.Array) -> jax.Array:
+        dtype = jnp.promote_types(leaf.dtype, widest)
+        return (jnp.asarray(factor, dtype) * leaf.astype(dtype)).astype(leaf.dtype)
+
+    return jax.tree.map(scale_leaf, widen(vector))
 
 
 def add_scaled(origin: Vector, factor: Scalar, vector: Vector) -> Vector:
