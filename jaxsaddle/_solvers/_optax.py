@@ -9,6 +9,7 @@ import optax
 
 from jaxsaddle._basics._control import select
 from jaxsaddle._kick import Kicks
+from jaxsaddle._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._transforms._escape_saddles import EscapeSaddlesState
@@ -17,7 +18,7 @@ from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-_MAX_STILL_SEARCHES = 16
+_MAX_FAILED_SEARCHES = 16
 _MAX_IDLE_KICKS = 3
 
 
@@ -31,7 +32,8 @@ class _Progress(NamedTuple):
 
 class _Memory(NamedTuple):
     optimizer_state: optax.OptState
-    still_steps: jax.Array
+    lowest_value: jax.Array
+    failures: jax.Array  # Steps in a row that stood still, or ended above the lowest value.
     progress: _Progress
 
 
@@ -50,7 +52,8 @@ class OptaxSolver(Solver):
                 "`solver` cannot be `lookahead` or `sam`, which keep a second set of parameters. "
                 "Pass the optimiser inside it."
             )
-        return _Memory(state, jnp.int32(0), _Progress(point.value, point.value, jnp.int32(0)))
+        progress = _Progress(point.value, point.value, jnp.int32(0))
+        return _Memory(state, point.value, jnp.int32(0), progress)
 
     def _leaves_saddles(self, memory: _Memory) -> bool:
         return bool(_find(memory, Kicks | EscapeSaddlesState))
@@ -65,15 +68,17 @@ class OptaxSolver(Solver):
         if _find(state, optax.contrib.SophiaState):
             given["obj_fn"] = value_fn
         updates, state = as_inner(self.optimizer).update(grad, state, params, **given)
-        x = vectors.add_scaled(point.x, 1, updates)
-        moved = vectors.max_abs(vectors.difference(x, point.x)) > 0
-        still_steps = jnp.where(moved | self._leaves_saddles(memory), 0, memory.still_steps + 1)
+        new = objective.at(vectors.add_scaled(point.x, 1, updates))
+        lowest = jnp.fmin(memory.lowest_value, new.value)
+        moved = vectors.max_abs(vectors.difference(new.x, point.x)) > 0
+        is_sound = moved & (new.value <= lowest + value_rounding(objective, lowest))
+        failures = jnp.where(is_sound | self._leaves_saddles(memory), 0, memory.failures + 1)
         trials = optax.tree.get_all_with_path(state, "num_linesearch_steps")
         return Move(
-            objective.at(x),
-            _Memory(vectors.cast_like(state, memory.optimizer_state), still_steps, progress),
-            # Without a line search, standing still may be a warm-up, or an accumulation.
-            done=(still_steps >= _MAX_STILL_SEARCHES) & bool(trials),
+            new,
+            _Memory(vectors.cast_like(state, memory.optimizer_state), lowest, failures, progress),
+            # Without a line search, such steps may be a warm-up, an accumulation or momentum.
+            done=(failures >= _MAX_FAILED_SEARCHES) & bool(trials),
             evaluations=1 + sum(jnp.int32(count) for _, count in trials),
         )
 
