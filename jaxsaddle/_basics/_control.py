@@ -41,6 +41,33 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def in_turn(compute: Callable[[], T]) -> T:
+    """``compute()``. On a CPU, the members of a batch take turns.
+
+    This is for loops that carry large arrays, which a batch would copy at every step.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def evaluate(inputs: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    run = jax.custom_batching.custom_vmap(evaluate)
+
+    @run.def_vmap
+    def run_batch(size: int, batched: Any, inputs: list[Any]) -> tuple[list[Any], list[bool]]:
+        def member(index: jax.Array) -> list[Any]:
+            return run([a[index] if flag else a for a, flag in zip(inputs, *batched, strict=True)])
+
+        axes = [0 if flag else None for flag in batched[0]]
+        outputs = jax.lax.platform_dependent(
+            cpu=lambda: jax.lax.map(member, jnp.arange(size)),
+            default=lambda: jax.vmap(evaluate, (axes,))(inputs),
+        )
+        return outputs, [True] * len(outputs)
+
+    return jax.tree.structure(shapes).unflatten(run(list(traced.consts)))
+
+
 def loop(proceed: Callable[[T], jax.Array], advance: Callable[[T], T], first: T) -> T:
     """``lax.while_loop``, with the scalars of its state bundled."""
     axes = _axes(first, lambda: (proceed(first), advance(first)))

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import loop, select
+from jaxsaddle._basics._control import in_turn, loop, select
 from jaxsaddle._basics._keys import key_at, seed_of
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict._model import NewtonStep, Spectrum
@@ -84,7 +84,7 @@ class KrylovModel:
 
         def run(carry: tuple[jax.Array, Bottom, Bottom]) -> tuple:
             runs, first, _ = carry
-            found = self._lanczos(is_plain=is_given | (runs > 0))
+            found = in_turn(lambda: self._lanczos(is_plain=is_given | (runs > 0)))
             found = found._replace(products=found.products + first.products)
             return runs + 1, select(runs == 0, found, first), found
 
