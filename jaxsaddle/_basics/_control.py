@@ -65,7 +65,7 @@ def in_turn(compute: Callable[[], T]) -> T:
         )
         return outputs, [True] * len(outputs)
 
-    return jax.tree.structure(shapes).unflatten(run(list(traced.consts)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(list(traced.consts)))
 
 
 def loop(proceed: Callable[[T], jax.Array], advance: Callable[[T], T], first: T) -> T:
