@@ -47,9 +47,10 @@ def in_turn(compute: Callable[[], T]) -> T:
     This is for loops that carry large arrays, which a batch would copy at every step.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    jaxpr = traced.jaxpr  # The rule outlives this trace, so it must not hold the tracers.
 
     def evaluate(inputs: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        return jax.core.eval_jaxpr(jaxpr, inputs)
 
     run = jax.custom_batching.custom_vmap(evaluate)
 
