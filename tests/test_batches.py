@@ -53,6 +53,20 @@ def test_nested_batches_with_many_indefinite_members(size):
     )
 
 
+def test_a_batch_of_certificates_holds_one_basis_at_a_time():
+    def certify(x):
+        return js.certify(lambda x: jnp.sum((x**2 - 1) ** 2), x)
+
+    points = jnp.ones((64, 300)).at[::2, 0].set(0)
+    batch = jax.jit(jax.vmap(certify))
+    compiled = batch.lower(points).compile()
+    certificates = compiled(points)
+    np.testing.assert_array_equal(certificates.is_saddle, points[:, 0] == 0)
+    np.testing.assert_allclose(certificates.min_eigenvalue, np.tile([-4, 8], 32), 1e-6)
+    assert "[500,300]" in compiled.as_text() and "[64,500,300]" not in compiled.as_text()
+    assert jax.export.export(batch, platforms=["cuda", "tpu"])(points).platforms == ("cuda", "tpu")
+
+
 def test_inside_scan():
     def follow(x, centre):
         x = js.minimize(lambda x: (x**2 - centre) ** 2, x).x

@@ -136,9 +136,10 @@ def test_a_funnel_is_no_success(method, dtype):
         solution = js.minimize(centred_schools, start, args=(effects, errors), **method)
         assert not solution.success
         assert "float64" not in solution.message
-        if solution.value < centred_schools(start, effects, errors):  # L-BFGS can also blow up.
+        if solution.value < centred_schools(start, effects, errors):
             assert "runs away" in solution.message and "x['log_tau']" in solution.message, solution
-        else:
+        else:  # Only L-BFGS may blow up.
+            assert not isinstance(method["solver"], js.Solver)
             assert solution.status == Status.NON_FINITE
 
 

@@ -60,4 +60,5 @@ def test_demo(capsys):
     assert output.count(" a saddle") == output.count("CONVERGED") == 2
     assert "-12.534867" in output
     assert re.search(r"best.*-16.505384", output)
+    assert re.search(r"known minimum.*-16.505384", output)
     assert "not a saddle" not in output
