@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    bounded,
     cutest,
     cutest_units,
     movielens,
@@ -29,8 +30,14 @@ SELF_CONTAINED = {
     "cutest-small": cutest.small,
     "cutest-units": cutest_units.run,
     "cutest-large": cutest.large,
+    "bounded-small": bounded.small,
+    "bounded-large": bounded.large,
 }
-ON_MOVIELENS = {"movielens-saddles": movielens.saddles, "movielens-race": movielens.race}
+ON_MOVIELENS = {
+    "movielens-saddles": movielens.saddles,
+    "movielens-race": movielens.race,
+    "movielens-nonnegative": movielens.nonnegative,
+}
 ON_NIST = {"nist": nist.run}
 BENCHMARKS = SELF_CONTAINED | ON_NIST | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}
 

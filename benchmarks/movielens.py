@@ -149,3 +149,28 @@ def race(options):
         table(title, header, _race_rows(matrix, rank))
         share = in_new_process(_share_in_derivatives, matrix, rank)
         print(f"\nShare of our time in the function and its derivatives: {share:.0%}")
+
+
+def _nonnegative(matrix, rank):
+    jax.config.update("jax_enable_x64", True)
+    fun, x0, args, _ = js.problems.nonnegative_factorization(matrix, rank)
+    solve = functools.partial(js.minimize, fun, x0, args=args, bounds=js.Bounds(lower=0))
+    compiling = timed(functools.partial(solve, max_steps=0))[1]
+    solution, warm = timed(solve)
+    ending = f"{js.Status(int(solution.status)).name}, {solution.escapes} escapes"
+    return float(solution.value), ending, warm, compiling, peak_gigabytes()
+
+
+def nonnegative(options):
+    from sklearn.decomposition import NMF
+
+    matrix, rank = load(options.movielens), 2 if options.quick else 10
+    value, ending, warm, compiling, memory = in_new_process(_nonnegative, matrix, rank)
+    rows = [[OURS, f"{value:.2f}", ending, duration(warm), duration(compiling), f"{memory:.2f} GB"]]
+    for name, settings in {"defaults": {}, "tol=1e-8": {"tol": 1e-8, "max_iter": 10**4}}.items():
+        peer = NMF(rank, random_state=0, **settings)
+        seconds, value = timed(peer.fit_transform, matrix)[1], peer.reconstruction_err_**2 / 2
+        ending = f"{peer.n_iter_} sweeps"
+        rows.append([f"scikit-learn, {name}", f"{value:.2f}", ending, duration(seconds), "", ""])
+    header = ["Solver", "Value", "Ending", "Warm", "Compile", "Memory"]
+    table(f"MovieLens, rank {rank}, non-negative", header, rows)

@@ -1,6 +1,7 @@
 """Minimisation in JAX that leaves saddle points and certifies where it stops."""
 
 from jaxsaddle import linalg, plot, problems, theory
+from jaxsaddle._api._bounds import Bounds
 from jaxsaddle._api._certify import certify
 from jaxsaddle._api._hessian import hessian
 from jaxsaddle._api._minimize import minimize
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "NCN",
     "PGD",
+    "Bounds",
     "Certificate",
     "History",
     "KrylovNCN",

@@ -28,6 +28,8 @@ class Finding(enum.IntEnum):
     NAN_GRADIENT_AHEAD = 11
     NAN_CURVATURE = 12
     PINCHED = 13
+    BROKEN_BOUNDS = 14
+    OPEN_CONE = 15
 
 
 class Diagnosis(NamedTuple):
@@ -73,6 +75,11 @@ _FINDINGS = {
         "variable runs away, or the function needs mending. " + _MEND_WHERE
     ),
     Finding.NAN_CURVATURE: "The Hessian is NaN or infinite here, so the curvature is unknown.",
+    Finding.BROKEN_BOUNDS: "The bounds of {names} are NaN, or the lower is above the upper.",
+    Finding.OPEN_CONE: (
+        "The bounds block all the negative curvature that was found, but too many variables rest "
+        "on them with no slope for a proof."
+    ),
 }
 _NEEDS_PRECISION = {
     Finding.FLAT: "If that is no symmetry, the problem needs float64.",

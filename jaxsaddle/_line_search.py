@@ -49,6 +49,7 @@ def line_search(
     Doubling ends at ``max_step``. A negative ``curvature`` along ``direction`` promises a decrease
     where the slope is zero.
     """
+    direction = objective.feasible(start.x, direction)
     slope = vectors.dot(start.grad, direction)
     first_step = jnp.asarray(first_step, slope.dtype)
     rounding = value_rounding(objective, start.value)
@@ -56,19 +57,23 @@ def line_search(
     def try_step(progress: _Progress) -> _Progress:
         best, best_change, step, _ = progress
         trial = objective.at(vectors.add_scaled(start.x, step, direction))
-        trial_slope = vectors.dot(trial.grad, direction)
+        trial_slope = vectors.dot(trial.grad, objective.feasible(trial.x, direction))
         has_moved = vectors.anywhere(jax.tree.map(jnp.not_equal, trial.x, start.x))
+        before, after = slope, trial_slope
+        if objective.box is not None:  # Bounds bend the path, so the slopes follow its chord.
+            chord = vectors.difference(trial.x, start.x)
+            before, after = (vectors.dot(end.grad, chord) / step for end in (start, trial))
 
         # Where values are too close to compare, the slopes at both ends still give the change.
         change = (trial.value - start.value).astype(slope.dtype)
-        change = jnp.where(jnp.abs(change) <= rounding, step * (slope + trial_slope) / 2, change)
+        change = jnp.where(jnp.abs(change) <= rounding, step * (before + after) / 2, change)
 
-        promised = step * (slope + step * curvature / 2)
+        promised = step * (before + step * curvature / 2)
         is_enough = (change <= _SUFFICIENT_DECREASE * promised) & (change < best_change)
         accepted = trial.is_finite & has_moved & is_enough
         steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < max_step)
-        to_parabola_minimum = jnp.nan_to_num(step * slope / (2 * (step * slope - change)))
-        hopeless = (best.step > 0) | ~has_moved | ~(promised < 0)
+        to_parabola_minimum = jnp.nan_to_num(step * before / (2 * (step * before - change)))
+        hopeless = (best.step > 0) | ~has_moved | ~(step * (slope + step * curvature / 2) < 0)
         count = best.evaluations + 1
         return _Progress(
             Search(*select(accepted, (trial, step), (best.point, best.step)), count),

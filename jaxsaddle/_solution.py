@@ -95,6 +95,8 @@ class Certificate:
         remaining_decrease: The decrease that the local quadratic model still promises.
         by_differences: The curvature comes from differences of gradients, since JAX can
             differentiate the function only once. Otherwise it comes from autodiff.
+        active: Shaped like ``x``: −1 for a variable on its lower bound, 1 on its upper bound, and
+            otherwise 0. With bounds, the other fields leave out the directions that they block.
     """
 
     grad_norm: jax.Array
@@ -109,6 +111,7 @@ class Certificate:
     is_strict: jax.Array = None  # type: ignore[assignment]
     remaining_decrease: jax.Array = None  # type: ignore[assignment]
     by_differences: jax.Array = None  # type: ignore[assignment]
+    active: PyTree = None
 
     def __repr__(self) -> str:
         names = (

@@ -5,14 +5,16 @@ from typing import Any
 
 import jax
 
+from jaxsaddle._api._bounds import box_of, from_pairs
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._basics._keys import Key, key_data
 from jaxsaddle._basics._settings import lenient
+from jaxsaddle._driver._start import point_to_certify
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._inputs import PyTree, as_point
 from jaxsaddle._solution import Certificate
-from jaxsaddle._verdict._certificate import certificate_of
+from jaxsaddle._verdict._certificate import certificate_of, with_active
 from jaxsaddle._verdict._rule import Request, examine
 from jaxsaddle._verdict._tolerances import (
     FAILURE_PROBABILITY,
@@ -30,6 +32,7 @@ def certify(
     x: PyTree,
     *,
     args: Any = (),
+    bounds: Any = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
     ctol: Scalar | None = None,
@@ -42,6 +45,7 @@ def certify(
     The verdict is that of :func:`minimize`. Up to 200 variables it diagonalises the Hessian. Above,
     it runs Lanczos from a random start until the lowest curvature is shown to be negative, zero or
     positive, or its budget is spent. The other arguments are those of :func:`minimize`.
+    A point outside the ``bounds`` is never stationary.
 
     Args:
         budget: The most Lanczos steps. By default 500, or as few as 32 to keep the
@@ -55,13 +59,16 @@ def certify(
     """
     with lenient():
         settings = key_data(key), requested(gtol, ctol), checked_probe(budget, failure_probability)
-    return Call.of(fun, as_point(x, "x"), args, has_aux, settings).run(_certify, (), *settings)
+    x = as_point(x, "x")
+    bounds = from_pairs(bounds, x)
+    call = Call.of(fun, x, args, has_aux, (settings, bounds))
+    return with_active(call.within(box_of(bounds, call.x)).run(_certify, (), *settings))
 
 
 def _certify(
     objective: Objective, x: Vector, key: jax.Array, tolerances: Tolerances, probe: Probe
 ) -> Certificate:
     objective, x, tolerances, probe = jax.lax.stop_gradient((objective, x, tolerances, probe))
-    point = objective.at(x)
+    point = point_to_certify(objective, x)
     verdict = examine(objective, point, Request(tolerances, probe, key))
     return certificate_of(objective, point, verdict, tolerances)

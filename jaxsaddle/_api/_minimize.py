@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsaddle._api._bounds import box_of, from_pairs
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._basics._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._basics._keys import Key, key_data
@@ -17,6 +18,7 @@ from jaxsaddle._driver._derivatives import as_minimum
 from jaxsaddle._driver._interrupt import interruptible
 from jaxsaddle._driver._loop import Driver
 from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
+from jaxsaddle._driver._start import point_to_start
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._inputs import (
@@ -33,6 +35,7 @@ from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._optax import OptaxSolver
 from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle._verdict._certificate import with_active
 from jaxsaddle._verdict._rule import Request
 from jaxsaddle._verdict._tolerances import (
     FAILURE_PROBABILITY,
@@ -54,6 +57,7 @@ def minimize(
     *,
     solver: Solver | Optimizer | None = None,
     args: Any = (),
+    bounds: Any = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
     ctol: Scalar | None = None,
@@ -69,7 +73,7 @@ def minimize(
     """Find a local minimum of ``fun``, leaving any saddle on the way, and certify it.
 
     It works under ``jit`` and ``vmap``. ``x``, ``value`` and ``aux`` can be differentiated with
-    respect to ``args`` and to values that ``fun`` closes over.
+    respect to ``args``, ``bounds`` and values that ``fun`` closes over.
 
     Args:
         fun: ``fun(x, *args)`` returns a real scalar, and JAX can take its gradient.
@@ -79,6 +83,8 @@ def minimize(
             default :class:`NCN` up to 64 variables, and
             :class:`KrylovNCN` above.
         args: Further arguments of ``fun``. Anything but a tuple is one argument.
+        bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.
+            ``x0`` is clipped to them, and ``fun`` is never evaluated outside them.
         key: An int, a typed key or a legacy key. ``None`` is a fixed seed.
         gtol: The absolute bound on the gradient's Euclidean norm. By default, Newton's step must
             gain nothing beyond rounding, whatever the units.
@@ -113,11 +119,19 @@ def minimize(
     with lenient():
         probe, limit = checked_probe(budget, failure_probability), _as_step_count(max_steps)
         settings = solver, key_data(key), requested(gtol, ctol), limit, probe
-    call = Call.of(fun, x0, args, has_aux, settings)
+    bounds = from_pairs(bounds, x0)
+    if bounds is not None and not solver._takes_bounds:
+        name = type(solver).__name__.removeprefix("Published")
+        raise ValueError(f"`{name}.published` takes no `bounds`, as in its paper. Use `{name}`.")
+    call = Call.of(fun, x0, args, has_aux, (settings, bounds))
+    call = call.within(box_of(bounds, call.x))
     solve = functools.partial(call.run, _solve, (has_aux, escape, watch), *settings)
     solution = interruptible(solve) if watch.reaches_host else solve()
     return dataclasses.replace(
-        solution, x=with_variables(call.x, solution.x), aux=solution.aux and solution.aux.unpack()
+        solution,
+        x=with_variables(call.x, solution.x),
+        certificate=with_active(solution.certificate),
+        aux=solution.aux and solution.aux.unpack(),
     )
 
 
@@ -137,7 +151,8 @@ def _solve(
         (objective, x0, solver, tolerances, probe)
     )
     request = Request(solver._tolerances(tolerances), probe, key, solver._dense_size, not escape)
-    driver = Driver(fixed, solver, fixed.at(x0), request, max_steps, escape, Monitor(watch))
+    start = point_to_start(fixed, x0)
+    driver = Driver(fixed, solver, start, request, max_steps, escape, Monitor(watch))
     solution = driver.solve()
     x, value = as_minimum(objective, solution)
     aux = objective.aux(x) if has_aux else None

@@ -16,8 +16,7 @@ _REMEDIES = {
     "jac": _AUTODIFF,
     "hess": _AUTODIFF,
     "hessp": _AUTODIFF,
-    "bounds": "Change variables, such as `exp(x)` for a positive one.",
-    "constraints": "Change variables, or add a penalty to `fun`.",
+    "constraints": "Use `bounds=`, change variables, or add a penalty to `fun`.",
 }
 
 

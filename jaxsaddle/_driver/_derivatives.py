@@ -12,6 +12,7 @@ from jaxsaddle._basics._settings import lenient
 from jaxsaddle._diagnosis import Finding
 from jaxsaddle._driver._inverse_hessian import Minimum, Standing, inverse_hessian
 from jaxsaddle._objective import Objective
+from jaxsaddle._objective._active_set import on_active_set
 from jaxsaddle._objective._differences import differenced
 from jaxsaddle._objective._modes import in_workable_mode
 from jaxsaddle._objective._objective import Mode
@@ -29,6 +30,8 @@ def as_minimum(objective: Objective, solution: Solution) -> tuple[Vector, jax.Ar
     assert solution.diagnosis is not None
     is_settled = solution.success | (solution.diagnosis.finding == Finding.AT_FLOOR)
     standing = Standing(solution.certificate.is_strict, is_settled)
+    if objective.box is not None:
+        objective = on_active_set(objective, solution.certificate.active)
     return _implicit(objective, solution.x, solution.value, standing)
 
 

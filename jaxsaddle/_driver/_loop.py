@@ -62,9 +62,8 @@ class Driver:
         pace = first_pace(start, self.request.tolerances.gtol)
         descent = _Descent(state, pace, self.monitor.begin(state))
         promise = jnp.full_like(start.grad_norm, jnp.inf)
-        first = _Round(
-            descent, no, no, promise, jnp.int32(0), jnp.int32(RUNNING), *blank_report(start)
-        )
+        report = blank_report(self.objective, start)
+        first = _Round(descent, no, no, promise, jnp.int32(0), jnp.int32(RUNNING), *report)
 
         last = loop(lambda round: round.status == RUNNING, self._round, first)
         state, _, record = last.descent

@@ -1,6 +1,7 @@
 """A user's call as an objective and a point, and the cache of what is compiled for them."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jaxsaddle._basics._compiler import quickly_compiled
 from jaxsaddle._basics._settings import lenient
 from jaxsaddle._basics._varying import varying, varying_axes
+from jaxsaddle._objective._box import Box
 from jaxsaddle._objective._inputs import (
     PyTree,
     as_arguments,
@@ -50,6 +52,9 @@ class Call(NamedTuple):
             x = with_variables(x, varying(variables, axes))
             objective = trace_objective(fun, x, args, has_aux)
         return Call(objective, x)
+
+    def within(self, box: Box | None) -> "Call":
+        return self._replace(objective=dataclasses.replace(self.objective, box=box))
 
     def run(self, function: Callable[..., Any], settings: tuple, *traced: Any) -> Any:
         """``function(objective, variables, *settings, *traced)``, compiled."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._basics._control import loop, select
+from jaxsaddle._objective._box import Box
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -25,12 +26,15 @@ def differenced(
     at_x: tuple[Vector, Any],
     direction: Vector,
     epsilon: float,
+    longest: jax.Array | None = None,
 ) -> tuple[Vector, Any]:
     """The derivative of ``function``, whose first output is the gradient, to second order.
 
     The nodes are at −1, 0 and 2 steps. Their two slopes differ by noise, and by both odd and even
     curvature, so they show whether the step suits this function. If not, other steps are tried.
+    Given the ``longest`` move, the nodes are at 0, 1 and 2 steps and stay within it.
     """
+    near = -1 if longest is None else 1
     share, size = epsilon ** (1 / 3), vectors.max_abs(x)
     least = min(30 * share, 1) * vectors.first_positive(size, 1)
 
@@ -41,13 +45,15 @@ def differenced(
         return share * vectors.reciprocal(vectors.max_abs(vectors.divide(direction, sizes))), sizes
 
     (usual, sizes), (widest, _) = step_for(least), step_for(jnp.maximum(size, 1))
+    if longest is not None:
+        usual, widest = jnp.minimum(usual, longest / 2), jnp.minimum(widest, longest / 2)
 
     def slopes(step: jax.Array) -> Any:
         def slope(node: jax.Array) -> Any:
             moved = function(vectors.add_scaled(x, node * step, direction))
             return vectors.scale(vectors.reciprocal(step) / node, vectors.difference(moved, at_x))
 
-        return jax.lax.map(slope, jnp.array([-1, 2], step.dtype))
+        return jax.lax.map(slope, jnp.array([near, 2], step.dtype))
 
     def combined(sides: Any, behind: float, ahead: float) -> Any:
         return jax.tree.map(lambda leaf: behind * leaf[0] + ahead * leaf[1], sides)
@@ -56,7 +62,7 @@ def differenced(
         best, best_error, count = carry
         shrunk = usual * max(share, 1e-3) ** jnp.maximum(count - 1, 0).astype(usual.dtype)
         sides = slopes(jnp.where(count == 1, widest, shrunk))
-        gap, mean = combined(sides, 1, -1), combined(sides, 2 / 3, 1 / 3)
+        gap, mean = combined(sides, 1, -1), combined(sides, 2 / (2 - near), near / (near - 2))
         spread, length = (vectors.norm(vectors.multiply(sizes, part[0])) for part in (gap, mean))
         error = jnp.fmin(spread / length, 1)
         is_better = (error < best_error / 10) | ~jnp.isfinite(vectors.max_abs(best[0]))
@@ -67,3 +73,27 @@ def differenced(
 
     first = vectors.zeros_like(at_x), jnp.full_like(usual, jnp.inf), jnp.int32(0)
     return loop(proceed, attempt, first)[0]
+
+
+def differenced_inside(
+    box: Box,
+    function: Callable[[Vector], tuple[Vector, Any]],
+    x: Vector,
+    at_x: tuple[Vector, Any],
+    direction: Vector,
+    epsilon: float,
+) -> tuple[Vector, Any]:
+    """The same within bounds: any direction is the difference of two that point inward."""
+    inward = box.inward(x)
+    room = box.room(x, inward)
+
+    def along(sense: jax.Array) -> tuple[Vector, Any]:
+        def part(way: jax.Array, sign: jax.Array, room: jax.Array) -> jax.Array:
+            return jnp.where(((way.real * sign > 0) == (sense > 0)) & (room > 0), sense * way, 0)
+
+        own = vectors.cast_like(jax.tree.map(part, direction, inward, room), direction)
+        shares = jax.tree.map(lambda way, room: jnp.where(way == 0, 0, way / room), own, room)
+        return differenced(function, x, at_x, own, epsilon, 1 / vectors.max_abs(shares))
+
+    parts = jax.lax.map(along, jnp.array([1, -1], vectors.scalar_dtype(x)))
+    return jax.tree.map(lambda leaf: leaf[0] - leaf[1], parts)

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 
 from jaxsaddle._basics._checks import MAX_HESSIAN_BYTES, require_memory
 from jaxsaddle._basics._varying import varying, varying_axes
-from jaxsaddle._objective._differences import difference_error, differenced
+from jaxsaddle._objective._box import Box
+from jaxsaddle._objective._differences import difference_error, differenced, differenced_inside
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -20,6 +22,8 @@ _SIMULATOR_EPSILON = 2.0**-26
 
 
 class Point(NamedTuple):
+    """``grad_norm`` leaves out the slopes that a bound blocks."""
+
     x: Vector
     value: jax.Array
     grad: Vector
@@ -51,6 +55,7 @@ class Objective:
         epsilon: The rounding unit of the least precise variable, or of the value.
         may_have_kinks: It uses an operation whose curvature is not finite at zero.
         has_open_loop: It holds a loop whose length is not known in advance.
+        box: The bounds, if any. The function is never evaluated outside them.
     """
 
     data: list[Any]
@@ -60,6 +65,7 @@ class Objective:
     epsilon: float = dataclasses.field(metadata={"static": True})
     may_have_kinks: bool = dataclasses.field(metadata={"static": True})
     has_open_loop: bool = dataclasses.field(metadata={"static": True})
+    box: Box | None = None
 
     @property
     def is_simulator(self) -> bool:
@@ -77,8 +83,21 @@ class Objective:
         is_exact = self.mode is not Mode.DIFFERENCES
         return min(16 * self.epsilon if is_exact else difference_error(self.epsilon), 0.02)
 
+    def inside(self, x: Vector) -> Vector:
+        return x if self.box is None else self.box.clip(x)
+
+    def feasible(self, x: Vector, direction: Vector) -> Vector:
+        return direction if self.box is None else self.box.feasible(x, direction)
+
+    def projected(self, point: Point) -> Point:
+        """The point with zeros for the slopes that a bound blocks."""
+        if self.box is None:
+            return point
+        is_blocked = self.box.blocks(point.x, vectors.negative(point.grad))
+        return point._replace(grad=vectors.without(is_blocked, point.grad))
+
     def value(self, x: Vector) -> jax.Array:
-        value = self.evaluate(x, self.data)[0]
+        value = self.evaluate(self.inside(x), self.data)[0]
         return value.astype(jnp.promote_types(value.dtype, vectors.scalar_dtype(x)))
 
     def aux(self, x: Vector) -> Any:
@@ -113,8 +132,11 @@ class Objective:
         return self.value_and_grad(x)[1]
 
     def at(self, x: Vector) -> Point:
+        """The point at ``x``, or the nearest one inside the bounds."""
+        x = self.inside(x)
         value, grad = self.value_and_grad(x)
-        return Point(x, value, grad, vectors.norm(grad))
+        point = Point(x, value, grad if self.box is None else self.box.tamed(x, grad), value)
+        return point._replace(grad_norm=vectors.norm(self.projected(point).grad))
 
     def linearize(self, function: Callable[[Any], Any], primal: Any) -> Operator:
         """The derivative of a ``function`` that calls this objective, in the mode it allows."""
@@ -127,10 +149,23 @@ class Objective:
         """A known ``grad`` at ``x`` saves differences a call site of the function."""
         if self.mode is Mode.DIFFERENCES:
             known = self.grad(x) if grad is None else grad, None
-            return lambda vector: differenced(
+            change = differenced if self.box is None else partial(differenced_inside, self.box)
+            return lambda vector: change(
                 lambda x: (self.grad(x), None), x, known, vector, self.epsilon
             )[0]
-        return self._hessian_operator(self._off_kinks(x) if self.may_have_kinks else x)
+        if self.box is not None and grad is not None:
+            x = self._off_infinite_slopes(self.box, x, grad)
+        unbounded = dataclasses.replace(self, box=None)
+        return unbounded._hessian_operator(self._off_kinks(x) if self.may_have_kinks else x)
+
+    def _off_infinite_slopes(self, box: Box, x: Vector, grad: Vector) -> Vector:
+        """One would turn every product into NaN, even for a variable that stays on its bound."""
+
+        def length(size: jax.Array, slope: jax.Array) -> jax.Array:
+            is_infinite = jnp.abs(slope) >= jnp.finfo(slope.dtype).max
+            return is_infinite * 4 * self.epsilon * jnp.maximum(size, self.epsilon)
+
+        return box.moved_inward(x, jax.tree.map(length, vectors.magnitudes(x), grad))
 
     def _hessian_operator(self, x: Vector) -> Operator:
         product = self.linearize(self.grad, x)
@@ -146,7 +181,9 @@ class Objective:
         fixed, at = jax.lax.stop_gradient((self, x))
         nudges = jax.tree.map(nudge, at)
         finite = jnp.isfinite(vectors.max_abs(fixed._hessian_operator(at)(nudges)))
-        return vectors.add_scaled(x, ~finite, nudges)
+        if self.box is None:
+            return vectors.add_scaled(x, ~finite, nudges)
+        return self.box.moved_inward(x, vectors.scale(~finite, vectors.magnitudes(nudges)))
 
     def hessian(
         self, x: Vector, grad: Vector | None = None, scale: jax.Array | float = 1.0

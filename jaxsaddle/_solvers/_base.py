@@ -83,6 +83,7 @@ class Solver(abc.ABC):
 
     _default_max_steps: ClassVar[int]
     _patience: ClassVar[int]  # Steps without a record before it counts as stalled.
+    _takes_bounds: ClassVar[bool] = True
     _dense_size: ClassVar[float] = DENSE_SIZE  # The most variables for a dense verdict.
 
     def init(

@@ -12,6 +12,7 @@ from jaxsaddle._basics._control import select, when
 from jaxsaddle._basics._keys import seed_of
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
+from jaxsaddle._solvers._bounded_step import bounded_step, steps_box
 from jaxsaddle._solvers._radius import descend
 from jaxsaddle._verdict._scales import extent_of, scales_of, sizes_of
 from jaxsaddle._verdict._tolerances import Tolerances
@@ -32,6 +33,7 @@ _INDEFINITE_FORCING = 0.5
 _DAMPING = 0.3  # Times ‖g‖ / radius, so it fades at a minimum.
 _MAX_RADII = 4  # Conjugate gradients stop at a step this long.
 _LONG_SOLVE = 15  # A solve of this many products pays for better weights.
+_MAX_FACES = 1
 
 
 class _Memory(NamedTuple):
@@ -84,25 +86,42 @@ class KrylovNCN(Solver):
         hessian = objective.hessian_operator(point.x, point.grad)
         (radius, forcing, weights, _, key), probes = when(
             memory.reweightings > 0,
-            lambda: _reweighted(hessian, point, memory),
+            lambda: _reweighted(hessian, objective.projected(point), memory),
             (memory, jnp.int32(0)),
         )
-        gradient = vectors.multiply(weights, point.grad)
+        gradient = vectors.multiply(weights, objective.projected(point).grad)
         length = vectors.norm(gradient)
 
         # A residual far below gtol buys nothing.
         enough = 0.25 * jnp.minimum(tolerances.gtol.otherwise(0 * length) / point.grad_norm, 1)
-        step, products = self._newton_step(
-            vectors.scaled_operator(hessian, weights),
-            vectors.scale(vectors.reciprocal(length), gradient),
-            reach=radius / length,
-            rtol=jnp.fmax(forcing, enough),
-        )
+        balanced = vectors.scaled_operator(hessian, weights)
+
+        def solve(operator: Operator, right_side: Vector) -> tuple[Vector, jax.Array]:
+            size = vectors.norm(right_side)
+            unit = vectors.scale(vectors.reciprocal(size), right_side)
+            step, products = self._newton_step(
+                operator, unit, reach=radius / size, rtol=jnp.fmax(forcing, enough)
+            )
+            return vectors.scale(size, step), products
+
+        if objective.box is None:
+            step, products = solve(balanced, gradient)
+        else:
+            step, products = bounded_step(
+                steps_box(objective.box, point.x, weights),
+                jax.tree.map(jnp.nan_to_num, vectors.multiply(weights, point.grad)),
+                vectors.full_like(weights, 1),
+                balanced,
+                lambda is_held, right_side: solve(
+                    vectors.restricted(balanced, is_held), right_side
+                ),
+                _MAX_FACES,
+            )
+            step = vectors.negative(step)
         in_user_units = functools.partial(vectors.multiply, weights)
-        search, radius = descend(
-            objective, point, vectors.scale(length, step), gradient, in_user_units, radius
-        )
-        progress = vectors.norm(vectors.multiply(weights, search.point.grad)) / length
+        search, radius = descend(objective, point, step, gradient, in_user_units, radius)
+        left = vectors.multiply(weights, objective.projected(search.point).grad)
+        progress = vectors.norm(left) / length
         forcing = jnp.fmin(jnp.maximum(0.9 * progress, _TIGHTEST_FORCING), _LOOSEST_FORCING)
         return Move(
             search.point,

@@ -1,6 +1,7 @@
 """Nonconvex Newton with a dense Hessian, tuned."""
 
 import dataclasses
+import functools
 import math
 
 import jax
@@ -8,15 +9,17 @@ import jax.numpy as jnp
 
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
+from jaxsaddle._solvers._bounded_step import bounded_step, flat_box, steps_box
 from jaxsaddle._solvers._published_ncn import PublishedNCN
 from jaxsaddle._solvers._radius import descend
 from jaxsaddle._verdict._scales import balanced_hessian, flattened
 from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._dense_pt_solve import dense_pt_solve
+from jaxsaddle.linalg._dense_pt_solve import dense_pt_solve, with_unit_rows
 from jaxsaddle.linalg._vectors import Scalar
 
 _LEAST_SIZE = 0.03  # Of the size that the curvature suggests.
+_MAX_FACES = 8
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +65,7 @@ class NCN(Solver):
 
     def _move(self, objective: Objective, point: Point, radius: jax.Array, _: Tolerances) -> Move:
         hessian, scales = balanced_hessian(objective, point)
-        flat, unflatten = flattened(point), vectors.flatten(point.x)[1]
+        flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
         gradient = scales.weights * flat.grad
 
         # Curvature alone would let a variable that has no effect yet be thrown onto a plateau.
@@ -72,14 +75,21 @@ class NCN(Solver):
         shares = sizes / jnp.max(sizes)
         gradient = shares * gradient / jnp.max(sizes)
 
-        step = dense_pt_solve(shares[:, None] * hessian * shares, gradient, radius)
+        hessian, units = shares[:, None] * hessian * shares, scales.weights * sizes
+        if objective.box is None:
+            step = dense_pt_solve(hessian, gradient, radius)
+        else:
+            box = steps_box(flat_box(objective.box, point.x), flat.x, units)
+            pushing = jnp.nan_to_num(units * flattened(point).grad / jnp.max(sizes) ** 2)
+
+            def solve(is_held: jax.Array, right_side: jax.Array) -> tuple[jax.Array, jax.Array]:
+                matrix = with_unit_rows(hessian, is_held)
+                return dense_pt_solve(matrix, right_side, radius), jnp.int32(0)
+
+            product = functools.partial(vectors.matmul, hessian)
+            step = -bounded_step(box, pushing, 1 / shares, product, solve, _MAX_FACES)[0]
         search, radius = descend(
-            objective,
-            point,
-            step,
-            gradient,
-            lambda step: unflatten(scales.weights * sizes * step),
-            radius,
+            objective, point, step, gradient, lambda step: unflatten(units * step), radius
         )
         return Move(
             search.point,

@@ -59,16 +59,23 @@ class OptaxSolver(Solver):
         return bool(_find(memory, Kicks | EscapeSaddlesState))
 
     def _move(self, objective: Objective, point: Point, memory: _Memory, _: Tolerances) -> Move:
+        box, downhill = objective.box, vectors.negative(point.grad)
+
+        def on_face(step: Vector) -> Vector:
+            return step if box is None else vectors.without(box.blocks(point.x, downhill), step)
+
         def value_fn(x: Vector) -> jax.Array:
+            if box is not None:
+                x = vectors.add_scaled(point.x, 1, on_face(vectors.difference(x, point.x)))
             return objective.reversible_value(vectors.cast_like(x, point.x))
 
         state, progress = _hold_idle_kicks(memory.optimizer_state, memory.progress, point.value)
-        params, grad = _in_one_precision(point.x), _in_one_precision(point.grad)
+        params, grad = _in_one_precision(point.x), _in_one_precision(on_face(point.grad))
         given = {"value": point.value, "grad": grad, "value_fn": value_fn}
         if _find(state, optax.contrib.SophiaState):
             given["obj_fn"] = value_fn
         updates, state = as_inner(self.optimizer).update(grad, state, params, **given)
-        new = objective.at(vectors.add_scaled(point.x, 1, updates))
+        new = objective.at(vectors.add_scaled(point.x, 1, on_face(updates)))
         lowest = jnp.fmin(memory.lowest_value, new.value)
         moved = vectors.max_abs(vectors.difference(new.x, point.x)) > 0
         is_sound = moved & (new.value <= lowest + value_rounding(objective, lowest))

@@ -168,6 +168,8 @@ class PublishedPGD(_PerturbedDescent):
     gap: Scalar
     local_smoothness: Scalar | None
 
+    _takes_bounds = False
+
     def __post_init__(self) -> None:
         _kick.require_pgd_constants(**vars(self))
 

@@ -41,6 +41,7 @@ class PublishedNCN(Solver):
     _default_max_steps = 2000
     _patience = 20
     _dense_size = math.inf
+    _takes_bounds = False
 
     def __post_init__(self) -> None:
         require_positive(m=self.m, smoothness=self.smoothness)

@@ -121,8 +121,7 @@ def _probe(
     point = loss.at(x)  # Out here, it shares its work with the Hessian's products.
     bottom = lanczos_bottom(
         loss.hessian_operator(x),
-        x,
-        key,
+        vectors.random_unit(key, x),
         band=lambda hessian_norm: (-flat_share(x) * hessian_norm,) * 2,
         budget=budget,
         failure_probability=FAILURE_PROBABILITY,

@@ -1,6 +1,10 @@
 """A verdict as the user reads it, in the user's units."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsaddle._basics._control import select
 from jaxsaddle._diagnosis import Diagnosis, Finding
@@ -10,13 +14,15 @@ from jaxsaddle._solution import Certificate
 from jaxsaddle._verdict._rule import Verdict
 from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
 
 
-def blank_report(point: Point) -> tuple[Certificate, Diagnosis]:
+def blank_report(objective: Objective, point: Point) -> tuple[Certificate, Diagnosis]:
     """What a loop holds until its first verdict."""
     zero, no = jnp.zeros_like(point.grad_norm), jnp.bool_(False)
     direction = vectors.cast_like(vectors.zeros_like(point.x), point.x)
     certificate = Certificate(zero, zero, zero, direction, no, no, zero, zero, no, zero, no)
+    certificate = dataclasses.replace(certificate, active=_active(objective, point))
     return certificate, Diagnosis(jnp.int32(Finding.NONE), vectors.magnitudes(direction), no)
 
 
@@ -52,4 +58,17 @@ def certificate_of(
         is_strict=verdict.is_strict,
         remaining_decrease=slope.promise.total,
         by_differences=jnp.bool_(objective.mode is Mode.DIFFERENCES),
+        active=_active(objective, point),
     )
+
+
+def _active(objective: Objective, point: Point) -> Vector | None:
+    return None if objective.box is None else objective.box.active(point.x, point.grad)
+
+
+def with_active(certificate: Certificate) -> Certificate:
+    """Without bounds, the zeros are made on the host, where they need no kernel."""
+    if certificate.active is not None:
+        return certificate
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.int8), certificate.direction)
+    return dataclasses.replace(certificate, active=zeros)

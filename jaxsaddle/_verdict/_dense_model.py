@@ -5,19 +5,35 @@ import jax.numpy as jnp
 
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict._model import NewtonStep, Spectrum
-from jaxsaddle._verdict._scales import Scales, balanced_hessian
+from jaxsaddle._verdict._scales import Scales, flattened, scales_of
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
 from jaxsaddle.linalg._eigenpairs import finite_eigh, lowest_eigenvector
+from jaxsaddle.linalg._equilibration import equilibrate_matrix
 from jaxsaddle.linalg._lowest_eigenvalue import Bottom
 from jaxsaddle.linalg._pt_inverse import pt_solve
 from jaxsaddle.linalg._vectors import Vector, matmul
 
 
 class DenseModel:
-    def __init__(self, objective: Objective, point: Point) -> None:
-        self._matrix, flat = balanced_hessian(objective, point)
+    """``matrix`` and ``flat`` are those of ``balanced_hessian``. Held coordinates do not move."""
+
+    face = None
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: Point,
+        matrix: jax.Array,
+        flat: Scales,
+        is_held: jax.Array | None = None,
+    ) -> None:
+        self._objective, self._point, self._flat_scales = objective, point, flat
+        self._is_held = is_held
+        self._matrix = matrix if is_held is None else with_unit_rows(matrix, is_held)
         self._weights, self._is_idle = flat.weights, flat.is_idle
         self._gradient, self._unflatten = vectors.flatten(point.grad)
+        self._gradient = self._moving(self._gradient)
         self._values, self._columns = finite_eigh(self._matrix)
         self._norm = jnp.maximum(jnp.max(jnp.abs(self._values)), 1)
         self._flat_share = jnp.full_like(self._norm, objective.curvature_error)
@@ -29,8 +45,28 @@ class DenseModel:
         def by_leaf(entries: jax.Array) -> Vector:
             return vectors.magnitudes(self._unflatten(entries.astype(self._weights.dtype)))
 
-        is_idle = jax.tree.map(lambda leaf: leaf > 0, by_leaf(flat.is_idle))
+        is_idle = jax.tree.map(lambda leaf: leaf > 0, by_leaf(self._moving(flat.is_idle)))
         self.scales = Scales(by_leaf(flat.weights), is_idle, flat.extent)
+
+    def holding(self, is_held: Vector) -> "DenseModel":
+        flat = vectors.flatten_parts(is_held, self._point.x) > 0
+        return DenseModel(self._objective, self._point, self._matrix, self._flat_scales, flat)
+
+    def rebalanced_without(self, is_held: Vector) -> "DenseModel":
+        flat = vectors.flatten_parts(is_held, self._point.x) > 0
+        matrix = jnp.where(flat[:, None] | flat, 0, self._matrix)
+        balance = equilibrate_matrix(matrix, jnp.ones_like(self._weights))
+        matrix = balance.weights[:, None] * matrix * balance.weights
+        balance = balance._replace(weights=balance.weights * self._weights)
+        scales = scales_of(flattened(self._objective.projected(self._point)), balance)
+        return DenseModel(self._objective, self._point, matrix, scales, flat)
+
+    def curvature(self, direction: Vector) -> jax.Array:
+        balanced = vectors.flatten(direction)[0] / self._weights
+        return vectors.dot(balanced, matmul(self._matrix, balanced))
+
+    def _moving(self, entries: jax.Array) -> jax.Array:
+        return entries if self._is_held is None else jnp.where(self._is_held, 0, entries)
 
     def newton_step(self, is_thorough: jax.Array) -> NewtonStep:
         pairs, gradient = (self._values, self._columns), self._weights * self._gradient
@@ -39,7 +75,9 @@ class DenseModel:
 
     def spectrum(self) -> Spectrum:
         lowest, direction = self._values[0], lowest_eigenvector(self._values, self._columns)
-        stiffest = jnp.min(jnp.where(self._is_idle, jnp.inf, self._weights))
+        direction = self._moving(direction)
+        is_still = self._is_idle if self._is_held is None else self._is_idle | self._is_held
+        stiffest = jnp.min(jnp.where(is_still, jnp.inf, self._weights))
         return Spectrum(
             self._bottom(self._weights * direction),
             rounding=self._flat / stiffest / stiffest,
@@ -52,7 +90,8 @@ class DenseModel:
 
     def correction(self, trial: Point) -> Vector:
         """The damping grows with the gradient, as the change in the Hessian does."""
-        components = matmul(self._weights * vectors.flatten(trial.grad)[0], self._columns)
+        gradient = self._moving(vectors.flatten(trial.grad)[0])
+        components = matmul(self._weights * gradient, self._columns)
         damping = jnp.max(jnp.abs(components)) / self._radius.astype(components.dtype)
         steps = jnp.where(self._is_curved, components / (self._values + damping), 0)
         return self._in_user_units(-matmul(self._columns, steps))
@@ -65,7 +104,7 @@ class DenseModel:
         return self._in_user_units(matmul(self._columns, spread * components))
 
     def _in_user_units(self, balanced: jax.Array) -> Vector:
-        return self._unflatten(self._weights * balanced)
+        return self._unflatten(self._moving(self._weights * balanced))
 
     def _bottom(self, known: jax.Array) -> Bottom:
         """The lowest eigenpair in the user's units, where rounding can swamp the small end.
@@ -73,10 +112,10 @@ class DenseModel:
         A definite Hessian gives it as the top of its inverse. Otherwise the ``known`` direction,
         which has the lowest balanced curvature, stands in if rounding hides the sign.
         """
-        lowest, unit = self._values[0], jnp.max(self._weights)
-        is_definite, weights = lowest > self._flat, self._weights
-        root = (weights / unit)[:, None] * self._columns * jax.lax.rsqrt(jnp.abs(self._values))
-        hessian = self._matrix / weights[:, None] / weights
+        lowest, weights, moving = self._values[0], self._weights, self._moving(self._weights)
+        is_definite, unit = lowest > self._flat, jnp.max(moving)
+        root = (moving / unit)[:, None] * self._columns * jax.lax.rsqrt(jnp.abs(self._values))
+        hessian = self._moving(self._matrix / weights[:, None] / weights)
         values, columns = finite_eigh(jnp.where(is_definite, -matmul(root, root.T), hessian))
         eigenvalue = jnp.where(is_definite, -1 / values[0] / unit / unit, values[0])
 
@@ -86,7 +125,7 @@ class DenseModel:
         return Bottom(
             jnp.where(is_swamped, lowest / length / length, eigenvalue),
             jnp.where(is_swamped, jnp.fmin(eigenvalue, 0) - self._flat_share * norm, eigenvalue),
-            self._unflatten(direction),
+            self._unflatten(self._moving(direction)),
             jnp.zeros_like(norm),
             jnp.int32(0),
         )

@@ -141,6 +141,7 @@ class Situation(NamedTuple):
                 Finding.NAN_CURVATURE: ~spectrum.is_known & ~slope.fell,
                 Finding.STILL_FALLING: ~succeeded & falls,
                 Finding.NONE: verdict.is_strict | verdict.is_saddle | (status == Status.MAX_STEPS),
+                Finding.OPEN_CONE: succeeded & spectrum.is_cone_open,
                 Finding.UNPROVED: succeeded
                 & ~spectrum.is_definite
                 & (spectrum.lowest > spectrum.flat),
@@ -155,6 +156,11 @@ class Situation(NamedTuple):
         suspects = select(finding == Finding.PINCHED, pulls, suspects)
         is_nan = jax.tree.map(lambda leaf: ~jnp.isfinite(leaf), self.point.grad)
         suspects = select(self.point.is_finite, suspects, vectors.cast_like(is_nan, suspects))
+        if self.objective.box is not None:
+            is_broken = self.objective.box.is_broken
+            finding = jnp.where(vectors.anywhere(is_broken), Finding.BROKEN_BOUNDS, finding)
+            broken = vectors.cast_like(is_broken, suspects)
+            suspects = select(vectors.anywhere(is_broken), broken, suspects)
         return Diagnosis(finding, jax.tree.map(jnp.nan_to_num, suspects), jnp.bool_(self.escape))
 
     def _status(self, verdict: Verdict, unbounded: jax.Array) -> jax.Array:

@@ -1,5 +1,7 @@
 """The model from Hessian-vector products alone."""
 
+import copy
+
 import jax
 import jax.numpy as jnp
 
@@ -27,7 +29,7 @@ _HASTY_PRODUCTS = 30
 class KrylovModel:
     """``refine`` spends more products to report a saddle's curvature in the user's units."""
 
-    correction = None
+    correction = face = None
 
     def __init__(
         self,
@@ -42,12 +44,34 @@ class KrylovModel:
         self._epsilon, self._refine = objective.epsilon, refine
         self._flat_share = max(flat_share(point.x), objective.curvature_error)
         self._hessian = objective.hessian_operator(point.x, point.grad)
+        self._projected, self._is_held = objective.projected(point), None
         balance = equilibrate_operator(self._hessian, point.x, sizes_of(point), seed_of(key))
         self.scales, self._products = scales_of(point, balance), balance.products
 
+    def holding(self, is_held: Vector) -> "KrylovModel":
+        model = copy.copy(self)
+        model._is_held, model._hessian = is_held, vectors.restricted(self._hessian, is_held)
+        is_idle = jax.tree.map(lambda idle, held: idle & ~held, self.scales.is_idle, is_held)
+        model.scales = self.scales._replace(is_idle=is_idle)
+        return model
+
+    def rebalanced_without(self, is_held: Vector) -> "KrylovModel":
+        model, hessian = copy.copy(self), vectors.restricted(self._hessian, is_held)
+        seed = seed_of(self._key)
+        balance = equilibrate_operator(hessian, self._point.x, self.scales.weights, seed)
+        model.scales = scales_of(self._projected, balance)
+        model._products = self._products + balance.products
+        return model.holding(is_held)
+
+    def curvature(self, direction: Vector) -> jax.Array:
+        return vectors.dot(direction, self._hessian(direction))
+
+    def _moving(self, vector: Vector) -> Vector:
+        return vector if self._is_held is None else vectors.without(self._is_held, vector)
+
     def newton_step(self, is_thorough: jax.Array) -> NewtonStep:
         weights, height = self.scales.weights, jnp.abs(self._point.value)
-        gradient = vectors.multiply(weights, self._point.grad)
+        gradient = vectors.multiply(weights, self._moving(self._point.grad))
         length = vectors.norm(gradient)
         reach = (jnp.maximum(self.scales.extent, jnp.sqrt(height)) / length).astype(length.dtype)
         # What the residual still hides is at most its square over the least curvature.
@@ -93,9 +117,10 @@ class KrylovModel:
 
         units = select(is_given, vectors.full_like(weights, 1), weights)
         curved = jax.tree.map(jnp.logical_not, self.scales.is_idle)
-        stiffest = vectors.max_abs(vectors.masked(curved, jax.tree.map(jnp.reciprocal, units)))
+        stiffness = self._moving(jax.tree.map(jnp.reciprocal, units))
+        stiffest = vectors.max_abs(vectors.masked(curved, stiffness))
         direction = vectors.multiply(units, first.direction)
-        length, softest = vectors.norm(direction), 1 / vectors.max_abs(units)
+        length, softest = vectors.norm(direction), 1 / vectors.max_abs(self._moving(units))
         widest = jnp.where(first.lower_bound < 0, stiffest, softest)
         converted = Bottom(
             first.eigenvalue / length / length,
@@ -129,10 +154,11 @@ class KrylovModel:
             flat = self._flat_share * norm
             return -self._ctol.otherwise(flat), flat
 
+        # Solvers number their draws from zero up.
+        start = vectors.random_unit(key_at(self._key, ~jnp.int32(0)), x)
         return lanczos_bottom(
             vectors.scaled_operator(self._hessian, units),
-            x,
-            key_at(self._key, ~jnp.int32(0)),  # Solvers number their draws from zero up.
+            start if self._is_held is None else vectors.normalize(self._moving(start)),
             band=band,
             budget=self._probe.budget or affordable_size(x, least=32, most=500),
             failure_probability=self._probe.failure_probability,

@@ -23,11 +23,12 @@ Correction = Callable[[Point], Vector]
 
 
 class Wall(enum.IntEnum):
-    """What is not finite at the far end of a ray."""
+    """What is not finite at the far end of a ray, unless bounds end it."""
 
     NONE = 0
     VALUE = 1
     GRADIENT = 2
+    BOUNDS = 3
 
 
 class Line(NamedTuple):
@@ -118,6 +119,7 @@ def follow(objective: Objective, start: Point, line: Line, correct: Correction |
     Bisecting between what is invisible and what rises cannot miss a dip between the two. A ray
     that expects nothing of the function bends with its valley, whose walls would hide its floor.
     """
+    line = line._replace(direction=objective.feasible(start.x, line.direction))
     slope, bends = (
         vectors.dot(start.grad, line.direction),
         ~(line.trusts_slopes | line.expects_parabola),
@@ -161,6 +163,11 @@ def follow(objective: Objective, start: Point, line: Line, correct: Correction |
         is_parabola = trial.is_finite & (landed | (rises & line.expects_parabola))
         is_level = (after == 0) & (before < 0) & ~is_best & (line.trusts_slopes | (trail.gain > 0))
         wall = jnp.select([trial.is_finite, jnp.isfinite(by_value)], [0, 2], 1).astype(jnp.int32)
+        if objective.box is not None:
+            is_cornered = ~vectors.anywhere(objective.feasible(x, line.direction)) & ~is_long
+            wall = jnp.where(is_cornered, Wall.BOUNDS, wall)
+            is_level |= is_cornered & is_best
+            is_long |= is_cornered
         # Further off, a value that defies its slopes points to a wrong gradient, not to rounding.
         is_close = ~vectors.anywhere(jax.tree.map(jnp.greater, vectors.magnitudes(moved), close))
         is_unseen = (step <= 1) & ((by_value == 0) | (is_close & (by_value > -noise)))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxsaddle._basics._control import select
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._verdict._lines import MAX_TRIALS, Line, Trail, no_trail
+from jaxsaddle._verdict._lines import MAX_TRIALS, Line, Trail, Wall, no_trail
 from jaxsaddle._verdict._model import Model, Spectrum
 from jaxsaddle._verdict._slope import MARGIN, Promise
 from jaxsaddle._verdict._tolerances import Tolerance
@@ -129,9 +129,14 @@ class Surroundings(NamedTuple):
         is_lowest = trail.gain > look.lowest.gain
 
         rise, is_second = jnp.minimum(trail.far, line.longest), look.rays % 2 == 1
+        is_odd = (trail.evaluations > 0) & ~(trail.is_parabola & line.expects_parabola)
+        if (box := self.objective.box) is not None:  # A ray that meets one says nothing of tails.
+            way = vectors.scale(rise, vectors.magnitudes(line.direction))
+            is_bent = jax.tree.map(jnp.greater, way, box.room(self.point.x, line.direction))
+            rise = jnp.where(vectors.anywhere(is_bent), jnp.nan, rise)
+            is_odd &= trail.wall != Wall.BOUNDS
         spread = jnp.maximum(rise / look.last_rise, look.last_rise / rise)
         is_one_sided = is_second & (spread > 8) & ~look.is_one_sided
-        is_odd = (trail.evaluations > 0) & ~(trail.is_parabola & line.expects_parabola)
         suspects = vectors.magnitudes(vectors.divide(line.direction, self.model.scales.weights))
         return Look(
             look.rays + 1,
@@ -146,7 +151,14 @@ class Surroundings(NamedTuple):
         )
 
     def _untouched(self) -> Vector:
-        """The variables that are idle, or exactly zero."""
+        """The variables that are idle, exactly zero, or in doubt on a bound."""
+        face, is_idle = self.model.face, self.model.scales.is_idle
+        untouched = jax.tree.map(lambda idle, x: idle | (x == 0), is_idle, self.point.x)
+        if face is None:
+            return untouched
         return jax.tree.map(
-            lambda idle, x: idle | (x == 0), self.model.scales.is_idle, self.point.x
+            lambda own, doubt, pinned: (own | doubt) & ~pinned,
+            untouched,
+            face.in_doubt,
+            face.is_pinned,
         )

@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from jaxsaddle._verdict._face import Face
 from jaxsaddle._verdict._lines import Correction
 from jaxsaddle._verdict._scales import Scales
-from jaxsaddle.linalg._lowest_eigenvalue import Bottom
+from jaxsaddle.linalg._lowest_eigenvalue import Bottom, unknown_bottom
 from jaxsaddle.linalg._vectors import Vector
 
 
@@ -30,6 +31,7 @@ class Spectrum(NamedTuple):
         flat: The share that counts as zero.
         is_definite: All curvature is proved to be above that share.
         has_flat_space: :meth:`Model.sample` draws from more than one flat direction.
+        is_cone_open: Bounds may block all negative curvature, but the search did not prove it.
     """
 
     bottom: Bottom
@@ -39,6 +41,7 @@ class Spectrum(NamedTuple):
     flat: jax.Array
     is_definite: jax.Array
     has_flat_space: jax.Array
+    is_cone_open: jax.Array | bool = False
 
     @property
     def is_negative(self) -> jax.Array:
@@ -54,8 +57,18 @@ class Spectrum(NamedTuple):
         return self.lowest < jnp.inf
 
 
+def unknown_spectrum(x: Vector) -> Spectrum:
+    bottom, no = unknown_bottom(x), jnp.bool_(False)
+    zero = bottom.operator_norm
+    return Spectrum(bottom, zero, bottom.direction, bottom.eigenvalue, zero, no, no)
+
+
 class Model(Protocol):
     scales: Scales
+
+    @property
+    def face(self) -> Face | None:
+        """What the bounds leave free, if there are any."""
 
     @property
     def correction(self) -> Correction | None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxsaddle._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
+from jaxsaddle._objective._box import Box
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -44,6 +45,8 @@ def measure_noise(objective: Objective, point: Point, is_moving: Vector) -> Nois
         nudge = vectors.masked(
             jax.tree.map(lambda moving: moving | (pair < _PAIRS), is_moving), nudge
         )
+        if objective.box is not None:
+            nudge = vectors.masked(_has_room(objective.box, point.x), nudge)
         exact = vectors.difference(vectors.add_scaled(point.x, _ROUNDINGS, nudge), point.x)
         x = vectors.add_scaled(point.x, sign, exact)
         change = (objective.value(x) - point.value).astype(dtype)
@@ -57,3 +60,8 @@ def measure_noise(objective: Objective, point: Point, is_moving: Vector) -> Nois
     calmer = jnp.max(jnp.where(jnp.isfinite(gaps), jnp.min(jnp.abs(sides), axis=2), 0))
     levels = jnp.max(largest), largest[1], jnp.minimum(jnp.max(largest), 16 * calmer)
     return Noise(*jnp.maximum(2 * jnp.stack(levels), floor))
+
+
+def _has_room(box: Box, x: Vector) -> Vector:
+    nearer = box.room(x, vectors.negative(box.inward(x)))
+    return jax.tree.map(jnp.greater, nearer, vectors.scale(2 * _ROUNDINGS, vectors.roundings(x)))

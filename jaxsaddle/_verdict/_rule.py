@@ -18,15 +18,16 @@ from jaxsaddle._basics._keys import seed_of
 from jaxsaddle._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict import _noise
+from jaxsaddle._verdict._bounded_model import BoundedModel
 from jaxsaddle._verdict._dense_model import DenseModel
 from jaxsaddle._verdict._krylov_model import KrylovModel
 from jaxsaddle._verdict._lines import Trail, follow, no_trail
 from jaxsaddle._verdict._look import Look, Surroundings
-from jaxsaddle._verdict._model import Model, Spectrum
+from jaxsaddle._verdict._model import Model, Spectrum, unknown_spectrum
+from jaxsaddle._verdict._scales import balanced_hessian
 from jaxsaddle._verdict._slope import MARGIN, Slope, judge_slope, line_to_zero, promise_of
 from jaxsaddle._verdict._tolerances import DENSE_SIZE, Probe, Tolerances
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._lowest_eigenvalue import unknown_bottom
 from jaxsaddle.linalg._vectors import Vector
 
 _NEWTON, _TO_ZERO, _LOOK = range(3)
@@ -97,7 +98,7 @@ def examine(
     gtol, ctol = request.tolerances
     model = _model(objective, point, request)
     newton_step = model.newton_step(is_thorough & ~gtol.is_given)
-    promise = promise_of(objective, point, newton_step, model.scales.weights)
+    promise = promise_of(objective, objective.projected(point), newton_step, model.scales.weights)
     around = Surroundings(point, model, promise, gtol, ctol, seed_of(request.key), objective)
 
     def proceed(survey: _Survey) -> jax.Array:
@@ -131,7 +132,7 @@ def examine(
     first = _Survey(
         jnp.int32(_NEWTON),
         no_trail(point),
-        _unknown_spectrum(point.x),
+        unknown_spectrum(point.x),
         around.first_look(),
         jnp.int32(_noise.EVALUATIONS),
     )
@@ -162,13 +163,12 @@ def _is_pinched(
 
 
 def _model(objective: Objective, point: Point, request: Request) -> Model:
-    tolerances, probe, key, dense_size, refine = request
+    (gtol, ctol), probe, key, dense_size, refine = request
+    model: DenseModel | KrylovModel
     if probe.budget is None and vectors.dimension(point.x) <= dense_size:
-        return DenseModel(objective, point)
-    return KrylovModel(objective, point, tolerances.ctol, probe, key, refine)
-
-
-def _unknown_spectrum(x: Vector) -> Spectrum:
-    bottom, no = unknown_bottom(x), jnp.bool_(False)
-    zero = bottom.operator_norm
-    return Spectrum(bottom, zero, bottom.direction, bottom.eigenvalue, zero, no, no)
+        model = DenseModel(objective, point, *balanced_hessian(objective, point))
+    else:
+        model = KrylovModel(objective, point, ctol, probe, key, refine)
+    if objective.box is None:
+        return model
+    return BoundedModel(objective, point, model, gtol, seed_of(key))

@@ -80,7 +80,7 @@ def judge_slope(point: Point, promise: Promise, trail: Trail, gtol: Tolerance) -
     fell = trail.gain > promise.line(gtol).noise
     allowed = MARGIN * jnp.maximum(promise.noise.two_sided, trail.unseen)
     # At the edge of the domain the noise can be anything, so there it excuses nothing.
-    is_walled = (trail.wall != Wall.NONE) & (trail.far <= 1)
+    is_walled = (trail.wall != Wall.NONE) & (trail.wall != Wall.BOUNDS) & (trail.far <= 1)
     allowed = jnp.where(is_walled, promise.noise.of_free_steps, allowed)
     is_at_floor = point.is_finite & promise.is_complete & ~fell & (promise.reachable <= allowed)
     is_within = point.is_finite & (point.grad_norm <= gtol.value)

@@ -40,6 +40,11 @@ def _solve_batch(size: int, batched: Any, *arguments: jax.Array) -> tuple[jax.Ar
     return jax.lax.fori_loop(0, chunks, redo_chunk, solutions), True
 
 
+def with_unit_rows(matrix: jax.Array, is_held: jax.Array) -> jax.Array:
+    """The held rows and columns become those of the identity, which sets them apart."""
+    return jnp.where(is_held[:, None] | is_held, jnp.eye(len(matrix), dtype=matrix.dtype), matrix)
+
+
 def _if_definite(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The solution, and whether the matrix is positive definite, without which it is useless."""
     return (_by_elimination if len(vector) <= _TINY_SIZE else _by_cholesky)(matrix, vector)

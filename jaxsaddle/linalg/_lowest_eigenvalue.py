@@ -39,8 +39,7 @@ def unknown_bottom(like: Vector) -> Bottom:
 
 def lanczos_bottom(
     operator: Operator,
-    like: Vector,
-    key: jax.Array,
+    start: Vector,
     *,
     band: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
     budget: int,
@@ -49,12 +48,12 @@ def lanczos_bottom(
 ) -> Bottom:
     """Run until ``λmin`` is placed below, inside or above ``band(‖H‖)``, or the budget is spent.
 
+    The bound holds for a ``start`` that is uniform on the sphere.
     If it is below, ``refine`` sharpens the direction with many more steps. Otherwise it gets a few,
     or none if it is steep already: a blunt direction leaves many saddles at once.
     """
-    start = vectors.random_unit(key, like)
-    log_delta = jnp.log(failure_probability) + math.log(math.pi / 2 / vectors.dimension(like)) / 2
-    needed = -log_delta.astype(vectors.scalar_dtype(like))
+    log_delta = jnp.log(failure_probability) + math.log(math.pi / 2 / vectors.dimension(start)) / 2
+    needed = -log_delta.astype(vectors.scalar_dtype(start))
 
     def extend(lanczos: Lanczos, size: jax.Array) -> Lanczos:
         def step(lanczos: Lanczos) -> Lanczos:

@@ -156,6 +156,37 @@ def masked(mask: Vector, vector: Vector) -> Vector:
     return jax.tree.map(lambda keep, leaf: jnp.where(keep, leaf, 0), mask, vector)
 
 
+def without(mask: Vector, vector: Vector) -> Vector:
+    return jax.tree.map(lambda drop, leaf: jnp.where(drop, 0, leaf), mask, vector)
+
+
+def negative(vector: Vector) -> Vector:
+    return jax.tree.map(jnp.negative, vector)
+
+
+def real(vector: Vector) -> Vector:
+    return jax.tree.map(jnp.real, vector)
+
+
+def full_mask(vector: Vector, value: bool) -> Vector:
+    return jax.tree.map(lambda leaf: leaf != 0, full_like(vector, value))
+
+
+def count(mask: Vector) -> jax.Array:
+    return functools.reduce(jnp.add, (leaf.sum(dtype=jnp.int32) for leaf in jax.tree.leaves(mask)))
+
+
+def first_true(mask: Vector) -> Vector:
+    """The mask with only its first true entry."""
+    leaves, structure = jax.tree.flatten(mask)
+    firsts, is_found = [], jnp.bool_(False)
+    for leaf in leaves:
+        index = jnp.where(leaf, jnp.arange(leaf.size).reshape(leaf.shape), leaf.size)
+        firsts.append(leaf & ~is_found & (index == jnp.min(index, initial=leaf.size)))
+        is_found |= jnp.any(leaf)
+    return jax.tree.unflatten(structure, firsts)
+
+
 def anywhere(mask: Vector) -> jax.Array:
     return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(mask)))
 
@@ -176,6 +207,11 @@ def first_positive(*candidates: Scalar) -> jax.Array:
 def scaled_operator(operator: Operator, weights: Vector) -> Operator:
     """``W H W`` for a diagonal ``W``."""
     return lambda vector: multiply(weights, operator(multiply(weights, vector)))
+
+
+def restricted(operator: Operator, is_held: Vector) -> Operator:
+    """The operator with zeros in the rows and columns that are held."""
+    return lambda vector: without(is_held, operator(without(is_held, vector)))
 
 
 def shifted(operator: Operator, shift: Scalar) -> Operator:
@@ -265,3 +301,13 @@ def flatten(vector: Vector) -> tuple[jax.Array, Callable[[jax.Array], Vector]]:
 
     flat, unravel = ravel_pytree(jax.tree.map(to_real, widen(vector)))
     return flat, lambda flat: jax.tree.map(from_real, unravel(flat), vector)
+
+
+def flatten_parts(parts: Vector, like: Vector) -> jax.Array:
+    """One real value for each entry, over the coordinates of ``flatten(like)``."""
+
+    def both(part: jax.Array, leaf: jax.Array) -> jax.Array:
+        part = part.astype(wide_dtype(leaf.real.dtype))
+        return jax.lax.complex(part, part) if jnp.iscomplexobj(leaf) else part
+
+    return flatten(jax.tree.map(both, parts, like))[0]

@@ -1,7 +1,11 @@
 """Test objectives, each with its start and its known answer."""
 
 from jaxsaddle.problems._classic import lennard_jones, rosenbrock
-from jaxsaddle.problems._factorization import factorization, symmetric_factorization
+from jaxsaddle.problems._factorization import (
+    factorization,
+    nonnegative_factorization,
+    symmetric_factorization,
+)
 from jaxsaddle.problems._problem import Problem
 from jaxsaddle.problems._saddles import (
     canonical_quadratic,
@@ -17,6 +21,7 @@ __all__ = [
     "chain_of_saddles",
     "factorization",
     "lennard_jones",
+    "nonnegative_factorization",
     "planar_quadratic",
     "quadratic_saddle",
     "rosenbrock",

@@ -1,4 +1,4 @@
-"""Low-rank factorisations. Zero is a saddle, and every local minimum is global."""
+"""Low-rank factorisations. Zero is a saddle, and without bounds every local minimum is global."""
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,16 @@ def factorization(matrix: ArrayLike, rank: int) -> Problem:
     left_out = np.linalg.svd(np.asarray(target, float), compute_uv=False)[rank:]
     start = tuple(jnp.zeros((length, rank), target.dtype) for length in target.shape)
     return Problem(_misfit, start, (target,), float(left_out @ left_out / 2))
+
+
+def nonnegative_factorization(matrix: ArrayLike, rank: int) -> Problem:
+    """:func:`factorization` of a non-negative ``M``, to solve with ``bounds=js.Bounds(lower=0)``.
+
+    Its ``minimum`` is that without bounds, which only some matrices reach within them.
+    """
+    if np.min(matrix) < 0:
+        raise ValueError("`matrix` must have no negative entry.")
+    return factorization(matrix, rank)
 
 
 def symmetric_factorization(matrix: ArrayLike, rank: int) -> Problem:

@@ -1,0 +1,172 @@
+"""``Bounds``, and the other ways in which users write bounds."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsaddle._basics._settings import lenient
+from jaxsaddle._objective._box import Box
+from jaxsaddle._objective._inputs import PyTree, is_variable, variables_of
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """Limits on the variables: ``lower ≤ x ≤ upper``.
+
+    Each is a number, or a pytree or prefix of ``x`` whose leaves broadcast to those of ``x``.
+    ``None``, and a key that a dict leaves out, mean no limit. Equal limits fix a variable.
+
+    Example:
+        >>> def loss(x):
+        ...     return (x["rate"] + 1) ** 2 + (x["level"] + 1) ** 2
+        >>> bounds = js.Bounds(lower={"rate": 0})
+        >>> solution = js.minimize(loss, {"rate": 1.0, "level": 1.0}, bounds=bounds)
+        >>> float(solution.x["rate"]), round(float(solution.x["level"]), 4)
+        (0.0, -1.0)
+    """
+
+    lower: PyTree = -math.inf
+    upper: PyTree = math.inf
+
+
+def from_pairs(bounds: Any, x: PyTree) -> Bounds | None:
+    """As SciPy's ``minimize`` reads them: a pair for each variable."""
+    if not _is_plain(bounds):
+        return _from_object(bounds)
+    rows = list(bounds)
+    if len(rows) == 2 and all(map(_is_scalar, rows)):
+        return Bounds(*rows)
+    is_two_arrays = isinstance(bounds, tuple | list) and len(rows) == 2
+    if is_two_arrays and any(hasattr(row, "shape") for row in rows):
+        raise ValueError(
+            "`bounds` is ambiguous: two arrays could be two pairs, or the lower and upper limits. "
+            "Write `js.Bounds(lower, upper)`."
+        )
+    is_flat = _is_leaf(x) or (isinstance(x, tuple) and all(map(_is_scalar, x)))
+    size = sum(map(np.size, jax.tree.leaves(x)))
+    are_pairs = all(_is_plain(row) and len(row) == 2 for row in rows)
+    if not (is_flat and are_pairs and len(rows) in (1, size)):
+        raise ValueError(
+            "Plain `bounds` must be one pair `(lower, upper)` for each entry of an array `x`. "
+            "For anything else, write `js.Bounds(lower, upper)`."
+        )
+    sides = (
+        _as_array([row[side] for row in rows], (-1) ** (side + 1) * math.inf) for side in (0, 1)
+    )
+    shape = () if len(rows) == 1 else np.shape(x) if _is_leaf(x) else (size,)
+    return Bounds(*(side.reshape(shape) for side in sides))
+
+
+def from_sides(bounds: Any) -> Bounds | None:
+    """As SciPy's ``least_squares`` reads them: ``(lower, upper)``."""
+    if not _is_plain(bounds):
+        return _from_object(bounds)
+    if len(bounds) != 2:
+        raise ValueError("Here `bounds` must be `(lower, upper)`, or `js.Bounds(lower, upper)`.")
+    return Bounds(*bounds)
+
+
+def _from_object(bounds: Any) -> Bounds | None:
+    if bounds is None or isinstance(bounds, Bounds):
+        return bounds
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy gives a number the shape (1,).
+        sides = map(np.asarray, (bounds.lb, bounds.ub))
+        return Bounds(*(side.reshape(()) if side.size == 1 else side for side in sides))
+    raise TypeError(f"`bounds` must be `js.Bounds(lower, upper)`, got {type(bounds).__name__}.")
+
+
+@lenient()
+def box_of(bounds: Bounds | None, x: PyTree) -> Box | None:
+    """Limits that are known while tracing are checked at once."""
+    if bounds is None:
+        return None
+    lowers = dict(_limits(bounds.lower, x, "x", -math.inf))
+    uppers = dict(_limits(bounds.upper, x, "x", math.inf))
+    for name, lower in lowers.items():
+        if (
+            _is_known(lower)
+            and _is_known(uppers[name])
+            and np.any(lower > np.asarray(uppers[name]))
+        ):
+            raise ValueError(f"`bounds` for {name} has a lower limit above its upper limit.")
+    structure = jax.tree.structure(variables_of(x))
+    return Box(structure.unflatten(lowers.values()), structure.unflatten(uppers.values()))
+
+
+def _limits(limit: Any, x: PyTree, name: str, default: float) -> Iterator[tuple[str, Any]]:
+    """The name and the limit of each leaf that is optimised."""
+    if _is_leaf(x):
+        if is_variable(x):
+            yield name, _leaf_limit(limit, x, name, default)
+        return
+    parts, limits = _children(x), None if limit is None or _is_leaf(limit) else _children(limit)
+    if limits is None and np.ndim(limit) and isinstance(x, tuple) and all(map(_is_scalar, x)):
+        limits = _children(tuple(limit))
+    if limits is not None:
+        may_omit = isinstance(limit, dict)
+        if limits.keys() - parts.keys() or (len(limits) < len(parts) and not may_omit):
+            raise ValueError(
+                f"`bounds` does not match {name}: it has the parts {list(limits)}, "
+                f"where {name} has {list(parts)}."
+            )
+    for key, (label, part) in parts.items():
+        own = limit if limits is None else limits.get(key, (label, None))[1]
+        yield from _limits(own, part, name + label, default)
+
+
+def _leaf_limit(limit: Any, leaf: jax.Array, name: str, default: float) -> Any:
+    try:
+        limit = _as_array(limit, default)
+        fits = np.broadcast_shapes(limit.shape, leaf.shape) == leaf.shape
+    except (TypeError, ValueError):
+        fits = False
+    if not fits or jnp.iscomplexobj(limit):
+        raise ValueError(f"`bounds` for {name} must be real and broadcast to shape {leaf.shape}.")
+    if _is_known(limit) and np.isnan(np.asarray(limit, float)).any():
+        raise ValueError(f"`bounds` for {name} is NaN. For no limit, use inf or `None`.")
+    if jnp.iscomplexobj(leaf) and not (_is_known(limit) and np.all(np.asarray(limit) == default)):
+        raise ValueError(f"`bounds` cannot limit {name}, which is complex.")
+    with np.errstate(over="ignore"):
+        return limit.astype(jnp.finfo(jax.typeof(leaf).dtype).dtype)
+
+
+def _as_array(limit: Any, default: float) -> Any:
+    filled = jax.tree.map(lambda v: default if v is None else v, limit, is_leaf=lambda v: v is None)
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(filled)):
+        return jnp.asarray(filled)
+    array = np.asarray(filled)
+    if array.dtype == object and array.ndim:
+        return _as_array(array.tolist(), default)
+    return array if array.dtype.kind == "c" else array.astype(float)
+
+
+def _children(node: Any) -> dict[Any, tuple[str, Any]]:
+    """By key, index or attribute, so that a dict can stand for an object and a list for a tuple."""
+    paths = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {_bare(path[0]): (str(path[0]), child) for path, child in paths}
+
+
+def _bare(key: Any) -> Any:
+    return next((getattr(key, name) for name in ("key", "idx", "name") if hasattr(key, name)), key)
+
+
+def _is_leaf(node: Any) -> bool:
+    return jax.tree_util.all_leaves([node])
+
+
+def _is_scalar(entry: Any) -> bool:
+    return entry is None or (_is_leaf(entry) and np.ndim(entry) == 0)
+
+
+def _is_plain(bounds: Any) -> bool:
+    return isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0
+
+
+def _is_known(array: Any) -> bool:
+    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)
