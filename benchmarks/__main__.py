@@ -9,9 +9,11 @@ from benchmarks import (
     bounded,
     cutest,
     cutest_units,
+    fits,
     movielens,
     ncn_paper,
     nist,
+    nist_fits,
     rosenbrock,
     scaling,
     transforms,
@@ -26,6 +28,10 @@ SELF_CONTAINED = {
     "workloads": workloads.run,
     "updates": transforms.updates,
     "training": transforms.training,
+    "peaks": fits.peaks,
+    "fit-saddles": fits.saddles,
+    "fit-network": fits.network,
+    "fit-large": fits.large,
     "scaling": scaling.run,
     "cutest-small": cutest.small,
     "cutest-units": cutest_units.run,
@@ -38,7 +44,7 @@ ON_MOVIELENS = {
     "movielens-race": movielens.race,
     "movielens-nonnegative": movielens.nonnegative,
 }
-ON_NIST = {"nist": nist.run}
+ON_NIST = {"nist": nist.run, "nist-fits": nist_fits.run}
 BENCHMARKS = SELF_CONTAINED | ON_NIST | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}
 
 

@@ -4,7 +4,9 @@ from jaxsaddle import linalg, plot, problems, theory
 from jaxsaddle._api._bounds import Bounds
 from jaxsaddle._api._certify import certify
 from jaxsaddle._api._hessian import hessian
+from jaxsaddle._api._least_squares import least_squares
 from jaxsaddle._api._minimize import minimize
+from jaxsaddle._api._uncertainty import uncertainty
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._solution import Certificate, History, Solution, Status
 from jaxsaddle._solvers._base import Solver, State
@@ -15,6 +17,7 @@ from jaxsaddle._transforms._escape_saddles import escape_saddles
 from jaxsaddle._transforms._perturbed import perturbed, pgd
 from jaxsaddle._transforms._pt_inverse import scale_by_pt_inverse
 from jaxsaddle._transforms._smoothing import lsgd, mlsgd, scale_by_laplacian_smoothing
+from jaxsaddle._uncertainty import Uncertainty
 
 __version__ = "0.1.0"
 
@@ -30,9 +33,11 @@ __all__ = [
     "State",
     "Status",
     "StepInfo",
+    "Uncertainty",
     "certify",
     "escape_saddles",
     "hessian",
+    "least_squares",
     "linalg",
     "lsgd",
     "minimize",
@@ -44,4 +49,5 @@ __all__ = [
     "scale_by_laplacian_smoothing",
     "scale_by_pt_inverse",
     "theory",
+    "uncertainty",
 ]

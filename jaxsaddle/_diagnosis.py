@@ -33,11 +33,15 @@ class Finding(enum.IntEnum):
 
 
 class Diagnosis(NamedTuple):
-    """A :class:`Finding`, each variable's share in it, and whether escapes were allowed."""
+    """A :class:`Finding`, each variable's share in it, and whether escapes were allowed.
+
+    For a fit, ``non_finite_residuals`` has the places that ``first_non_finite`` gives.
+    """
 
     finding: jax.Array
     suspects: PyTree
     escape: jax.Array
+    non_finite_residuals: PyTree = None
 
 
 _MEND_WHERE = (
@@ -92,6 +96,10 @@ def explain(diagnosis: Diagnosis, x: PyTree) -> str:
     """The finding in words. It advises float64 only to those who do not use it."""
     finding = Finding(int(diagnosis.finding))
     text = _FINDINGS[finding].format(names=_names(diagnosis.suspects))
+    for path, place in jax.tree.leaves_with_path(diagnosis.non_finite_residuals):
+        if finding == Finding.NAN_VALUE and place[0]:
+            name = jax.tree_util.keystr(path) + (str(place[1:].tolist()) if len(place) > 1 else "")
+            return f"residuals{name} is NaN or infinite at x0. Check x0 and the data."
     dtypes = (getattr(leaf, "dtype", np.dtype(bool)) for leaf in jax.tree.leaves(x))
     inexact = (dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.inexact))
     is_coarse = any(jax.dtypes.finfo(dtype).bits < 64 for dtype in inexact)

@@ -111,22 +111,27 @@ def lotka_volterra(random):
     return _job(misfit, np.log(rates) + random.normal(0, 0.2, 4), random.normal(exact, 0.05))
 
 
-def network(random):
+def network_residuals(random):
     """A 1-32-32-1 tanh network, fitted to u″ = −π² sin πt at 100 points, and u = 0 at the ends."""
 
-    def loss(layers, points):
+    def residuals(layers, points):
         def u(t):
             hidden = t[None]
             for weights, bias in layers[:-1]:
                 hidden = jnp.tanh(hidden @ weights + bias)
             return (hidden @ layers[-1][0] + layers[-1][1])[0]
 
-        residuals = jax.vmap(jax.grad(jax.grad(u)))(points) + np.pi**2 * jnp.sin(np.pi * points)
-        return jnp.mean(residuals**2) + u(points[0]) ** 2 + u(points[-1]) ** 2
+        inside = jax.vmap(jax.grad(jax.grad(u)))(points) + np.pi**2 * jnp.sin(np.pi * points)
+        return inside / len(points) ** 0.5, u(points[0]), u(points[-1])
 
     shapes = itertools.pairwise([1, 32, 32, 1])
     start = [(random.normal(0, m**-0.5, (m, n)), np.zeros(n)) for m, n in shapes]
-    return _job(loss, start, np.linspace(0, 1, 100))
+    return _job(residuals, start, np.linspace(0, 1, 100))
+
+
+def network(random):
+    job = network_residuals(random)
+    return job._replace(fun=lambda *inputs: sum(jnp.sum(part**2) for part in job.fun(*inputs)))
 
 
 def binary_regression(random):

@@ -8,10 +8,17 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _AUTODIFF = "Leave it out, since JAX differentiates `fun`. `jax.custom_vjp` can supply a gradient."
+_TO_ROUNDING = "Leave it out to solve as far as rounding allows, or use `gtol=`."
 _REMEDIES = {
     "method": "Use `solver=`, such as `js.NCN()` or `optax.lbfgs()`, or leave it out.",
     "tol": "Use `gtol=`, the bound on the gradient's norm, or leave it out.",
     "options": "Pass `max_steps=`, `gtol=` and `progress=` directly.",
+    "ftol": _TO_ROUNDING,
+    "xtol": _TO_ROUNDING,
+    "x_scale": "Leave it out, since the solve does not depend on units.",
+    "max_nfev": "Use `max_steps=`.",
+    "verbose": "Use `progress=True`.",
+    "sigma": "Divide the residuals by it, and see `uncertainty`'s `absolute_sigma`.",
     "maxiter": "Use `max_steps=`.",
     "jac": _AUTODIFF,
     "hess": _AUTODIFF,

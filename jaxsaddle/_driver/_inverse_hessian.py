@@ -32,10 +32,16 @@ class Minimum(NamedTuple):
     standing: Standing
 
     def flat_curvature(self, scales: Scales, norm: jax.Array | float) -> jax.Array:
-        """A symmetry's eigenvalue is zero only at the exact minimum, and nearby about ‖g‖ / ‖x‖."""
-        slope = vectors.norm(vectors.multiply(scales.weights, self.point.grad))
-        flat = self.objective.curvature_error * norm + 4 * slope / scales.extent
+        flat = flat_curvature(self.objective, self.point, scales, norm)
         return jnp.where(self.standing.is_strict, 0, flat)
+
+
+def flat_curvature(
+    objective: Objective, point: Point, scales: Scales, norm: jax.Array | float
+) -> jax.Array:
+    """A symmetry's eigenvalue is zero only at the exact minimum, and nearby about ‖g‖ / ‖x‖."""
+    slope = vectors.norm(vectors.multiply(scales.weights, point.grad))
+    return objective.curvature_error * norm + 4 * slope / scales.extent
 
 
 def inverse_hessian(minimum: Minimum) -> Operator:

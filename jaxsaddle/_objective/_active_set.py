@@ -26,9 +26,9 @@ def on_active_set(objective: Objective, active: Vector) -> Objective:
             return jnp.where(side < 0, lower, jnp.where(side > 0, upper, x)).astype(x.dtype)
 
         on_bounds = jax.tree.map(seen, active, *box, box.clip(x))
-        value, aux = program(on_bounds, data[:count])
+        value, *others = program(on_bounds, data[:count])
         stretch = vectors.masked(active, vectors.difference(x, on_bounds))
-        return value + (vectors.dot(stretch, stretch) / 2).astype(value.dtype), aux
+        return value + (vectors.dot(stretch, stretch) / 2).astype(value.dtype), *others
 
     return dataclasses.replace(
         objective, data=[*objective.data, *extra], evaluate=evaluate, box=None

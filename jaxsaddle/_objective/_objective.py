@@ -14,10 +14,11 @@ from jaxsaddle._basics._checks import MAX_HESSIAN_BYTES, require_memory
 from jaxsaddle._basics._varying import varying, varying_axes
 from jaxsaddle._objective._box import Box
 from jaxsaddle._objective._differences import difference_error, differenced, differenced_inside
+from jaxsaddle._objective._misfit import Residuals
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
-_HESSIAN_CHUNK_BYTES = 2**26
+_CHUNK_BYTES = 2**26
 _SIMULATOR_EPSILON = 2.0**-26
 
 
@@ -55,6 +56,7 @@ class Objective:
         epsilon: The rounding unit of the least precise variable, or of the value.
         may_have_kinks: It uses an operation whose curvature is not finite at zero.
         has_open_loop: It holds a loop whose length is not known in advance.
+        residual_count: The number of real residuals of a fit, and otherwise zero.
         box: The bounds, if any. The function is never evaluated outside them.
     """
 
@@ -65,6 +67,7 @@ class Objective:
     epsilon: float = dataclasses.field(metadata={"static": True})
     may_have_kinks: bool = dataclasses.field(metadata={"static": True})
     has_open_loop: bool = dataclasses.field(metadata={"static": True})
+    residual_count: int = dataclasses.field(metadata={"static": True})
     box: Box | None = None
 
     @property
@@ -102,6 +105,9 @@ class Objective:
 
     def aux(self, x: Vector) -> Any:
         return self.evaluate(x, self.data)[1]
+
+    def residuals(self, x: Vector) -> Residuals:
+        return self.evaluate(x, self.data)[2]
 
     def value_and_grad(self, x: Vector) -> tuple[jax.Array, Vector]:
         if self.mode is Mode.FORWARD_ONLY:
@@ -153,19 +159,20 @@ class Objective:
             return lambda vector: change(
                 lambda x: (self.grad(x), None), x, known, vector, self.epsilon
             )[0]
-        if self.box is not None and grad is not None:
-            x = self._off_infinite_slopes(self.box, x, grad)
+        x = self.off_infinite_slopes(x, grad)
         unbounded = dataclasses.replace(self, box=None)
         return unbounded._hessian_operator(self._off_kinks(x) if self.may_have_kinks else x)
 
-    def _off_infinite_slopes(self, box: Box, x: Vector, grad: Vector) -> Vector:
+    def off_infinite_slopes(self, x: Vector, grad: Vector | None) -> Vector:
         """One would turn every product into NaN, even for a variable that stays on its bound."""
+        if self.box is None or grad is None:
+            return x
 
         def length(size: jax.Array, slope: jax.Array) -> jax.Array:
             is_infinite = jnp.abs(slope) >= jnp.finfo(slope.dtype).max
             return is_infinite * 4 * self.epsilon * jnp.maximum(size, self.epsilon)
 
-        return box.moved_inward(x, jax.tree.map(length, vectors.magnitudes(x), grad))
+        return self.box.moved_inward(x, jax.tree.map(length, vectors.magnitudes(x), grad))
 
     def _hessian_operator(self, x: Vector) -> Operator:
         product = self.linearize(self.grad, x)
@@ -208,15 +215,20 @@ class Objective:
         if self.mode is Mode.DIFFERENCES:  # A simulator may not take a batch.
             matrix = jax.lax.map(row, jnp.arange(size))
             return (matrix + matrix.T) / 2
-        rows = jax.vmap(row)
-        chunks = math.ceil(size / max(1, _HESSIAN_CHUNK_BYTES // self._product_bytes(x)))
-        if chunks == 1:
-            return rows(jnp.arange(size))
-        indices = jnp.arange(chunks * math.ceil(size / chunks)).reshape(chunks, -1)
-        return jax.lax.map(rows, indices).reshape(-1, size)[:size]
+        return in_chunks(row, size, self.product_bytes(x))
 
-    def _product_bytes(self, x: Vector) -> int:
+    def product_bytes(self, x: Vector) -> int:
         """Roughly what one Hessian-vector product holds in memory."""
         size = vectors.dimension(x)
         copies = size if self.mode is Mode.FORWARD_ONLY else 1
         return (self.intermediates + size) * copies * vectors.scalar_dtype(x).itemsize
+
+
+def in_chunks(row: Callable[[jax.Array], jax.Array], count: int, row_bytes: int) -> jax.Array:
+    """The rows numbered below ``count``, in batches that bound the working memory."""
+    rows = jax.vmap(row)
+    chunks = math.ceil(count / max(1, _CHUNK_BYTES // row_bytes))
+    if chunks == 1:
+        return rows(jnp.arange(count))
+    indices = jnp.arange(chunks * math.ceil(count / chunks)).reshape(chunks, -1)
+    return jax.lax.map(rows, indices).reshape(indices.size, -1)[:count]

@@ -26,6 +26,7 @@ from jaxsaddle._objective._inputs import (
     variables_of,
     with_variables,
 )
+from jaxsaddle._objective._misfit import Misfit
 from jaxsaddle._objective._objective import Mode, Objective
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -57,11 +58,34 @@ def trace_objective(
     fun: Callable[..., Any], x: PyTree, args: tuple = (), has_aux: bool = False
 ) -> Objective:
     """``fun(x, *args)`` as an objective over ``variables_of(x)``."""
-    if not callable(fun):
-        raise TypeError(f"`fun` must be callable, got {type(fun).__name__}.")
+    _require_callable(fun)
     program, data = _trace_in_some_form(fun, x, args, has_aux)
     key = fingerprint(program.jaxpr, rules=True), program.variables, program.outputs
     return dataclasses.replace(_objective_of(_Keyed(key, program)), data=data)
+
+
+def mapping_output(
+    fun: Callable[..., Any], finish: Callable[[Any, Any], Any], has_aux: bool
+) -> Callable[..., Any]:
+    """``finish(fun(x, *args), setting)`` as a function of ``(x, setting, *args)``, keeping aux."""
+    _require_callable(fun)
+
+    def finished(x: PyTree, setting: Any, *args: Any) -> Any:
+        output, aux = _with_aux(fun(x, *args), has_aux)
+        return (finish(output, setting), aux) if has_aux else finish(output, setting)
+
+    return finished
+
+
+def _require_callable(fun: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"`fun` must be callable, got {type(fun).__name__}.")
+
+
+def _with_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
+    return tuple(output) if has_aux else (output, None)
 
 
 def _trace_in_some_form(
@@ -87,13 +111,12 @@ def _trace_in_some_form(
 def _trace(
     fun: Callable[..., Any], x: PyTree, args: Packed, has_aux: bool
 ) -> tuple[_Program, list[Any]]:
-    def checked(arrays: list[Any], variables: Vector) -> tuple[jax.Array, Any]:
+    def checked(arrays: list[Any], variables: Vector) -> tuple:
         arguments = dataclasses.replace(args, arrays=arrays).unpack()
         output = fun(with_variables(x, variables), *arguments)
-        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
-        value, aux = output if has_aux else (output, None)
-        return _real_scalar(value), pack(aux)
+        value, aux = _with_aux(output, has_aux)
+        value, residuals = value if isinstance(value, Misfit) else (value, None)
+        return _real_scalar(value), pack(aux), residuals
 
     variables = variables_of(x)
     traced, shapes = jax.make_jaxpr(checked, return_shape=True)(args.arrays, variables)
@@ -116,6 +139,7 @@ def _objective_of(keyed: _Keyed) -> Objective:
 
     inputs, count = [var.aval for var in jaxpr.invars], variables.num_leaves
     data, x = inputs[:-count], variables.unflatten(inputs[-count:])
+    residuals = outputs.unflatten([var.aval for var in jaxpr.outvars])[2]
     objective = Objective(
         data,
         evaluate,
@@ -124,6 +148,7 @@ def _objective_of(keyed: _Keyed) -> Objective:
         max(vectors.epsilon(x), vectors.epsilon(jaxpr.outvars[0].aval)),
         _modes.may_have_kinks(jaxpr),
         "while" in _modes.primitives(jaxpr),
+        vectors.dimension(residuals.entries) if residuals else 0,
     )
     if not _modes.primitives(jaxpr) & WITH_RULES:
         return _modes.in_workable_mode(objective, x)[0]
@@ -151,7 +176,7 @@ def _real_scalar(value: Any) -> jax.Array:
     if value.size != 1:
         raise ValueError(
             f"`fun` must return a scalar, got shape {value.shape}. "
-            "Reduce it, for example with `jnp.sum(residuals**2)`."
+            "Reduce it, for example with `jnp.sum(residuals**2)`, or use `least_squares`."
         )
     if jnp.iscomplexobj(value):
         raise TypeError("`fun` must return a real value, not a complex one. Use `abs` or `.real`.")

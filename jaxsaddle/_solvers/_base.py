@@ -6,6 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxsaddle._basics._control import select
 from jaxsaddle._basics._keys import Key, key_data
@@ -62,8 +64,8 @@ class Move(NamedTuple):
     memory: Any
     done: jax.Array | bool = False
     kicked: jax.Array | bool = False  # Noise moved the point, so earlier records do not count.
-    evaluations: jax.Array | int = 1
-    hessian_products: jax.Array | int = 0
+    evaluations: ArrayLike = np.int32(1)
+    hessian_products: ArrayLike = np.int32(0)
 
 
 class Solver(abc.ABC):

@@ -12,7 +12,6 @@ from jaxsaddle._basics._control import select, when
 from jaxsaddle._basics._keys import seed_of
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._solvers._bounded_step import bounded_step, steps_box
 from jaxsaddle._solvers._radius import descend
 from jaxsaddle._verdict._scales import extent_of, scales_of, sizes_of
 from jaxsaddle._verdict._tolerances import Tolerances
@@ -33,7 +32,6 @@ _INDEFINITE_FORCING = 0.5
 _DAMPING = 0.3  # Times ‖g‖ / radius, so it fades at a minimum.
 _MAX_RADII = 4  # Conjugate gradients stop at a step this long.
 _LONG_SOLVE = 15  # A solve of this many products pays for better weights.
-_MAX_FACES = 1
 
 
 class _Memory(NamedTuple):
@@ -84,6 +82,16 @@ class KrylovNCN(Solver):
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
     ) -> Move:
         hessian = objective.hessian_operator(point.x, point.grad)
+        return self._move_with(hessian, objective, point, memory, tolerances)
+
+    def _move_with(
+        self,
+        hessian: Operator,
+        objective: Objective,
+        point: Point,
+        memory: _Memory,
+        tolerances: Tolerances,
+    ) -> Move:
         (radius, forcing, weights, _, key), probes = when(
             memory.reweightings > 0,
             lambda: _reweighted(hessian, objective.projected(point), memory),
@@ -107,25 +115,27 @@ class KrylovNCN(Solver):
         if objective.box is None:
             step, products = solve(balanced, gradient)
         else:
-            step, products = bounded_step(
-                steps_box(objective.box, point.x, weights),
-                jax.tree.map(jnp.nan_to_num, vectors.multiply(weights, point.grad)),
-                vectors.full_like(weights, 1),
-                balanced,
-                lambda is_held, right_side: solve(
-                    vectors.restricted(balanced, is_held), right_side
-                ),
-                _MAX_FACES,
-            )
-            step = vectors.negative(step)
+            # The weights may be stale, so no variable is taken further than the radius.
+            def trusted(slope: jax.Array, weight: jax.Array) -> jax.Array:
+                most = (radius / weight).astype(weight.dtype)
+                return jnp.clip(slope.real, -most, most).astype(slope.dtype)
+
+            slopes = jax.tree.map(trusted, point.grad, weights)
+            is_held, to_bound = objective.box.hold(point.x, slopes, weights)
+            free = vectors.restricted(balanced, is_held), vectors.without(is_held, gradient)
+            step, products = solve(*free)
+            step = vectors.difference(step, vectors.divide(to_bound, weights))
         in_user_units = functools.partial(vectors.multiply, weights)
         search, radius = descend(objective, point, step, gradient, in_user_units, radius)
         left = vectors.multiply(weights, objective.projected(search.point).grad)
         progress = vectors.norm(left) / length
         forcing = jnp.fmin(jnp.maximum(0.9 * progress, _TIGHTEST_FORCING), _LOOSEST_FORCING)
+        is_stale = products >= _LONG_SOLVE
+        if objective.box is not None:  # Poor weights also hold the wrong variables.
+            is_stale |= search.step < 1
         return Move(
             search.point,
-            _Memory(radius, forcing, weights, (products >= _LONG_SOLVE).astype(jnp.int32), key),
+            _Memory(radius, forcing, weights, is_stale.astype(jnp.int32), key),
             done=search.step == 0,
             evaluations=search.evaluations,
             hessian_products=products + probes,

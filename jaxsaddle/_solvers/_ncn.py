@@ -9,17 +9,14 @@ import jax.numpy as jnp
 
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._solvers._bounded_step import bounded_step, flat_box, steps_box
+from jaxsaddle._solvers._bounded_step import bounded_step
 from jaxsaddle._solvers._published_ncn import PublishedNCN
-from jaxsaddle._solvers._radius import descend
+from jaxsaddle._solvers._radius import descend, own_units
 from jaxsaddle._verdict._scales import balanced_hessian, flattened
 from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense_pt_solve import dense_pt_solve, with_unit_rows
 from jaxsaddle.linalg._vectors import Scalar
-
-_LEAST_SIZE = 0.03  # Of the size that the curvature suggests.
-_MAX_FACES = 8
 
 
 @jax.tree_util.register_dataclass
@@ -66,28 +63,20 @@ class NCN(Solver):
     def _move(self, objective: Objective, point: Point, radius: jax.Array, _: Tolerances) -> Move:
         hessian, scales = balanced_hessian(objective, point)
         flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
-        gradient = scales.weights * flat.grad
+        sizes = own_units(objective, flat, scales.weights)
+        shares, units = sizes / jnp.max(sizes), scales.weights * sizes
+        gradient = shares * (scales.weights * flat.grad) / jnp.max(sizes)
+        hessian = shares[:, None] * hessian * shares
 
-        # Curvature alone would let a variable that has no effect yet be thrown onto a plateau.
-        height = jnp.maximum(jnp.sqrt(jnp.abs(point.value)), vectors.max_abs(gradient))
-        least = _LEAST_SIZE * height.astype(gradient.dtype)
-        sizes = jnp.clip(jnp.abs(flat.x) / scales.weights, least, least * objective.epsilon**-0.5)
-        shares = sizes / jnp.max(sizes)
-        gradient = shares * gradient / jnp.max(sizes)
-
-        hessian, units = shares[:, None] * hessian * shares, scales.weights * sizes
         if objective.box is None:
             step = dense_pt_solve(hessian, gradient, radius)
         else:
-            box = steps_box(flat_box(objective.box, point.x), flat.x, units)
-            pushing = jnp.nan_to_num(units * flattened(point).grad / jnp.max(sizes) ** 2)
 
-            def solve(is_held: jax.Array, right_side: jax.Array) -> tuple[jax.Array, jax.Array]:
-                matrix = with_unit_rows(hessian, is_held)
-                return dense_pt_solve(matrix, right_side, radius), jnp.int32(0)
+            def solve(is_held: jax.Array, right_side: jax.Array, _: jax.Array) -> jax.Array:
+                return dense_pt_solve(with_unit_rows(hessian, is_held), right_side, radius)
 
             product = functools.partial(vectors.matmul, hessian)
-            step = -bounded_step(box, pushing, 1 / shares, product, solve, _MAX_FACES)[0]
+            step = bounded_step(objective.box, point, scales.weights, sizes, product, solve)
         search, radius = descend(
             objective, point, step, gradient, lambda step: unflatten(units * step), radius
         )
@@ -96,5 +85,5 @@ class NCN(Solver):
             jnp.minimum(radius, 1),
             done=search.step == 0,
             evaluations=search.evaluations,
-            hessian_products=gradient.size,
+            hessian_products=jnp.int32(gradient.size),
         )

@@ -1,4 +1,4 @@
-"""Step lengths for both tuned Newton methods: a line search, and a radius that it adapts."""
+"""Step lengths for the tuned methods: a line search, and a radius that it adapts."""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,17 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 _MAX_RADII = 30  # The first trial goes no further.
+_LEAST_SIZE = 0.03  # Of the size that the curvature suggests.
+
+
+def own_units(objective: Objective, flat: Point, weights: jax.Array) -> jax.Array:
+    """Each variable's size in balanced units, kept within reach of what its curvature suggests.
+
+    Curvature alone would let a variable that has no effect yet be thrown onto a plateau.
+    """
+    height = jnp.maximum(jnp.sqrt(jnp.abs(flat.value)), vectors.max_abs(weights * flat.grad))
+    least = _LEAST_SIZE * height.astype(weights.dtype)
+    return jnp.clip(jnp.abs(flat.x) / weights, least, least * objective.epsilon**-0.5)
 
 
 def descend(

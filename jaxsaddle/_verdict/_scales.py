@@ -62,11 +62,15 @@ def scales_of(point: Point, balance: Balance) -> Scales:
 def balanced_hessian(objective: Objective, point: Point) -> tuple[jax.Array, Scales]:
     """The dense Hessian in balanced units, and those units, over the flat coordinates."""
     flat = flattened(point)
-    lift = jnp.sqrt(jnp.maximum(jnp.abs(flat.x) / _HUGE, 1))
+    lift = lift_of(flat)
     matrix = jax.lax.optimization_barrier(objective.hessian(point.x, point.grad, lift))
     balance = equilibrate_matrix(matrix, sizes_of(flat) / lift)
     scales = scales_of(flat, balance._replace(weights=balance.weights * lift))
     return balance.weights[:, None] * matrix * balance.weights, scales
+
+
+def lift_of(flat: Point) -> jax.Array:
+    return jnp.sqrt(jnp.maximum(jnp.abs(flat.x) / _HUGE, 1))
 
 
 def flattened(point: Point) -> Point:

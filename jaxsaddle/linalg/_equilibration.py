@@ -45,6 +45,13 @@ def equilibrate_matrix(matrix: jax.Array, guess: jax.Array) -> Balance:
     return Balance(weights, _is_empty(jnp.max(entries, axis=1)), jnp.int32(0))
 
 
+def equilibrate_columns(factor: jax.Array) -> Balance:
+    """The weights for ``factorᵀ factor``."""
+    largest = jnp.max(jnp.abs(factor), axis=0)
+    lengths = largest * jnp.sqrt(jnp.sum((factor / largest) ** 2, axis=0))
+    return Balance(vectors.first_positive(1 / lengths, 1), _is_empty(lengths), jnp.int32(0))
+
+
 def _evened(weights: Vector, is_empty: Vector) -> Vector:
     """Weights that mostly agree become equal, since their differences are the estimate's noise."""
     is_full = jax.tree.map(jnp.logical_not, is_empty)

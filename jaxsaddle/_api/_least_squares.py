@@ -1,0 +1,104 @@
+"""``least_squares``."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+
+from jaxsaddle._api._bounds import from_sides
+from jaxsaddle._api._solve import Settings, newton_for, solve
+from jaxsaddle._api._spelling import naming_our_spelling
+from jaxsaddle._basics._checks import require_positive, require_scalar
+from jaxsaddle._basics._keys import Key
+from jaxsaddle._basics._settings import lenient
+from jaxsaddle._driver._monitor import StepInfo
+from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._inputs import PyTree, as_arguments, as_point, variables_of
+from jaxsaddle._objective._misfit import LOSSES, misfit_of
+from jaxsaddle._objective._objective import Mode
+from jaxsaddle._objective._tracing import mapping_output
+from jaxsaddle._solution import Solution
+from jaxsaddle._solvers._base import Solver
+from jaxsaddle._solvers._levenberg_marquardt import (
+    KrylovLevenbergMarquardt,
+    LevenbergMarquardt,
+    fits_in_memory,
+)
+from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle._verdict._tolerances import FAILURE_PROBABILITY
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Scalar
+
+
+@naming_our_spelling
+def least_squares(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    *,
+    loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] = "linear",
+    f_scale: Scalar = 1.0,
+    solver: Solver | Optimizer | None = None,
+    args: Any = (),
+    bounds: Any = None,
+    key: Key | None = None,
+    gtol: Scalar | None = None,
+    ctol: Scalar | None = None,
+    max_steps: int | jax.Array | None = None,
+    escape: bool = True,
+    has_aux: bool = False,
+    history: bool | Literal["iterates"] = False,
+    callback: Callable[[StepInfo], Any] | None = None,
+    progress: bool = False,
+    budget: int | None = None,
+    failure_probability: Scalar = FAILURE_PROBABILITY,
+) -> Solution:
+    """Minimise half the sum of the squared residuals, leaving any saddle, and certify the fit.
+
+    The solution's ``value`` is SciPy's ``cost``. The other arguments are those of :func:`minimize`.
+
+    Args:
+        fun: ``fun(x, *args)`` returns any pytree of real or complex residuals.
+        loss: A robust loss ρ, as in SciPy: each ``|r|²`` becomes ``C² ρ(|r|² / C²)``.
+        f_scale: C, the size of residual at which outliers begin.
+        solver: By default Levenberg-Marquardt, which turns to the true Hessian where the residuals
+            stay large. It factors the Jacobian, or uses its products if it is too large.
+        bounds: A :class:`Bounds`, or as in SciPy ``(lower, upper)``.
+
+    Example:
+        >>> times, counts = jnp.arange(4.0), jnp.array([8.0, 4.0, 2.0, 1.0])
+        >>> fit = js.least_squares(lambda x: x[0] * x[1] ** times - counts, [1, 1])
+        >>> bool(fit.success), fit.x.round(4).tolist()
+        (True, [8.0, 0.5])
+    """
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"`loss` must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
+    require_positive(f_scale=f_scale)
+    require_scalar(f_scale=f_scale)
+
+    @lenient()
+    def misfit(residuals: PyTree, f_scale: Scalar) -> Any:
+        return misfit_of(residuals, loss, f_scale)
+
+    settings = Settings(
+        key, gtol, ctol, max_steps, escape, history, callback, progress, budget, failure_probability
+    )
+    return solve(
+        mapping_output(fun, misfit, has_aux),
+        as_point(x0, "x0"),
+        (f_scale if isinstance(f_scale, jax.Array) else float(f_scale), *as_arguments(args)),
+        has_aux,
+        from_sides(bounds),
+        solver,
+        _default_solver,
+        settings,
+    )
+
+
+def _default_solver(call: Call) -> Solver:
+    """Without a second derivative, a Jacobian takes a gradient for each residual."""
+    mode, rows = call.objective.mode, call.objective.residual_count
+    columns, newton = vectors.dimension(variables_of(call.x)), newton_for(call)
+    if fits_in_memory(rows, columns) and (mode is not Mode.DIFFERENCES or rows <= 16 * columns):
+        return LevenbergMarquardt(newton)
+    has_products = mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
+    return KrylovLevenbergMarquardt() if has_products else newton

@@ -1,0 +1,163 @@
+"""What ``minimize`` and ``least_squares`` share: checks of the settings, and the solve."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsaddle._api._bounds import Bounds, box_of
+from jaxsaddle._basics._checks import known_value, require_non_negative, require_scalar
+from jaxsaddle._basics._keys import Key, key_data
+from jaxsaddle._basics._settings import lenient
+from jaxsaddle._driver._derivatives import as_minimum
+from jaxsaddle._driver._interrupt import interruptible
+from jaxsaddle._driver._loop import Driver
+from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
+from jaxsaddle._driver._start import point_to_start
+from jaxsaddle._objective import Objective
+from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._inputs import (
+    PyTree,
+    Static,
+    is_number,
+    variables_of,
+    with_variables,
+)
+from jaxsaddle._objective._misfit import first_non_finite
+from jaxsaddle._solution import Solution
+from jaxsaddle._solvers._base import Solver
+from jaxsaddle._solvers._krylov_ncn import KrylovNCN
+from jaxsaddle._solvers._ncn import NCN
+from jaxsaddle._solvers._optax import OptaxSolver
+from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle._verdict._certificate import with_active
+from jaxsaddle._verdict._rule import Request
+from jaxsaddle._verdict._tolerances import (
+    Probe,
+    Tolerances,
+    checked_probe,
+    requested,
+)
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Scalar, Vector
+
+_LARGEST_DENSE_DEFAULT = 64
+
+
+class Settings(NamedTuple):
+    """As the user gave them."""
+
+    key: Key | None
+    gtol: Scalar | None
+    ctol: Scalar | None
+    max_steps: int | jax.Array | None
+    escape: bool
+    history: bool | str
+    callback: Callable[[StepInfo], Any] | None
+    progress: bool
+    budget: int | None
+    failure_probability: Scalar
+
+
+def newton_for(call: Call) -> Solver:
+    is_small = vectors.dimension(variables_of(call.x)) <= _LARGEST_DENSE_DEFAULT
+    return NCN() if is_small else KrylovNCN()
+
+
+def solve(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    has_aux: bool,
+    bounds: Bounds | None,
+    solver: Solver | Optimizer | None,
+    default_solver: Callable[[Call], Solver],
+    settings: Settings,
+) -> Solution:
+    key, gtol, ctol, max_steps, escape, history, callback, progress, *_ = settings
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be callable, got {type(callback).__name__}.")
+    solver = None if solver is None else _as_solver(solver, bounds)
+    with lenient():
+        words, tolerances = key_data(key), requested(gtol, ctol)
+        probe = checked_probe(settings.budget, settings.failure_probability)
+    call = Call.of(fun, x0, args, has_aux, (solver, words, tolerances, max_steps, probe, bounds))
+    call, solver = call.within(box_of(bounds, call.x)), solver or default_solver(call)
+
+    max_steps = solver._default_max_steps if max_steps is None else max_steps
+    rows = _history_rows(history, max_steps)
+    watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
+    with lenient():
+        traced = solver, words, tolerances, _as_step_count(max_steps), probe
+    run = functools.partial(call.run, _solve, (has_aux, escape, watch), *traced)
+    solution = interruptible(run) if watch.reaches_host else run()
+    return dataclasses.replace(
+        solution,
+        x=with_variables(call.x, solution.x),
+        certificate=with_active(solution.certificate),
+        aux=solution.aux and solution.aux.unpack(),
+    )
+
+
+def _solve(
+    objective: Objective,
+    x0: Vector,
+    has_aux: bool,
+    escape: bool,
+    watch: Watch,
+    solver: Solver,
+    key: jax.Array,
+    tolerances: Tolerances,
+    max_steps: jax.Array,
+    probe: Probe,
+) -> Solution:
+    fixed, x0, solver, tolerances, probe = jax.lax.stop_gradient(
+        (objective, x0, solver, tolerances, probe)
+    )
+    request = Request(solver._tolerances(tolerances), probe, key, solver._dense_size, not escape)
+    start = point_to_start(fixed, x0)
+    driver = Driver(fixed, solver, start, request, max_steps, escape, Monitor(watch))
+    solution = driver.solve()
+    if objective.residual_count and solution.diagnosis:
+        places = first_non_finite(fixed.residuals(solution.x).entries)
+        diagnosis = solution.diagnosis._replace(non_finite_residuals=places)
+        solution = dataclasses.replace(solution, diagnosis=diagnosis)
+    x, value = as_minimum(objective, solution)
+    aux = objective.aux(x) if has_aux else None
+    return dataclasses.replace(solution, x=x, value=value, aux=aux)
+
+
+def _as_solver(solver: Any, bounds: Bounds | None) -> Solver:
+    if isinstance(solver, Optimizer):
+        return OptaxSolver(solver)
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            "`solver` must be a solver like `NCN()` or an optax optimiser like `optax.lbfgs()`, "
+            f"got {solver!r}."
+        )
+    if bounds is not None and not solver._takes_bounds:
+        name = type(solver).__name__.removeprefix("Published")
+        raise ValueError(f"`{name}.published` takes no `bounds`, as in its paper. Use `{name}`.")
+    # An int and a float would each compile anew.
+    return jax.tree.map(lambda leaf: float(leaf) if is_number(leaf) else leaf, solver)
+
+
+def _as_step_count(max_steps: Any) -> Any:
+    require_non_negative(max_steps=max_steps)
+    require_scalar(max_steps=max_steps)
+    known = known_value(max_steps)
+    return max_steps.astype(jnp.int32) if known is None else np.int32(min(known, 2**31 - 2))
+
+
+def _history_rows(history: Any, max_steps: Any) -> int:
+    if history not in (False, True, "iterates"):
+        raise ValueError(f'`history` must be False, True or "iterates", got {history!r}.')
+    if not history:
+        return 0
+    if isinstance(max_steps, jax.core.Tracer):
+        raise TypeError("With `history`, `max_steps` sets the size of arrays and cannot be traced.")
+    return int(_as_step_count(max_steps)) + 1

@@ -1,0 +1,81 @@
+"""Residuals as a function to minimise: half their sum of squares, or a robust loss of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._objective._inputs import PyTree, is_array, is_number
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Scalar, Vector
+
+
+def _huber(square: jax.Array) -> jax.Array:
+    return jnp.where(square <= 1, square, 2 * jnp.sqrt(jnp.where(square <= 1, 1, square)) - 1)
+
+
+# Each takes a squared residual in units of f_scale, as in SciPy.
+LOSSES: dict[str, Callable[[jax.Array], jax.Array] | None] = {
+    "linear": None,
+    "soft_l1": lambda square: 2 * square / (1 + jnp.sqrt(1 + square)),
+    "huber": _huber,
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+}
+
+
+class Residuals(NamedTuple):
+    """Gauss-Newton's model multiplies each row by its weight, the root of the loss's slope."""
+
+    entries: Vector
+    weights: Vector | None
+
+    def weighted(self, rows: Vector) -> Vector:
+        return rows if self.weights is None else vectors.multiply(self.weights, rows)
+
+
+class Misfit(NamedTuple):
+    value: jax.Array
+    residuals: Residuals
+
+
+def misfit_of(output: PyTree, loss: str = "linear", f_scale: Scalar = 1.0) -> Misfit:
+    """A complex residual enters the loss by its modulus."""
+    entries = jax.tree.map(_as_residual, output)
+    if not vectors.dimension(entries):
+        raise ValueError("`fun` returned no residuals. Check that the data are not empty.")
+    dtype, rho = vectors.scalar_dtype(entries), LOSSES[loss]
+    squares = jax.tree.map(lambda leaf: (leaf.conj() * leaf).real, vectors.widen(entries))
+    if rho is None:
+        return Misfit(vectors.total(squares) / 2, Residuals(entries, None))
+    unit = jnp.asarray(f_scale, dtype) ** 2
+    squares = vectors.scale(1 / unit, squares)
+
+    def weight(square: jax.Array) -> jax.Array:
+        return jnp.sqrt(jax.jvp(rho, (square,), (jnp.ones_like(square),))[1])
+
+    weights = jax.tree.map(weight, jax.lax.stop_gradient(squares))
+    return Misfit(unit * vectors.total(jax.tree.map(rho, squares)) / 2, Residuals(entries, weights))
+
+
+def _as_residual(leaf: Any) -> jax.Array:
+    if not (is_array(leaf) or is_number(leaf)):
+        raise TypeError(
+            f"`fun` must return numbers as residuals, got {type(leaf).__name__}. "
+            "If it returns `(residuals, aux)`, pass `has_aux=True`."
+        )
+    leaf = jnp.asarray(leaf)
+    return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
+
+
+def first_non_finite(entries: Vector) -> Vector:
+    """For each leaf, 1 and the index of its first NaN or inf, or zeros if it has none."""
+
+    def locate(leaf: jax.Array) -> jax.Array:
+        flat = vectors.flatten(jnp.abs(leaf))[0]
+        is_bad = ~jnp.isfinite(flat)
+        index = jnp.unravel_index(jnp.argmax(is_bad), leaf.shape) if leaf.size else ()
+        return jnp.stack([jnp.any(is_bad), *index]).astype(jnp.int32)
+
+    return jax.tree.map(locate, entries)

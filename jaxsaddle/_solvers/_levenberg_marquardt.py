@@ -1,0 +1,141 @@
+"""Levenberg-Marquardt, which turns to the true Hessian where the residuals stay large."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import when
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._objective._jacobian import Jacobian
+from jaxsaddle._solvers._base import Move, Solver
+from jaxsaddle._solvers._bounded_step import bounded_step
+from jaxsaddle._solvers._krylov_ncn import KrylovNCN
+from jaxsaddle._solvers._radius import descend, own_units
+from jaxsaddle._verdict._scales import flattened, lift_of, scales_of
+from jaxsaddle._verdict._tolerances import Tolerances
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._equilibration import equilibrate_columns
+from jaxsaddle.linalg._least_squares import compressed, within_radius
+from jaxsaddle.linalg._vectors import Vector, matmul
+
+_MOST_ENTRIES = 2**25
+_MOST_RANK = 1000
+_SMALL_SHARE = 0.02  # Of the value. If the linear model can gain no more, the residuals are large.
+_MISJUDGED = 0.1  # Near a minimum, this error of the model is also Gauss-Newton's rate.
+_FAST_FALL = 0.2  # Fletcher and Xu's share of the value, which shows that residuals are vanishing.
+
+
+def fits_in_memory(rows: int, columns: int) -> bool:
+    return rows * columns <= _MOST_ENTRIES and min(rows, columns) <= _MOST_RANK
+
+
+class _Memory(NamedTuple):
+    radius: jax.Array
+    needs_hessian: jax.Array
+    newton: Any
+
+
+def _fell_slowly(before: Point, after: Point) -> jax.Array:
+    return after.value > (1 - _FAST_FALL) * before.value
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LevenbergMarquardt(Solver):
+    """Gauss-Newton within a radius, from a factorisation of the Jacobian in each variable's units.
+
+    Attributes:
+        newton: The method for steps with the true Hessian.
+    """
+
+    newton: Solver
+
+    _default_max_steps = 2000
+    _patience = 20
+
+    def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
+        radius = jnp.ones_like(point.grad_norm)
+        return _Memory(radius, jnp.bool_(False), self.newton._first_memory(point, key))
+
+    def _move(
+        self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
+    ) -> Move:
+        def newton_move() -> Move:
+            move = self.newton._move(objective, point, memory.newton, tolerances)
+            return move._replace(
+                memory=_Memory(memory.radius, _fell_slowly(point, move.point), move.memory)
+            )
+
+        gauss_newton_move = functools.partial(_gauss_newton_move, objective, point, memory)
+        move = when(~memory.needs_hessian, gauss_newton_move, Move(point, memory))
+        return when(memory.needs_hessian, newton_move, move)
+
+
+def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> Move:
+    flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
+    jacobian, lift = Jacobian(objective, point), lift_of(flat)
+    residuals = vectors.flatten(jacobian.residuals)[0].astype(flat.x.dtype)
+    factor, target = compressed(jacobian.matrix(lift), residuals)
+    balance = equilibrate_columns(factor)
+    weights = scales_of(flat, balance._replace(weights=balance.weights * lift)).weights
+    sizes = own_units(objective, flat, weights)
+    units, largest = weights * sizes, jnp.max(sizes)
+    factor, target = factor * (units / lift / largest), target / largest
+    gradient = units * flat.grad / largest / largest
+
+    if objective.box is None:
+        step = within_radius(factor, target, memory.radius)
+    else:
+
+        def solve(is_held: jax.Array, _: Vector, to_bound: jax.Array) -> jax.Array:
+            free = jnp.where(is_held, 0, factor)
+            return within_radius(free, target + matmul(factor, to_bound), memory.radius)
+
+        def product(vector: jax.Array) -> jax.Array:
+            return matmul(matmul(factor, vector), factor)
+
+        step = bounded_step(objective.box, point, weights, sizes, product, solve)
+    search, radius = descend(
+        objective, point, step, gradient, lambda step: unflatten(units * step), memory.radius
+    )
+
+    # The change in slope along the step gives the true curvature, even where values are too close.
+    moved = flattened(search.point).x - flat.x
+    curvature = vectors.dot(moved, flattened(search.point).grad - flattened(point).grad)
+    image = matmul(factor, moved / units) * largest
+    is_misjudged = ~(jnp.abs(curvature / vectors.dot(image, image) - 1) <= _MISJUDGED)
+    needs_hessian = is_misjudged & (search.point.value > (1 - _SMALL_SHARE) * point.value)
+    if objective.box is None:
+        needs_hessian &= vectors.dot(target, target) * largest**2 < 2 * _SMALL_SHARE * point.value
+    return Move(
+        search.point,
+        _Memory(jnp.minimum(radius, 1), needs_hessian, memory.newton),
+        done=search.step == 0,
+        evaluations=search.evaluations,
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class KrylovLevenbergMarquardt(KrylovNCN):
+    """Damped conjugate gradients on ``JᵀJ`` while the value falls fast, and else on the Hessian."""
+
+    def _first_memory(self, point: Point, key: jax.Array) -> Any:
+        return super()._first_memory(point, key), jnp.bool_(False)
+
+    def _move(
+        self, objective: Objective, point: Point, memory: Any, tolerances: Tolerances
+    ) -> Move:
+        own, needs_hessian = memory
+        hessian = objective.hessian_operator(point.x, point.grad)
+        gauss_newton = Jacobian(objective, point).gauss_newton_operator()
+
+        def curvature(vector: Vector) -> Vector:
+            product = when(~needs_hessian, lambda: gauss_newton(vector), vector)
+            return when(needs_hessian, lambda: hessian(vector), product)
+
+        move = self._move_with(curvature, objective, point, own, tolerances)
+        return move._replace(memory=(move.memory, _fell_slowly(point, move.point)))
