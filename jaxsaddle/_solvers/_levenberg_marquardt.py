@@ -23,6 +23,7 @@ from jaxsaddle.linalg._vectors import Vector, matmul
 
 _MOST_ENTRIES = 2**25
 _MOST_RANK = 1000
+_FIRST_RADIUS = 0.3  # No step has tested the model yet, and a long one can land in another basin.
 _SMALL_SHARE = 0.02  # Of the value. If the linear model can gain no more, the residuals are large.
 _MISJUDGED = 0.1  # Near a minimum, this error of the model is also Gauss-Newton's rate.
 _FAST_FALL = 0.2  # Fletcher and Xu's share of the value, which shows that residuals are vanishing.
@@ -57,7 +58,7 @@ class LevenbergMarquardt(Solver):
     _patience = 20
 
     def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        radius = jnp.ones_like(point.grad_norm)
+        radius = jnp.full_like(point.grad_norm, _FIRST_RADIUS)
         return _Memory(radius, jnp.bool_(False), self.newton._first_memory(point, key))
 
     def _move(
