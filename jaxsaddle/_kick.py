@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._basics._checks import require_fraction, require_positive
-from jaxsaddle._basics._keys import key_at
+from jaxsaddle._basics._keys import seed_at
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
@@ -40,10 +40,17 @@ def one_step_later(kicks: Kicks, kicked: jax.Array) -> Kicks:
 
 def draw_kick(kicks: Kicks, like: Vector, radius: Scalar) -> Vector:
     """A uniform draw from the ball, over all coordinates together."""
-    direction_key, length_key = jax.random.split(key_at(kicks.key, kicks.total))
-    uniform = jax.random.uniform(length_key, dtype=vectors.scalar_dtype(like))
-    length = radius * uniform ** (1 / max(vectors.dimension(like), 1))
-    return vectors.scale(length, vectors.random_unit(direction_key, like))
+    # The first n coordinates of a point on the sphere in n + 2 dimensions are uniform in the ball.
+    padded = like, jnp.zeros(2, vectors.scalar_dtype(like))
+    uniform = vectors.scattered_like(seed_at(kicks.key, kicks.total), padded)
+    gaussian = jax.tree.map(_erf_inv, uniform)
+    return vectors.scale(radius * jax.lax.rsqrt(vectors.dot(gaussian, gaussian)), gaussian[0])
+
+
+def _erf_inv(leaf: jax.Array) -> jax.Array:
+    if jnp.iscomplexobj(leaf):
+        return jax.lax.complex(_erf_inv(leaf.real), _erf_inv(leaf.imag))
+    return jax.lax.erf_inv(leaf)
 
 
 class PGDThresholds(NamedTuple):

@@ -85,6 +85,16 @@ def test_keys_of_every_kind(name):
     assert not np.allclose(ends[0]["a"], ends[0]["b"])
 
 
+@pytest.mark.parametrize("name", ["perturbed", "escape_saddles"])
+def test_reseeding(name):
+    zero = jax.tree.map(jnp.zeros_like, start())
+    reseeded = optax.tree.set(build(name).init(zero), key=jax.random.key(8))
+    fresh = build(name, key=8).init(zero)
+    assert_same_bits(
+        run(plain_step(name), (zero, reseeded))[0], run(plain_step(name), (zero, fresh))[0]
+    )
+
+
 @every_transformation
 def test_bfloat16_traces_once_and_keeps_the_state_types(name):
     chex.clear_trace_counter()
@@ -179,6 +189,7 @@ def test_escape_saddles_reports_what_it_found():
     _, state = carry = step(zero, optimizer.init(zero))
     assert (state.probes, state.escapes, state.escaped) == (1, 1, True)
     assert state.min_eigenvalue == pytest.approx(-4)
-    _, state = run(step, carry, 20)
+    x, _ = carry = run(step, carry, 19)
+    _, state = step(*carry)
     assert (state.probes, state.escapes, state.escaped) == (2, 1, False)
-    assert state.min_eigenvalue == pytest.approx(8)
+    assert state.min_eigenvalue == pytest.approx(12 * float(x[0]) ** 2 - 4)

@@ -34,3 +34,10 @@ def key_at(data: jax.Array, count: jax.Array | int) -> jax.Array:
 def seed_of(data: jax.Array) -> jax.Array:
     """One word, for draws that need only be uneven."""
     return data[0] * np.uint32(0x9E3779B1) + data[1]
+
+
+def seed_at(key: Key, count: jax.Array) -> jax.Array:
+    """The word for the draw numbered ``count``. A user may have put any kind of key in a state."""
+    return seed_of(jnp.asarray(key_data(key))) * np.uint32(0x85EBCA77) + (
+        count.astype(jnp.uint32) * np.uint32(0xC2B2AE3D)
+    )

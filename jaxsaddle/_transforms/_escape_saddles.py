@@ -6,20 +6,22 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._basics._checks import require_positive, require_size
+from jaxsaddle._basics._checks import require_non_negative, require_size
 from jaxsaddle._basics._control import select, when
-from jaxsaddle._basics._keys import Key, key_at, key_data
+from jaxsaddle._basics._keys import Key, key_data, seed_at
 from jaxsaddle._basics._settings import lenient
-from jaxsaddle._line_search import line_search
-from jaxsaddle._objective import Objective
 from jaxsaddle._objective._inputs import variables_of
+from jaxsaddle._transforms._jump import following_jump
+from jaxsaddle._transforms._probe import probe
+from jaxsaddle._transforms._replicas import Replicas, axes_in_doubt, on_any_device
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner, loss_of
-from jaxsaddle._verdict._tolerances import FAILURE_PROBABILITY, flat_share
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._lowest_eigenvalue import lanczos_bottom
-from jaxsaddle.linalg._vectors import Vector
 
 _BUDGET = 3
+_SHORTEST_WAIT = 8
+_GROWTH = 3
+_MOST_FRUITLESS = 4
+_PROBES_PER_ESCAPE = 2
 
 
 class EscapeSaddlesState(NamedTuple):
@@ -48,19 +50,21 @@ def escape_saddles(
     inner: Optimizer,
     key: Key,
     *,
-    every: int | jax.Array = 100,
+    every: int | jax.Array = 0,
     budget: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Probe the loss's curvature now and then, and step along a negative direction.
 
-    The first update probes, and then one in ``every``. If a step along the direction of lowest
-    curvature lowers the loss, it replaces that update of ``inner``. Put this last in a chain.
+    The first update probes. If the loss falls along the lowest curvature, or along a flat
+    direction, by more than the batch's noise explains, that step replaces the update of ``inner``.
+    Put this last in a chain.
     ``update`` needs ``params`` and ``value_fn``, the loss on the current batch.
 
     Args:
         inner: Any optax optimiser. It receives all extra arguments.
         key: An int, a typed key or a legacy key.
-        every: The number of updates from one probe to the next.
+        every: The number of updates from one probe to the next. Zero lets it adapt: it is 8 after
+            an escape, and triples up to 648 while the probes find nothing.
         budget: The most Hessian-vector products in a probe, by default 3. Each stores a copy of
             the parameters while the probe runs. More of them find weaker curvature.
 
@@ -74,7 +78,7 @@ def escape_saddles(
         >>> round(float(state.min_eigenvalue), 3), bool(loss(w + updates) < loss(w))
         (-2.0, True)
     """
-    require_positive(every=every)
+    require_non_negative(every=every)
     budget = _BUDGET if budget is None else budget
     require_size("budget", budget)
     wrapped, words = as_inner(inner), key_data(key)
@@ -89,52 +93,41 @@ def escape_saddles(
         updates: optax.Updates, state: EscapeSaddlesState, params: Any = None, **extra_args: Any
     ) -> tuple[optax.Updates, EscapeSaddlesState]:
         loss = loss_of("escape_saddles", params, extra_args)
-        updates, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
+        planned, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
         if loss is None:
-            return updates, state._replace(inner_state=inner_state)
-        state = state._replace(inner_state=None, age=state.age + 1)
+            return planned, state._replace(inner_state=inner_state)
+        record = state._replace(inner_state=None, key=None, age=state.age + 1)  # type: ignore[arg-type]
+        axes = axes_in_doubt(params)
 
-        def probe() -> tuple[optax.Updates, EscapeSaddlesState]:
-            x = variables_of(params)
-            step, curvature, escaped = _probe(loss, x, key_at(state.key, state.probes), budget)
-            found = state._replace(
+        def probed() -> tuple[optax.Updates, EscapeSaddlesState]:
+            x, seed = variables_of(params), seed_at(state.key, state.probes)
+            is_random = (state.probes % 2 == 0) & ~state.escaped
+            replicas = Replicas.of((x, planned), seed, axes)
+            step, curvature, escaped = probe(loss, x, planned, is_random, seed, budget, replicas)
+            found = record._replace(
                 age=jnp.int32(0),
                 probes=state.probes + 1,
                 escapes=state.escapes + escaped,
                 min_eigenvalue=curvature,
                 escaped=escaped,
             )
-            return select(escaped, vectors.cast_like(step, updates), updates), found
+            taken = select(escaped, vectors.cast_like(step, planned), planned)
+            return select(is_due, (taken, found), (planned, record)) if axes else (taken, found)
 
         with lenient():
-            is_due = (state.probes == 0) | (state.age >= every)
-            updates, state = when(is_due, probe, (updates, state))
-        return updates, state._replace(inner_state=inner_state)
+            interval = jnp.where(every > 0, every, _interval(state))
+            is_due = (state.probes == 0) | (record.age >= interval)
+            taken, record = when(on_any_device(is_due, axes), probed, (planned, record))
+            has_jumped = record.escapes > state.escapes
+            inner_state = following_jump(
+                inner_state, has_jumped, params, planned, taken, extra_args
+            )
+        return taken, record._replace(inner_state=inner_state, key=state.key)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _probe(
-    loss: Objective, x: Vector, key: jax.Array, budget: int
-) -> tuple[Vector, jax.Array, jax.Array]:
-    """A step along the lowest curvature, that curvature, and whether the step lowers the loss."""
-    point = loss.at(x)  # Out here, it shares its work with the Hessian's products.
-    bottom = lanczos_bottom(
-        loss.hessian_operator(x),
-        vectors.random_unit(key, x),
-        band=lambda hessian_norm: (-flat_share(x) * hessian_norm,) * 2,
-        budget=budget,
-        failure_probability=FAILURE_PROBABILITY,
-        refine=False,
-    )
-
-    def search() -> tuple[Vector, jax.Array]:
-        # A step longer than the largest parameter would only fit this one batch.
-        length, is_uphill = vectors.size_of(x), vectors.dot(point.grad, bottom.direction) > 0
-        step = vectors.scale(jnp.where(is_uphill, -length, length), bottom.direction)
-        found = line_search(loss, point, step, curvature=bottom.eigenvalue * length**2, max_step=1)
-        return vectors.difference(found.point.x, x), found.step > 0
-
-    negative = bottom.eigenvalue < -flat_share(x) * bottom.operator_norm
-    step, escaped = when(negative, search, (vectors.zeros_like(x), jnp.bool_(False)))
-    return step, bottom.eigenvalue, escaped
+def _interval(state: EscapeSaddlesState) -> jax.Array:
+    """Each fruitless probe lengthens the wait, and each escape makes up for several."""
+    fruitless = jnp.clip(state.probes - _PROBES_PER_ESCAPE * state.escapes, 0, _MOST_FRUITLESS)
+    return _SHORTEST_WAIT * _GROWTH ** jnp.where(state.escaped, 0, fruitless).astype(jnp.float32)

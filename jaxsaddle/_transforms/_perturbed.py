@@ -9,6 +9,8 @@ from jaxsaddle import _kick
 from jaxsaddle._basics._checks import require_non_negative
 from jaxsaddle._basics._keys import Key, key_data
 from jaxsaddle._basics._settings import lenient
+from jaxsaddle._transforms._joining import joined
+from jaxsaddle._transforms._jump import following_jump
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
@@ -58,17 +60,21 @@ def perturbed(
         updates: optax.Updates, state: PerturbedState, params: Any = None, **extra_args: Any
     ) -> tuple[optax.Updates, PerturbedState]:
         grads = updates
-        updates, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
-
-        def add_kick(updates: optax.Updates) -> optax.Updates:
-            return vectors.add_scaled(updates, 1, _kick.draw_kick(state.kicks, updates, radius))
+        planned, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
 
         with lenient():
             is_due = _kick.is_due(
                 state.kicks, vectors.dot(grads, grads) ** 0.5, threshold, interval
             )
-            updates = jax.lax.cond(is_due, add_kick, lambda updates: updates, updates)
-            return updates, PerturbedState(inner_state, _kick.one_step_later(state.kicks, is_due))
+            like, split = joined(planned)
+            kick = jax.lax.cond(
+                is_due,
+                lambda: _kick.draw_kick(state.kicks, like, radius),
+                lambda: vectors.zeros_like(like),
+            )
+            taken = vectors.add_scaled(planned, 1, split(kick))
+            inner_state = following_jump(inner_state, is_due, params, planned, taken, extra_args)
+            return taken, PerturbedState(inner_state, _kick.one_step_later(state.kicks, is_due))
 
     return optax.GradientTransformationExtraArgs(init, update)
 

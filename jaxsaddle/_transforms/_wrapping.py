@@ -10,6 +10,7 @@ import optax
 
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._tracing import trace_objective
+from jaxsaddle._transforms._replicas import averaged
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
@@ -40,9 +41,9 @@ def loss_of(name: str, params: Any, extra_args: dict[str, Any]) -> Objective | N
     wanted = list(inspect.signature(value_fn).parameters)[1:]
     bound = {keyword: extra_args[keyword] for keyword in wanted if keyword in extra_args}
     try:
-        return trace_objective(functools.partial(value_fn, **bound), params)
+        return trace_objective(averaged(functools.partial(value_fn, **bound), params), params)
     except (TypeError, ValueError, AttributeError) as error:
-        if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+        if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
             error.add_note(
                 "Inside `optax.masked` or `optax.partition`, `value_fn` gets a `MaskedNode` for "
                 "each leaf that is left out, and must fill those in itself."
@@ -50,5 +51,5 @@ def loss_of(name: str, params: Any, extra_args: dict[str, Any]) -> Objective | N
         raise
 
 
-def _is_masked(node: Any) -> bool:
+def is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)

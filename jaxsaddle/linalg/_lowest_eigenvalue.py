@@ -68,7 +68,7 @@ def lanczos_bottom(
     def extend_and_test(carry: tuple[Lanczos, jax.Array, jax.Array]) -> tuple:
         lanczos, size, was_below = carry
         lanczos = extend(lanczos, size)
-        norm = _norm_estimate(lanczos)
+        norm = tridiagonalization.norm_estimate(lanczos)
         at_steep, at_low, at_high = _log_polynomial(lanczos, jnp.stack([-norm / 2, *band(norm)]))
         below, reaches_band = at_low == -jnp.inf, at_high == -jnp.inf
         placed = was_below | (at_high >= needed) | (reaches_band & (at_low >= needed))
@@ -84,17 +84,11 @@ def lanczos_bottom(
         (tridiagonalization.begin(start, budget), jnp.int32(4), jnp.bool_(False)),
     )
 
-    operator_norm = _norm_estimate(lanczos)
+    operator_norm = tridiagonalization.norm_estimate(lanczos)
     ritz_value, lower_bound = _bracket(lanczos, needed, operator_norm)
     coefficients = _lowest_ritz_vector(lanczos, ritz_value, operator_norm)
     direction = vectors.normalize(tridiagonalization.combine(lanczos, coefficients))
     return Bottom(ritz_value, lower_bound, direction, operator_norm, lanczos.size)
-
-
-def _norm_estimate(lanczos: Lanczos) -> jax.Array:
-    """The longest column of ``T``: at most ``‖H‖``, and at least ``‖T‖ / √3``."""
-    above = jnp.pad(lanczos.betas[:-1], (1, 0))
-    return jnp.max(jnp.hypot(lanczos.alphas, jnp.hypot(lanczos.betas, above)))
 
 
 def _log_polynomial(lanczos: Lanczos, t: jax.Array) -> jax.Array:

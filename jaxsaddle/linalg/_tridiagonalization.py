@@ -87,6 +87,12 @@ def record(lanczos: Lanczos, recurrence: Recurrence) -> Lanczos:
     return Lanczos(recurrence, lanczos.size + 1, *rows)
 
 
+def norm_estimate(lanczos: Lanczos) -> jax.Array:
+    """The longest column of ``T``: at most ``‖H‖``, and at least ``‖T‖ / √3``."""
+    above = jnp.pad(lanczos.betas[:-1], (1, 0))
+    return jnp.max(jnp.hypot(lanczos.alphas, jnp.hypot(lanczos.betas, above)))
+
+
 def combine(lanczos: Lanczos, coefficients: jax.Array) -> Vector:
     """``Q @ coefficients``, for coefficients that are zero past the rows in use."""
 

@@ -29,6 +29,8 @@ OPTIMIZERS = {
     "perturbed": js.perturbed(optax.adam(0.05), 0),
     "escape_saddles": js.escape_saddles(optax.adam(0.05), 0),
     "mlsgd": js.mlsgd(0.05),
+    # Its state holds every numeric default of the factory.
+    "injected": optax.inject_hyperparams(js.escape_saddles)(optax.adam(0.05), 0),
 }
 
 
