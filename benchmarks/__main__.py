@@ -14,6 +14,7 @@ from benchmarks import (
     ncn_paper,
     nist,
     nist_fits,
+    plateaus,
     rosenbrock,
     scaling,
     transforms,
@@ -28,6 +29,8 @@ SELF_CONTAINED = {
     "workloads": workloads.run,
     "updates": transforms.updates,
     "training": transforms.training,
+    "smoothing": plateaus.smoothing,
+    "step-compile": plateaus.compile_times,
     "peaks": fits.peaks,
     "fit-saddles": fits.saddles,
     "fit-network": fits.network,
@@ -43,6 +46,7 @@ ON_MOVIELENS = {
     "movielens-saddles": movielens.saddles,
     "movielens-race": movielens.race,
     "movielens-nonnegative": movielens.nonnegative,
+    "plateaus": plateaus.run,
 }
 ON_NIST = {"nist": nist.run, "nist-fits": nist_fits.run}
 BENCHMARKS = SELF_CONTAINED | ON_NIST | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}

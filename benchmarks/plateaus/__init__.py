@@ -1,0 +1,5 @@
+"""Training from ordinary starts, in float32: the steps and the time to a fixed loss."""
+
+from benchmarks.plateaus.race import compile_times, run, smoothing
+
+__all__ = ["compile_times", "run", "smoothing"]
