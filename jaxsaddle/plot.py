@@ -7,9 +7,11 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxsaddle._api._bounds import box_of, from_pairs
 from jaxsaddle._objective._inputs import as_arguments
 from jaxsaddle._solution import History, Solution, Status
 
@@ -60,6 +62,7 @@ def paths(
     *,
     args: Any = (),
     bounds: tuple[tuple[float, float], tuple[float, float]] | None = None,
+    box: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw solves over the contours of a function of two variables. A dot marks each end.
@@ -69,6 +72,7 @@ def paths(
         solutions: A solution with ``history="iterates"``, or several by label.
         args: Further arguments of ``fun``.
         bounds: ``((left, right), (bottom, top))``. By default, a margin round the paths.
+        box: The ``bounds`` of the solves. What lies outside is shaded, and not evaluated.
     """
     histories = _histories(solutions)
     if any(getattr(history.x, "shape", ())[1:] != (2,) for history in histories.values()):
@@ -78,11 +82,19 @@ def paths(
     limits = bounds or zip(points.min(axis=0) - margin, points.max(axis=0) + margin, strict=True)
     grid = np.stack(np.meshgrid(*(np.linspace(low, high, 150) for low, high in limits)), axis=-1)
     arguments = as_arguments(args)
-    heights = np.asarray(jax.vmap(jax.vmap(lambda x: fun(x, *arguments).reshape(())))(grid))
+    start = jnp.asarray(points[0])
+    limit = box_of(from_pairs(box, start), start)
+    inside = grid if limit is None else np.clip(grid, *limit)
+    heights = np.asarray(jax.vmap(jax.vmap(lambda x: fun(x, *arguments).reshape(())))(inside))
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.01, 0.97, 16)))
 
     ax = _axes(ax)
-    ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.7", linewidths=0.6)
+    ax.contour(inside[..., 0], inside[..., 1], heights, levels, colors="0.7", linewidths=0.6)
+    if limit is not None:
+        (left, bottom), (right, top) = inside[0, 0], inside[-1, -1]
+        corners = [left, right, right, left], [bottom, bottom, top, top]
+        ax.fill(*corners, facecolor="white", edgecolor="0.3", zorder=0)
+        ax.set_facecolor("0.92")
     for label, history in histories.items():
         colour = _trace(ax, history.x[:, 0], history.x[:, 1], history, label)
         ax.plot(*history.x[-1], "o", color=colour)

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import jaxsaddle as js
 
-
 TIGHT = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
 
 

@@ -33,6 +33,16 @@ def test_paths_follow_the_iterates(ax, solution):
     )
 
 
+def test_paths_draw_the_box_and_stay_inside(ax):
+    box = [(None, 0.5), (0.25, 1)]
+    solution = js.minimize(well, [0.25, 1], bounds=box, history="iterates")
+    js.plot.paths(well, solution, bounds=((-2, 2), (-2, 2)), box=box, ax=ax)
+    corners = ax.patches[0].get_xy()
+    np.testing.assert_allclose([corners.min(axis=0), corners.max(axis=0)], [[-2, 0.25], [0.5, 1]])
+    contours = np.concatenate([path.vertices for path in ax.collections[0].get_paths()])
+    assert contours[:, 0].max() == pytest.approx(0.5)
+
+
 def test_basins_group_starts_by_their_end(ax):
     starts = np.array([[-2.0, 1], [-1, 1], [2, 1], [0, 1]])
     solutions = jax.vmap(lambda x: js.minimize(well, x, solver=js.lsgd(0.02, 0.0), escape=False))(

@@ -96,7 +96,7 @@ def box_of(bounds: Bounds | None, x: PyTree) -> Box | None:
         ):
             raise ValueError(f"`bounds` for {name} has a lower limit above its upper limit.")
     structure = jax.tree.structure(variables_of(x))
-    return Box(structure.unflatten(lowers.values()), structure.unflatten(uppers.values()))
+    return Box(*(jax.tree.unflatten(structure, side.values()) for side in (lowers, uppers)))
 
 
 def _limits(limit: Any, x: PyTree, name: str, default: float) -> Iterator[tuple[str, Any]]:

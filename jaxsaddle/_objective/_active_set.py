@@ -20,7 +20,7 @@ def on_active_set(objective: Objective, active: Vector) -> Objective:
     extra, structure = jax.tree.flatten((objective.box, active))
 
     def evaluate(x: Vector, data: list[Any]) -> tuple:
-        box, active = structure.unflatten(data[count:])
+        box, active = jax.tree.unflatten(structure, data[count:])
 
         def seen(side: jax.Array, lower: jax.Array, upper: jax.Array, x: jax.Array) -> jax.Array:
             return jnp.where(side < 0, lower, jnp.where(side > 0, upper, x)).astype(x.dtype)

@@ -73,9 +73,8 @@ def first_non_finite(entries: Vector) -> Vector:
     """For each leaf, 1 and the index of its first NaN or inf, or zeros if it has none."""
 
     def locate(leaf: jax.Array) -> jax.Array:
-        flat = vectors.flatten(jnp.abs(leaf))[0]
-        is_bad = ~jnp.isfinite(flat)
-        index = jnp.unravel_index(jnp.argmax(is_bad), leaf.shape) if leaf.size else ()
-        return jnp.stack([jnp.any(is_bad), *index]).astype(jnp.int32)
+        first = vectors.first_index(~jnp.isfinite(leaf))
+        index = jnp.unravel_index(first % leaf.size, leaf.shape) if leaf.size else ()
+        return jnp.stack([first < leaf.size, *index]).astype(jnp.int32)
 
     return jax.tree.map(locate, entries)

@@ -176,13 +176,21 @@ def count(mask: Vector) -> jax.Array:
     return functools.reduce(jnp.add, (leaf.sum(dtype=jnp.int32) for leaf in jax.tree.leaves(mask)))
 
 
+def _indices(leaf: jax.Array) -> jax.Array:
+    return jnp.arange(leaf.size).reshape(leaf.shape)
+
+
+def first_index(mask: jax.Array) -> jax.Array:
+    """The flat index of the first true entry, or else the size. It keeps the sharding."""
+    return jnp.min(jnp.where(mask, _indices(mask), mask.size), initial=mask.size)
+
+
 def first_true(mask: Vector) -> Vector:
     """The mask with only its first true entry."""
     leaves, structure = jax.tree.flatten(mask)
     firsts, is_found = [], jnp.bool_(False)
     for leaf in leaves:
-        index = jnp.where(leaf, jnp.arange(leaf.size).reshape(leaf.shape), leaf.size)
-        firsts.append(leaf & ~is_found & (index == jnp.min(index, initial=leaf.size)))
+        firsts.append(leaf & ~is_found & (_indices(leaf) == first_index(leaf)))
         is_found |= jnp.any(leaf)
     return jax.tree.unflatten(structure, firsts)
 

@@ -69,6 +69,23 @@ def test_sharded_parameters_leave_a_saddle(mesh):
     assert_close(jax.tree.map(np.square, solution.x), TARGET, atol=1e-6)
 
 
+def test_a_bounded_fit_keeps_the_sharding(mesh):
+    def residuals(params, target):
+        return {name: params[name] ** 2 - target[name] for name in params}
+
+    def fit(x, target, upper):
+        return js.least_squares(residuals, x, args=target, bounds=js.Bounds(0, upper))
+
+    zero, upper = (jax.tree.map(lambda a, c=c: np.full_like(a, c), START) for c in (0, 1.2))
+    zero = shard(zero, mesh)
+    with jax.set_mesh(mesh):
+        solution = run_without_gathering(fit, zero, shard(TARGET, mesh), shard(upper, mesh))
+    assert solution.success
+    assert_sharded_like(solution.x, zero)
+    assert_sharded_like(solution.certificate.active, zero)
+    assert_close(solution.x, jax.tree.map(lambda t: np.minimum(t**0.5, 1.2), TARGET), atol=1e-6)
+
+
 def test_certify(mesh):
     def certify(x, target):
         return js.certify(loss, x, args=target, budget=40)
@@ -128,3 +145,41 @@ def test_transformations_keep_the_sharding(mesh, name):
     if (moments := optax.tree.get(state, "mu")) is not None:
         assert_sharded_like(moments, start)
     assert_close(updates, jax.jit(update)(START, optimizer.init(START), TARGET)[0], atol=1e-8)
+
+
+def _escape_on(mean):
+    """One update of ``w₀ w₁ = target`` at zero. ``mean`` is that of the gradient over replicas."""
+    optimizer = js.escape_saddles(optax.sgd(0.1), 0)
+
+    def update(w, targets):
+        def misfit(w):
+            return jnp.mean((w[0] * w[1] - targets) ** 2)
+
+        grads = mean(jax.grad(misfit)(w))
+        updates, state = optimizer.update(grads, optimizer.init(w), w, value_fn=misfit)
+        return updates[None], state.min_eigenvalue[None]
+
+    return update
+
+
+@pytest.mark.parametrize("how", ["pmap", "shard_map", "unchecked"])
+def test_replicas_on_auto_axes_take_one_step_on_the_mean_loss(how):
+    targets = np.array([5.0, -1, 2, -2])
+    update = _escape_on(lambda grads: jax.lax.pmean(grads, "d"))
+    if how == "pmap":
+        steps, curvatures = jax.pmap(update, "d", in_axes=(None, 0))(np.zeros(2), targets)
+    else:
+        mesh, is_checked = jax.sharding.Mesh(jax.devices(), "d"), how == "shard_map"
+        specs = {"in_specs": (P(), P("d")), "out_specs": P("d"), "check_vma": is_checked}
+        steps, curvatures = jax.jit(jax.shard_map(update, mesh=mesh, **specs))(np.zeros(2), targets)
+    whole = jax.jit(_escape_on(lambda grads: grads))(np.zeros(2), targets)[0]
+    assert np.prod(whole) > 0
+    np.testing.assert_allclose(np.reshape(steps, (4, 2)), np.tile(whole, (4, 1)))
+    np.testing.assert_allclose(curvatures, -2 * targets.mean())
+
+
+def test_separate_models_on_auto_axes_stay_separate():
+    targets, starts = np.array([5.0, -1, 2, -2]), RANDOM.normal(0, 1e-6, (4, 2))
+    steps, curvatures = jax.pmap(_escape_on(lambda grads: grads))(starts, targets)
+    np.testing.assert_allclose(np.ravel(curvatures), -2 * np.abs(targets), rtol=1e-6)
+    np.testing.assert_array_equal(np.sign(np.prod(steps, axis=(1, 2))), np.sign(targets))
