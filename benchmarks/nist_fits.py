@@ -49,6 +49,7 @@ def measure(fit, dtype, with_peers=True):
         return fit.residuals(x * units, columns)
 
     solve = jax.jit(lambda x0, *args: js.least_squares(residuals, x0, args=args))
+    answer = jax.jit(lambda *inputs: (lambda s: (s.x, s.success))(solve(*inputs)))  # As the peers'.
     judge, peers = Judge(fit, dtype), _peers(residuals)
     random = np.random.default_rng(list(fit.name.encode()))
     exponents = random.uniform(-1, 1, (1 + UNIT_DRAWS, len(fit.parameters))) * DECADES[dtype]
@@ -75,7 +76,8 @@ def measure(fit, dtype, with_peers=True):
             if with_peers and draw == 0 and dtype == "float64":
                 calls = {name: functools.partial(peer, *inputs) for name, peer in peers.items()}
                 record["digits"] |= {name: digits(c(), fit.parameters) for name, c in calls.items()}
-                calls[OURS] = functools.partial(solve, *inputs)
+                calls[OURS] = functools.partial(answer, *inputs)
+                calls[OURS]()
                 record["seconds"] = warm_times(calls, seconds=0.1, rounds=3)
             yield record
     jax.clear_caches()

@@ -13,6 +13,7 @@ from jaxsaddle._solvers._base import Solver, State
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._pgd import PGD
+from jaxsaddle._solvers._quasi_ncn import QuasiNCN
 from jaxsaddle._transforms._escape_saddles import escape_saddles
 from jaxsaddle._transforms._perturbed import perturbed, pgd
 from jaxsaddle._transforms._pt_inverse import scale_by_pt_inverse
@@ -28,6 +29,7 @@ __all__ = [
     "Certificate",
     "History",
     "KrylovNCN",
+    "QuasiNCN",
     "Solution",
     "Solver",
     "State",

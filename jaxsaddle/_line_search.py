@@ -1,4 +1,4 @@
-"""One line search for Newton steps and escapes. It allows for rounding, and for NaN and inf."""
+"""One line search for all Newton steps. It allows for rounding, and for NaN and inf."""
 
 from typing import NamedTuple
 
@@ -41,14 +41,8 @@ def line_search(
     start: Point,
     direction: Vector,
     first_step: Scalar = 1.0,
-    curvature: Scalar = 0.0,
-    max_step: float = _MAX_STEP,
 ) -> Search:
-    """Shorten the step until the function falls, or double it while the slope stays steep.
-
-    Doubling ends at ``max_step``. A negative ``curvature`` along ``direction`` promises a decrease
-    where the slope is zero.
-    """
+    """Shorten the step until the function falls, or double it while the slope stays steep."""
     direction = objective.feasible(start.x, direction)
     slope = vectors.dot(start.grad, direction)
     first_step = jnp.asarray(first_step, slope.dtype)
@@ -68,12 +62,12 @@ def line_search(
         change = (trial.value - start.value).astype(slope.dtype)
         change = jnp.where(jnp.abs(change) <= rounding, step * (before + after) / 2, change)
 
-        promised = step * (before + step * curvature / 2)
+        promised = step * before
         is_enough = (change <= _SUFFICIENT_DECREASE * promised) & (change < best_change)
         accepted = trial.is_finite & has_moved & is_enough
-        steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < max_step)
+        steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < _MAX_STEP)
         to_parabola_minimum = jnp.nan_to_num(step * before / (2 * (step * before - change)))
-        hopeless = (best.step > 0) | ~has_moved | ~(step * (slope + step * curvature / 2) < 0)
+        hopeless = (best.step > 0) | ~has_moved | ~(step * slope < 0)
         count = best.evaluations + 1
         return _Progress(
             Search(*select(accepted, (trial, step), (best.point, best.step)), count),

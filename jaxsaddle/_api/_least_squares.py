@@ -24,6 +24,7 @@ from jaxsaddle._solvers._levenberg_marquardt import (
     LevenbergMarquardt,
     fits_in_memory,
 )
+from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle._verdict._tolerances import FAILURE_PROBABILITY
 from jaxsaddle.linalg import _vectors as vectors
@@ -97,7 +98,7 @@ def least_squares(
 def _default_solver(call: Call) -> Solver:
     """Without a second derivative, a Jacobian takes a gradient for each residual."""
     mode, rows = call.objective.mode, call.objective.residual_count
-    columns, newton = vectors.dimension(variables_of(call.x)), newton_for(call)
+    columns, newton = vectors.dimension(variables_of(call.x)), newton_for(call, NCN())
     if fits_in_memory(rows, columns) and (mode is not Mode.DIFFERENCES or rows <= 16 * columns):
         return LevenbergMarquardt(newton)
     has_products = mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)

@@ -1,5 +1,6 @@
 """``minimize``."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from jaxsaddle._objective._inputs import (
 )
 from jaxsaddle._solution import Solution
 from jaxsaddle._solvers._base import Solver
+from jaxsaddle._solvers._quasi_ncn import QuasiNCN
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle._verdict._tolerances import (
     FAILURE_PROBABILITY,
@@ -53,8 +55,7 @@ def minimize(
         x0: The start: a number, a list of numbers, an array or any pytree. Leaves that are not
             numbers come back unchanged, as do booleans, keys and unsigned integers.
         solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By
-            default :class:`NCN` up to 64 variables, and
-            :class:`KrylovNCN` above.
+            default :class:`QuasiNCN` up to 64 variables, and :class:`KrylovNCN` above.
         args: Further arguments of ``fun``. Anything but a tuple is one argument.
         bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.
             ``x0`` is clipped to them, and ``fun`` is never evaluated outside them.
@@ -63,8 +64,8 @@ def minimize(
             gain nothing beyond rounding, whatever the units.
         ctol: The absolute bound on negative curvature. By default, the function must not fall
             along its lowest curvature.
-        max_steps: By default 2,000 for :class:`NCN`, 20,000 for :class:`KrylovNCN` and 100,000
-            for first-order solvers.
+        max_steps: By default 2,000 for the dense solvers, 20,000 for :class:`KrylovNCN` and
+            100,000 for first-order solvers.
         escape: Where the solver stops at a saddle or short of a minimum, step to a lower point and
             restart it.
         has_aux: ``fun`` returns ``(value, aux)``.
@@ -86,4 +87,5 @@ def minimize(
     settings = Settings(
         key, gtol, ctol, max_steps, escape, history, callback, progress, budget, failure_probability
     )
-    return solve(fun, x0, args, has_aux, from_pairs(bounds, x0), solver, newton_for, settings)
+    default = functools.partial(newton_for, dense=QuasiNCN())
+    return solve(fun, x0, args, has_aux, from_pairs(bounds, x0), solver, default, settings)

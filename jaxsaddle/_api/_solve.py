@@ -31,7 +31,6 @@ from jaxsaddle._objective._misfit import first_non_finite
 from jaxsaddle._solution import Solution
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
-from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._optax import OptaxSolver
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle._verdict._certificate import with_active
@@ -63,9 +62,9 @@ class Settings(NamedTuple):
     failure_probability: Scalar
 
 
-def newton_for(call: Call) -> Solver:
+def newton_for(call: Call, dense: Solver) -> Solver:
     is_small = vectors.dimension(variables_of(call.x)) <= _LARGEST_DENSE_DEFAULT
-    return NCN() if is_small else KrylovNCN()
+    return dense if is_small else KrylovNCN()
 
 
 def solve(

@@ -23,7 +23,9 @@ from jaxsaddle.linalg._vectors import Vector, matmul
 
 _MOST_ENTRIES = 2**25
 _MOST_RANK = 1000
-_FIRST_RADIUS = 0.3  # No step has tested the model yet, and a long one can land in another basin.
+# A long first step can land in another basin. Below a third, the line search's doublings could
+# take a variable that is too large across zero.
+_FIRST_RADIUS = 0.35
 _SMALL_SHARE = 0.02  # Of the value. If the linear model can gain no more, the residuals are large.
 _MISJUDGED = 0.1  # Near a minimum, this error of the model is also Gauss-Newton's rate.
 _FAST_FALL = 0.2  # Fletcher and Xu's share of the value, which shows that residuals are vanishing.

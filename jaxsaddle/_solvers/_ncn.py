@@ -62,28 +62,35 @@ class NCN(Solver):
 
     def _move(self, objective: Objective, point: Point, radius: jax.Array, _: Tolerances) -> Move:
         hessian, scales = balanced_hessian(objective, point)
-        flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
-        sizes = own_units(objective, flat, scales.weights)
-        shares, units = sizes / jnp.max(sizes), scales.weights * sizes
-        gradient = shares * (scales.weights * flat.grad) / jnp.max(sizes)
-        hessian = shares[:, None] * hessian * shares
+        move = dense_move(objective, point, hessian, scales.weights, radius)
+        return move._replace(hessian_products=jnp.int32(len(hessian)))
 
-        if objective.box is None:
-            step = dense_pt_solve(hessian, gradient, radius)
-        else:
 
-            def solve(is_held: jax.Array, right_side: jax.Array, _: jax.Array) -> jax.Array:
-                return dense_pt_solve(with_unit_rows(hessian, is_held), right_side, radius)
+def dense_move(
+    objective: Objective, point: Point, hessian: jax.Array, weights: jax.Array, radius: jax.Array
+) -> Move:
+    """A step on a ``hessian`` that ``weights`` have balanced. Its memory is the next radius."""
+    flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
+    sizes = own_units(objective, flat, weights)
+    shares, units = sizes / jnp.max(sizes), weights * sizes
+    gradient = shares * (weights * flat.grad) / jnp.max(sizes)
+    hessian = shares[:, None] * hessian * shares
 
-            product = functools.partial(vectors.matmul, hessian)
-            step = bounded_step(objective.box, point, scales.weights, sizes, product, solve)
-        search, radius = descend(
-            objective, point, step, gradient, lambda step: unflatten(units * step), radius
-        )
-        return Move(
-            search.point,
-            jnp.minimum(radius, 1),
-            done=search.step == 0,
-            evaluations=search.evaluations,
-            hessian_products=jnp.int32(gradient.size),
-        )
+    if objective.box is None:
+        step = dense_pt_solve(hessian, gradient, radius)
+    else:
+
+        def solve(is_held: jax.Array, right_side: jax.Array, _: jax.Array) -> jax.Array:
+            return dense_pt_solve(with_unit_rows(hessian, is_held), right_side, radius)
+
+        product = functools.partial(vectors.matmul, hessian)
+        step = bounded_step(objective.box, point, weights, sizes, product, solve)
+    search, radius = descend(
+        objective, point, step, gradient, lambda step: unflatten(units * step), radius
+    )
+    return Move(
+        search.point,
+        jnp.minimum(radius, 1),
+        done=search.step == 0,
+        evaluations=search.evaluations,
+    )

@@ -1,0 +1,86 @@
+"""Nonconvex Newton that takes a Hessian only as often as it is worth its cost."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._basics._control import when
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._solvers._base import Move, Solver
+from jaxsaddle._solvers._ncn import dense_move
+from jaxsaddle._verdict._scales import balanced_hessian, flattened
+from jaxsaddle._verdict._tolerances import Tolerances
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._secant import secant_update
+
+_STEP_OVERHEAD = 50_000  # A step's own work, in the units of `Objective.intermediates`.
+_BLIND = 100  # The slope changed by this many times what the Hessian explains, as at a kink.
+_BLIND_RUN = 32  # Steps for each variable, once two Hessians in a row were blind.
+
+
+class _Memory(NamedTuple):
+    radius: jax.Array
+    hessian: jax.Array
+    weights: jax.Array
+    steps_left: jax.Array  # Until the next Hessian.
+    was_blind: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class QuasiNCN(Solver):
+    """:class:`NCN` with BFGS updates between its Hessians. There is nothing to set.
+
+    The dearer the function, the more steps share a Hessian, up to half the number of variables.
+    The runs also lengthen where the slope changes by far more than the Hessian explains, so the
+    updates can learn the kinks of a function that is not smooth.
+
+    Example:
+        >>> solution = js.minimize(lambda x: (x**2 - 4) ** 2, 1.0, solver=js.QuasiNCN())
+        >>> round(float(solution.x), 4)
+        2.0
+    """
+
+    _default_max_steps = 2000
+    _patience = 20
+    _dense_size = math.inf
+
+    def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
+        radius, weights = jnp.ones_like(point.grad_norm), jnp.ones_like(flattened(point).x)
+        return _Memory(radius, jnp.diag(weights), weights, jnp.int32(0), jnp.bool_(False))
+
+    def _move(self, objective: Objective, point: Point, memory: _Memory, _: Tolerances) -> Move:
+        def exact() -> tuple[jax.Array, jax.Array]:
+            hessian, scales = balanced_hessian(objective, point)
+            return hessian, scales.weights
+
+        is_exact, size = memory.steps_left == 0, len(memory.weights)
+        hessian, weights = when(is_exact, exact, (memory.hessian, memory.weights))
+        move = dense_move(objective, point, hessian, weights, memory.radius)
+
+        before, after = flattened(point), flattened(move.point)
+        step, change = (after.x - before.x) / weights, (after.grad - before.grad) * weights
+        seen, expected = vectors.dot(step, change), vectors.dot(step, vectors.matmul(hessian, step))
+        is_blind = is_exact & (seen > _BLIND * jnp.abs(expected))
+        missing = jnp.where(is_blind, seen / vectors.dot(step, step), 0)
+        hessian = secant_update(hessian + missing * jnp.eye(size, dtype=step.dtype), step, change)
+
+        was_blind = jnp.where(is_exact, is_blind, memory.was_blind)
+        run = jnp.where(
+            is_blind & memory.was_blind, _BLIND_RUN * size, _run_length(objective, size)
+        )
+        steps_left = jnp.where(move.done, 0, jnp.where(is_exact, run, memory.steps_left - 1))
+        return move._replace(
+            memory=_Memory(move.memory, hessian, weights, steps_left, was_blind),
+            done=move.done & is_exact,
+            hessian_products=jnp.int32(size) * is_exact,
+        )
+
+
+def _run_length(objective: Objective, size: int) -> int:
+    """The steps that cost about half as much as a Hessian."""
+    cost = objective.intermediates + sum(map(jnp.size, objective.data))
+    return size * cost // (2 * (cost + _STEP_OVERHEAD))
