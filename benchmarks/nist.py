@@ -15,7 +15,7 @@ import jaxsaddle as js
 from benchmarks import nist_data
 from benchmarks.harness import table
 
-SOLVERS = {"default (NCN)": None, "KrylovNCN": js.KrylovNCN(), "optax.lbfgs": optax.lbfgs()}
+SOLVERS = {"default": None, "KrylovNCN": js.KrylovNCN(), "optax.lbfgs": optax.lbfgs()}
 PEER = "iminuit"
 MARGINS = {"float64": 1e-6, "float32": 1e-2}
 DECADES = {"float64": 6, "float32": 3}

@@ -14,6 +14,7 @@ _MAX_TRIALS = 60
 _MAX_STEP = 2.0**10
 _SUFFICIENT_DECREASE = 1e-4
 _STILL_STEEP = 0.2
+_UNEASED = 0.9
 
 
 class Search(NamedTuple):
@@ -28,6 +29,7 @@ class _Progress(NamedTuple):
     best: Search
     best_change: jax.Array
     trial_step: jax.Array
+    too_long: jax.Array
     finished: jax.Array
 
 
@@ -41,15 +43,20 @@ def line_search(
     start: Point,
     direction: Vector,
     first_step: Scalar = 1.0,
+    seeks_kink: jax.Array | bool = False,
 ) -> Search:
-    """Shorten the step until the function falls, or double it while the slope stays steep."""
+    """Shorten the step until the function falls, or double it while the slope stays steep.
+
+    A secant update learns of a kink only from a step across it. With ``seeks_kink``, a shortened
+    step along which the slope has not eased is bisected toward the one that was too long.
+    """
     direction = objective.feasible(start.x, direction)
     slope = vectors.dot(start.grad, direction)
     first_step = jnp.asarray(first_step, slope.dtype)
     rounding = value_rounding(objective, start.value)
 
     def try_step(progress: _Progress) -> _Progress:
-        best, best_change, step, _ = progress
+        best, best_change, step, too_long, _ = progress
         trial = objective.at(vectors.add_scaled(start.x, step, direction))
         trial_slope = vectors.dot(trial.grad, objective.feasible(trial.x, direction))
         has_moved = vectors.anywhere(jax.tree.map(jnp.not_equal, trial.x, start.x))
@@ -69,13 +76,21 @@ def line_search(
         to_parabola_minimum = jnp.nan_to_num(step * before / (2 * (step * before - change)))
         hopeless = (best.step > 0) | ~has_moved | ~(step * slope < 0)
         count = best.evaluations + 1
+        following = step * jnp.where(accepted, 2, jnp.clip(to_parabola_minimum, 0.25, 0.5))
+        best = Search(*select(accepted, (trial, step), (best.point, best.step)), count)
+        too_long = jnp.where(accepted, too_long, step)
+        bisects = seeks_kink & (best.step > 0) & (too_long < jnp.inf)
+        bisects &= vectors.dot(best.point.grad, direction) < _UNEASED * slope
         return _Progress(
-            Search(*select(accepted, (trial, step), (best.point, best.step)), count),
+            best,
             jnp.where(accepted, change, best_change),
-            step * jnp.where(accepted, 2, jnp.clip(to_parabola_minimum, 0.25, 0.5)),
-            jnp.where(accepted, ~steep, hopeless) | (count >= _MAX_TRIALS),
+            jnp.where(bisects, (best.step + too_long) / 2, following),
+            too_long,
+            (jnp.where(accepted, ~steep, hopeless) & ~bisects) | (count >= _MAX_TRIALS),
         )
 
     zero = jnp.zeros_like(slope)
-    first = _Progress(Search(start, zero, jnp.int32(0)), zero, first_step, jnp.bool_(False))
+    first = _Progress(
+        Search(start, zero, jnp.int32(0)), zero, first_step, zero + jnp.inf, jnp.bool_(False)
+    )
     return loop(lambda progress: ~progress.finished, try_step, first).best

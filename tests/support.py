@@ -13,6 +13,7 @@ import jaxsaddle as js
 
 SOLVERS = {
     "NCN": js.NCN(),
+    "QuasiNCN": js.QuasiNCN(),
     "KrylovNCN": js.KrylovNCN(),
     "NCN.published": js.NCN.published(1e-9),
     "PGD": js.PGD(0.05),

@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 from support import quadratic, well, with_spectrum
 
 import jaxsaddle as js
+from jaxsaddle._objective._call import Call
+from jaxsaddle._verdict._model import NewtonStep
+from jaxsaddle._verdict._slope import promise_of
 
 SIZE = 300
 
@@ -122,3 +125,11 @@ def test_hessian_of_a_large_residual_fits_in_bounded_memory():
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(943, 2), (1682, 2), (943, 1682)]]
     compiled = jax.jit(lambda u, v, m: js.hessian(fun, (u, v), args=m)).lower(*shapes).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 2**30
+
+
+def test_a_newton_step_that_rounding_turned_uphill_still_promises():
+    objective, x = Call.of(well, jnp.array([2.0, 1.0]), ())
+    point = objective.at(x)
+    uphill = NewtonStep(point.grad, jnp.bool_(True), jnp.int32(0))
+    promise = promise_of(objective, point, uphill, jnp.ones(2))
+    assert promise.reachable == pytest.approx((24**2 + 2**2) / 2)

@@ -102,6 +102,17 @@ def test_a_pytree_of_complex_residuals_with_more_variables_than_residuals():
     assert "residuals['product'][1, 0]" in fit.message
 
 
+def test_steps_bend_along_curved_valleys(dtype):
+    def valleys(x, numpy=jnp):
+        return numpy.concatenate([100 * (x[10:] - x[:10] ** 2), 1 - x[:10]])
+
+    x0 = np.append(np.linspace(-3, -1, 10), np.ones(10))
+    fit = js.least_squares(valleys, x0)
+    assert fit.success
+    np.testing.assert_allclose(fit.x, 1, atol=1e-4)
+    assert fit.steps < scipy.optimize.least_squares(valleys, x0, args=(np,)).njev
+
+
 def test_bounds_read_as_in_scipy_and_hold_their_parameters():
     counts, bounds = noisy_counts(), ([0, 0, 0.45, 0], np.inf)
     fit = js.least_squares(decays, [2, 1, 1, 2], args=counts, bounds=bounds)

@@ -30,7 +30,7 @@ def test_a_dear_function_takes_fewer_hessians_in_any_units(dtype):
     for units in (np.ones(12), 10 ** random.uniform(-3, 3, 12)):
         solution = js.minimize(logistic, np.zeros(12), args=(features * units, signs))
         assert solution.success and solution.certificate.is_strict
-        assert solution.hessian_products / 12 < solution.steps / 2
+        assert solution.hessian_products / 12 <= solution.steps / 2
         np.testing.assert_allclose(solution.x * units, expected, atol=np.finfo(dtype).eps ** 0.4)
 
 

@@ -20,6 +20,7 @@ COMMON = """x value grad grad_norm steps evaluations hessian_products done non_f
 lowest_grad_norm idle_steps"""
 PGD = """memory/kicks/key memory/kicks/total memory/kicks/age memory/remembered/x
 memory/remembered/value memory/remembered/grad memory/remembered/grad_norm memory/returned"""
+QUASI = "memory/radius memory/hessian memory/weights memory/steps_left memory/was_blind"
 KRYLOV = "memory/radius memory/forcing memory/weights memory/reweightings memory/key"
 
 
@@ -33,6 +34,7 @@ def layout(init):
     [
         (js.NCN(), "memory"),
         (js.NCN.published(1), "memory/key memory/draws memory/steps_owed"),
+        (js.QuasiNCN(), QUASI),
         (js.KrylovNCN(), KRYLOV),
         (js.PGD(1), PGD),
         (js.PGD.published(1, 1, 1, 1, 0.1, 1), PGD),

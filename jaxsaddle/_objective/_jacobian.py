@@ -39,6 +39,10 @@ class Jacobian:
             return jax.lax.map(row, jnp.arange(len(rows)))
         return in_chunks(row, len(rows), batched)
 
+    def residuals_at(self, x: Vector) -> jax.Array:
+        """Flat, and with the weights of this point."""
+        return vectors.flatten(self._residuals.weighted(self._entries(x)))[0]
+
     def gauss_newton_operator(self) -> Operator:
         """``JᵀJ``."""
         forward, backward = self._forward(), self._backward()

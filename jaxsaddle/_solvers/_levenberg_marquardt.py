@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import when
+from jaxsaddle._basics._control import loop, select, when
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._objective._jacobian import Jacobian
 from jaxsaddle._solvers._base import Move, Solver
@@ -19,13 +19,16 @@ from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import equilibrate_columns
 from jaxsaddle.linalg._least_squares import compressed, within_radius
-from jaxsaddle.linalg._vectors import Vector, matmul
+from jaxsaddle.linalg._vectors import Operator, Vector, matmul
 
 _MOST_ENTRIES = 2**25
 _MOST_RANK = 1000
 # A long first step can land in another basin. Below a third, the line search's doublings could
 # take a variable that is too large across zero.
 _FIRST_RADIUS = 0.35
+_FEW = 12  # Up to this rank, a new Jacobian costs little more than a correction.
+_MOST_CORRECTIONS = 32
+_SPREAD = 5 / 8  # Of the digits. A Hessian, which squares the sizes, resolves only half.
 _SMALL_SHARE = 0.02  # Of the value. If the linear model can gain no more, the residuals are large.
 _MISJUDGED = 0.1  # Near a minimum, this error of the model is also Gauss-Newton's rate.
 _FAST_FALL = 0.2  # Fletcher and Xu's share of the value, which shows that residuals are vanishing.
@@ -81,21 +84,32 @@ def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> M
     flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
     jacobian, lift = Jacobian(objective, point), lift_of(flat)
     residuals = vectors.flatten(jacobian.residuals)[0].astype(flat.x.dtype)
-    factor, target = compressed(jacobian.matrix(lift), residuals)
+    factor, target = jacobian.matrix(lift), residuals
+    corrections = min(max(min(factor.shape) - _FEW, 0), _MOST_CORRECTIONS)
+    if not corrections or objective.box is not None:  # Corrections need every row.
+        factor, target = compressed(factor, target)
     balance = equilibrate_columns(factor)
     weights = scales_of(flat, balance._replace(weights=balance.weights * lift)).weights
-    sizes = own_units(objective, flat, weights)
+    sizes = own_units(flat, weights, objective.epsilon**-_SPREAD)
     units, largest = weights * sizes, jnp.max(sizes)
     factor, target = factor * (units / lift / largest), target / largest
     gradient = units * flat.grad / largest / largest
 
     if objective.box is None:
-        step = within_radius(factor, target, memory.radius)
+        step, damped_solve = within_radius(factor, target, memory.radius)
+        if corrections:
+
+            def residuals_after(step: jax.Array) -> jax.Array:
+                x = vectors.add_scaled(point.x, -1, unflatten(units * step))
+                return jacobian.residuals_at(x).astype(step.dtype) / largest
+
+            aim = target - matmul(factor, step)
+            step = _bent(step, residuals_after, lambda seen: damped_solve(seen - aim), corrections)
     else:
 
         def solve(is_held: jax.Array, _: Vector, to_bound: jax.Array) -> jax.Array:
             free = jnp.where(is_held, 0, factor)
-            return within_radius(free, target + matmul(factor, to_bound), memory.radius)
+            return within_radius(free, target + matmul(factor, to_bound), memory.radius)[0]
 
         def product(vector: jax.Array) -> jax.Array:
             return matmul(matmul(factor, vector), factor)
@@ -119,6 +133,21 @@ def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> M
         done=search.step == 0,
         evaluations=search.evaluations,
     )
+
+
+def _bent(step: jax.Array, residuals_after: Operator, correction: Operator, most: int) -> jax.Array:
+    """Bend the step along its valley, toward the residuals that the linear model promised."""
+
+    def correct(carry: tuple) -> tuple:
+        trial, best, lowest, count, _ = carry
+        residuals = residuals_after(trial)
+        total = vectors.dot(residuals, residuals)
+        helps = total < lowest
+        best, lowest = select(helps, (trial, total), (best, lowest))
+        return trial + correction(residuals), best, lowest, count + 1, helps
+
+    first = step, step, jnp.full((), jnp.inf, step.dtype), jnp.int32(0), jnp.bool_(True)
+    return loop(lambda carry: carry[4] & (carry[3] <= most), correct, first)[1]
 
 
 @jax.tree_util.register_dataclass

@@ -67,11 +67,16 @@ class NCN(Solver):
 
 
 def dense_move(
-    objective: Objective, point: Point, hessian: jax.Array, weights: jax.Array, radius: jax.Array
+    objective: Objective,
+    point: Point,
+    hessian: jax.Array,
+    weights: jax.Array,
+    radius: jax.Array,
+    seeks_kink: jax.Array | bool = False,
 ) -> Move:
     """A step on a ``hessian`` that ``weights`` have balanced. Its memory is the next radius."""
     flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
-    sizes = own_units(objective, flat, weights)
+    sizes = own_units(flat, weights, objective.epsilon**-0.5)
     shares, units = sizes / jnp.max(sizes), weights * sizes
     gradient = shares * (weights * flat.grad) / jnp.max(sizes)
     hessian = shares[:, None] * hessian * shares
@@ -86,7 +91,7 @@ def dense_move(
         product = functools.partial(vectors.matmul, hessian)
         step = bounded_step(objective.box, point, weights, sizes, product, solve)
     search, radius = descend(
-        objective, point, step, gradient, lambda step: unflatten(units * step), radius
+        objective, point, step, gradient, lambda step: unflatten(units * step), radius, seeks_kink
     )
     return Move(
         search.point,

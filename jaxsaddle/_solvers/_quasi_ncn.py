@@ -59,7 +59,9 @@ class QuasiNCN(Solver):
 
         is_exact, size = memory.steps_left == 0, len(memory.weights)
         hessian, weights = when(is_exact, exact, (memory.hessian, memory.weights))
-        move = dense_move(objective, point, hessian, weights, memory.radius)
+        move = dense_move(
+            objective, point, hessian, weights, memory.radius, memory.was_blind & ~is_exact
+        )
 
         before, after = flattened(point), flattened(move.point)
         step, change = (after.x - before.x) / weights, (after.grad - before.grad) * weights

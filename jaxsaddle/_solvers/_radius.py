@@ -13,14 +13,15 @@ _MAX_RADII = 30  # The first trial goes no further.
 _LEAST_SIZE = 0.03  # Of the size that the curvature suggests.
 
 
-def own_units(objective: Objective, flat: Point, weights: jax.Array) -> jax.Array:
+def own_units(flat: Point, weights: jax.Array, spread: float) -> jax.Array:
     """Each variable's size in balanced units, kept within reach of what its curvature suggests.
 
     Curvature alone would let a variable that has no effect yet be thrown onto a plateau.
+    ``spread`` is the largest ratio of two sizes that the method's factorisation can resolve.
     """
     height = jnp.maximum(jnp.sqrt(jnp.abs(flat.value)), vectors.max_abs(weights * flat.grad))
     least = _LEAST_SIZE * height.astype(weights.dtype)
-    return jnp.clip(jnp.abs(flat.x) / weights, least, least * objective.epsilon**-0.5)
+    return jnp.clip(jnp.abs(flat.x) / weights, least, least * spread)
 
 
 def descend(
@@ -30,6 +31,7 @@ def descend(
     gradient: Vector,
     to_user_units: vectors.Operator,
     radius: jax.Array,
+    seeks_kink: jax.Array | bool = False,
 ) -> tuple[Search, jax.Array]:
     """Search along ``−newton_step``. The radius shrinks after a shortened step, and else grows.
 
@@ -42,7 +44,8 @@ def descend(
     length = jnp.where(usable, length, radius)
 
     first_step = jnp.minimum(1, _MAX_RADII * radius / length)
-    search = line_search(objective, point, to_user_units(vectors.scale(-1, step)), first_step)
+    direction = to_user_units(vectors.scale(-1, step))
+    search = line_search(objective, point, direction, first_step, seeks_kink)
     moved = search.step * length
     adapted = jnp.where(search.step < first_step, moved / 2, jnp.maximum(radius, 2 * moved))
     return search, jnp.where(moved > 0, adapted, radius)

@@ -67,6 +67,8 @@ def promise_of(objective: Objective, point: Point, newton: NewtonStep, weights: 
     # The Hessian can be NaN or inf where the gradient is not.
     steepest = vectors.scale(-1, vectors.multiply(weights, vectors.multiply(weights, point.grad)))
     step = select(jnp.isfinite(vectors.max_abs(newton.step)), newton.step, steepest)
+    # Rounding in conjugate gradients can turn the step uphill, where it would promise nothing.
+    step = select(vectors.dot(point.grad, step) > 0, vectors.negative(step), step)
     shares = jax.tree.map(lambda slope, change: -(slope.conj() * change).real / 2, point.grad, step)
     is_moving = jax.tree.map(jnp.greater, vectors.magnitudes(step), vectors.roundings(point.x))
     step = vectors.masked(is_moving, step)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxsaddle._basics._control import loop
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._vectors import matmul
+from jaxsaddle.linalg._vectors import Operator, matmul
 
 _MAX_ITERATIONS = 20
 _SLACK = 1.1
@@ -28,13 +28,17 @@ def finite_svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return left, jnp.where(finite, values, jnp.nan), right
 
 
-def within_radius(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> jax.Array:
+def within_radius(
+    matrix: jax.Array, vector: jax.Array, radius: jax.Array
+) -> tuple[jax.Array, Operator]:
     """The ``s`` that minimises ``‖matrix s − vector‖`` with ``‖s‖`` at most about ``radius``.
 
-    The damping comes from Newton's method on ``1 / ‖s‖``, which climbs to it from below.
+    Also the solve for another vector with the same damping. That comes from Newton's method on
+    ``1 / ‖s‖``, which climbs to it from below.
     """
     left, values, right = finite_svd(matrix)
-    values, components = values / values[0], matmul(vector, left) / values[0]
+    top = values[0]
+    values, components = values / top, matmul(vector, left) / top
     is_lost = values <= jnp.finfo(values.dtype).eps
     squares, slopes = jnp.where(is_lost, 1, values**2), jnp.where(is_lost, 0, values * components)
     slopes = slopes / radius
@@ -50,4 +54,9 @@ def within_radius(matrix: jax.Array, vector: jax.Array, radius: jax.Array) -> ja
     damping, _, _ = loop(
         lambda carry: carry[1] & (carry[2] < _MAX_ITERATIONS), improve, (least, True, jnp.int32(0))
     )
-    return vectors.scale(radius, matmul(slopes / (squares + damping), right))
+
+    def damped_solve(vector: jax.Array) -> jax.Array:
+        slopes = jnp.where(is_lost, 0, values * (matmul(vector, left) / top))
+        return matmul(slopes / (squares + damping), right)
+
+    return vectors.scale(radius, matmul(slopes / (squares + damping), right)), damped_solve
