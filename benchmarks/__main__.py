@@ -26,6 +26,7 @@ SELF_CONTAINED = {
     "rosenbrock": rosenbrock.single,
     "vmap": rosenbrock.batch,
     "first-call": rosenbrock.first_call,
+    "busy": rosenbrock.busy,
     "workloads": workloads.run,
     "updates": transforms.updates,
     "training": transforms.training,

@@ -1,6 +1,9 @@
 """Small problems, where overhead is everything: single solves, batches and first calls."""
 
 import functools
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -115,6 +118,30 @@ def _certify_batch():
     jax.block_until_ready([call() for call in calls.values()])
     times = warm_times(calls)
     table("`certify` at 64 minima, n = 300", [*times], [map(duration, times.values())])
+
+
+def busy(options):
+    """LAPACK's threads wait for each other, so a solve can slow down far more than its share."""
+
+    def warm():
+        return warm_times(calls, seconds=4)
+
+    contest, calls = Contest(fun, (), GOAL), {}
+    for size in (64, 100):
+        x0 = js.problems.rosenbrock(size).x0
+        for name in (OURS, BFGS):
+            contest.compile(name, x0)
+            calls[size, name] = functools.partial(contest.solve, name, x0, MAX_STEPS)
+    idle, spin = warm(), [sys.executable, "-c", "while True: pass"]
+    others = [subprocess.Popen(spin) for _ in range(os.cpu_count())]
+    try:
+        loaded = warm()
+    finally:
+        for process in others:
+            process.kill()
+            process.wait()
+    rows = ([*key, duration(idle[key]), f"{loaded[key] / idle[key]:.1f}"] for key in calls)
+    table("With a busy process on every core", ["n", "Solver", "Idle", "Busy ÷ idle"], rows)
 
 
 def _first_call(name):

@@ -183,7 +183,7 @@ def test_mistakes_are_named(fun, x0, settings, message):
         (lambda: js.pgd(0.1, 0, radius=-1), "radius"),
         (lambda: js.perturbed(optax.sgd(1), 0, interval=-1), "interval"),
         (lambda: js.perturbed(optax.sgd, 0), "inner"),
-        (lambda: js.escape_saddles(optax.sgd(1), 0, every=0), "every"),
+        (lambda: js.escape_saddles(optax.sgd(1), 0, every=-1), "every"),
         (lambda: js.mlsgd(0.1, -1), "sigma"),
         (lambda: js.lsgd(0.1, np.nan), "sigma"),
         (lambda: js.linalg.laplacian_smooth(np.ones(3), -1), "sigma"),

@@ -1,12 +1,13 @@
 """PGD's kick around any optimiser."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import optax
 
 from jaxsaddle import _kick
 from jaxsaddle._basics._checks import require_non_negative
+from jaxsaddle._basics._control import when
 from jaxsaddle._basics._keys import Key, key_data
 from jaxsaddle._basics._settings import lenient
 from jaxsaddle._transforms._joining import joined
@@ -67,11 +68,8 @@ def perturbed(
                 state.kicks, vectors.dot(grads, grads) ** 0.5, threshold, interval
             )
             like, split = joined(planned)
-            kick = jax.lax.cond(
-                is_due,
-                lambda: _kick.draw_kick(state.kicks, like, radius),
-                lambda: vectors.zeros_like(like),
-            )
+            draw = functools.partial(_kick.draw_kick, state.kicks, like, radius)
+            kick = when(is_due, draw, vectors.zeros_like(like))
             taken = vectors.add_scaled(planned, 1, split(kick))
             inner_state = following_jump(inner_state, is_due, params, planned, taken, extra_args)
             return taken, PerturbedState(inner_state, _kick.one_step_later(state.kicks, is_due))
