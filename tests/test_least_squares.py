@@ -115,8 +115,8 @@ def test_steps_bend_along_curved_valleys(dtype):
 
 def test_bounds_read_as_in_scipy_and_hold_their_parameters():
     counts, bounds = noisy_counts(), ([0, 0, 0.45, 0], np.inf)
-    fit = js.least_squares(decays, [2, 1, 0.6, 3], args=counts, bounds=bounds)
-    expected = by_scipy(decays, [2, 1, 0.6, 3], counts, bounds=bounds)
+    fit = js.least_squares(decays, [2, 1, 1, 2], args=counts, bounds=bounds)
+    expected = by_scipy(decays, [2, 1, 1, 2], counts, bounds=bounds)
     assert fit.success and fit.certificate.active.tolist() == [0, 0, -1, 0]
     np.testing.assert_allclose(fit.x, expected.x, rtol=1e-6)
 

@@ -11,7 +11,7 @@ from jaxsaddle._objective import Point
 from jaxsaddle._objective._box import Box
 from jaxsaddle._verdict._scales import flattened
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._vectors import Operator
+from jaxsaddle.linalg._vectors import Operator, Scalar
 
 _MAX_ROUNDS = 8
 
@@ -36,12 +36,13 @@ def bounded_step(
     sizes: jax.Array,
     hessian: Operator,
     solve: FaceSolver,
+    reach: Scalar = jnp.inf,
 ) -> jax.Array:
     """Minus a step that descends once it is clipped, in the units of ``own_units``.
 
-    The first round holds the variables that their own slope takes to a bound, and its step always
-    descends. Each further round also holds those that the last one took across a bound, and counts
-    only if the quadratic model ends lower.
+    The first round holds the variables that their own slope takes to a bound within ``reach``, and
+    its step always descends. Each further round also holds those that the last one took across a
+    bound, and counts only if the quadratic model ends lower.
     """
     flat, largest = flattened(point), jnp.max(sizes)
     box, origin = _steps_box(bounds, point, weights * sizes), jnp.zeros_like(flat.grad)
@@ -66,7 +67,9 @@ def bounded_step(
             rounds=last.rounds + 1,
         )
 
-    held = box.hold(origin, gradient, largest / sizes)
+    most = reach * (sizes / largest) ** 2  # The slope that would move a variable so far.
+    trusted = jnp.where(jnp.abs(gradient) > most, jnp.sign(gradient) * most, gradient)
+    held = box.hold(origin, trusted, largest / sizes)
     first = _Round(*held, origin, jnp.zeros_like(largest), jnp.bool_(False), jnp.int32(0))
     return -loop(
         lambda last: ~last.is_settled & (last.rounds < _MAX_ROUNDS), solve_again, first

@@ -114,7 +114,7 @@ def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> M
         def product(vector: jax.Array) -> jax.Array:
             return matmul(matmul(factor, vector), factor)
 
-        step = bounded_step(objective.box, point, weights, sizes, product, solve)
+        step = bounded_step(objective.box, point, weights, sizes, product, solve, memory.radius)
     search, radius = descend(
         objective, point, step, gradient, lambda step: unflatten(units * step), memory.radius
     )

@@ -36,12 +36,8 @@ def on_any_device(flag: jax.Array, axes: tuple[Any, ...]) -> jax.Array:
     """All devices must take a branch, or a turn of a loop, that holds a mean over them."""
     if not axes:
         return flag
-    return (
-        jax.lax.pmax(
-            varying(flag.astype(jnp.int32), varying_axes(*map(jax.lax.axis_index, axes))), axes
-        )
-        > 0
-    )
+    typed = varying_axes(*map(jax.lax.axis_index, axes))
+    return jax.lax.pmax(varying(flag.astype(jnp.int32), typed), axes) > 0
 
 
 class Replicas(NamedTuple):
