@@ -38,10 +38,14 @@ def within_radius(
     """
     left, values, right = finite_svd(matrix)
     top = values[0]
-    values, components = values / top, matmul(vector, left) / top
+    values = values / top
     is_lost = values <= jnp.finfo(values.dtype).eps
-    squares, slopes = jnp.where(is_lost, 1, values**2), jnp.where(is_lost, 0, values * components)
-    slopes = slopes / radius
+    squares = jnp.where(is_lost, 1, values**2)
+
+    def slopes_of(vector: jax.Array) -> jax.Array:
+        return jnp.where(is_lost, 0, values * (matmul(vector, left) / top))
+
+    slopes = slopes_of(vector) / radius
 
     def improve(carry: tuple) -> tuple:
         damping, _, count = carry
@@ -55,8 +59,7 @@ def within_radius(
         lambda carry: carry[1] & (carry[2] < _MAX_ITERATIONS), improve, (least, True, jnp.int32(0))
     )
 
-    def damped_solve(vector: jax.Array) -> jax.Array:
-        slopes = jnp.where(is_lost, 0, values * (matmul(vector, left) / top))
+    def step_for(slopes: jax.Array) -> jax.Array:
         return matmul(slopes / (squares + damping), right)
 
-    return vectors.scale(radius, matmul(slopes / (squares + damping), right)), damped_solve
+    return vectors.scale(radius, step_for(slopes)), lambda vector: step_for(slopes_of(vector))
