@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._vectors import Vector
+from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
 class Box(NamedTuple):
@@ -79,14 +79,18 @@ class Box(NamedTuple):
 
         return jax.tree.map(tame, self.blocks(x, vectors.negative(grad)), grad)
 
-    def hold(self, x: Vector, grad: Vector, weights: Vector) -> tuple[Vector, Vector]:
+    def hold(
+        self, x: Vector, grad: Vector, weights: Vector, reach: Scalar = jnp.inf
+    ) -> tuple[Vector, Vector]:
         """The variables that their own Newton step would take to a bound, and the step there.
 
-        The square of a weight stands for one over that variable's curvature.
+        The square of a weight stands for one over that variable's curvature. That is trusted for a
+        step of up to ``reach`` weights.
         """
 
         def is_held(room: jax.Array, slope: jax.Array, weight: jax.Array) -> jax.Array:
-            return (room < jnp.inf) & (room / weight <= jnp.abs(slope) * weight)
+            distance = room / weight
+            return (room < jnp.inf) & (distance <= jnp.abs(slope) * weight) & ~(distance > reach)
 
         room = self.room(x, vectors.negative(grad))
         held = jax.tree.map(is_held, room, grad, weights)

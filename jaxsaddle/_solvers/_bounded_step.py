@@ -67,9 +67,7 @@ def bounded_step(
             rounds=last.rounds + 1,
         )
 
-    most = reach * (sizes / largest) ** 2  # The slope that would move a variable so far.
-    trusted = jnp.where(jnp.abs(gradient) > most, jnp.sign(gradient) * most, gradient)
-    held = box.hold(origin, trusted, largest / sizes)
+    held = box.hold(origin, gradient, largest / sizes, reach * sizes / largest)
     first = _Round(*held, origin, jnp.zeros_like(largest), jnp.bool_(False), jnp.int32(0))
     return -loop(
         lambda last: ~last.is_settled & (last.rounds < _MAX_ROUNDS), solve_again, first

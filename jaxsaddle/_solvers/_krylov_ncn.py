@@ -115,13 +115,7 @@ class KrylovNCN(Solver):
         if objective.box is None:
             step, products = solve(balanced, gradient)
         else:
-            # The weights may be stale, so no variable is taken further than the radius.
-            def trusted(slope: jax.Array, weight: jax.Array) -> jax.Array:
-                most = (radius / weight).astype(weight.dtype)
-                return jnp.clip(slope.real, -most, most).astype(slope.dtype)
-
-            slopes = jax.tree.map(trusted, point.grad, weights)
-            is_held, to_bound = objective.box.hold(point.x, slopes, weights)
+            is_held, to_bound = objective.box.hold(point.x, point.grad, weights, reach=radius)
             free = vectors.restricted(balanced, is_held), vectors.without(is_held, gradient)
             step, products = solve(*free)
             step = vectors.difference(step, vectors.divide(to_bound, weights))
