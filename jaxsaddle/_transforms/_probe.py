@@ -2,7 +2,7 @@
 
 Every batch has negative curvature of its own, and a step along it only fits that batch. So Lanczos
 starts either from the inner optimiser's update, whose Krylov space holds mostly what the batches
-share, or from a random vector, whose step must gain far more than the batch's gradient offers.
+share, or from a random vector, whose step must gain more than the batch's gradient offers.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ _FLAT_RAYS = 24  # A quartic saddle can fall along only half of all directions.
 _UNTOUCHED_SHARE = 1 / 16
 
 
-class Finding(NamedTuple):
+class Outcome(NamedTuple):
     step: Vector
     curvature: jax.Array
     escaped: jax.Array
@@ -55,7 +55,7 @@ def probe(
     seed: jax.Array,
     budget: int,
     replicas: Replicas,
-) -> Finding:
+) -> Outcome:
     (x, split), update = joined(params), joined(update)[0]
     value, grad = replicas.mean(loss.value_and_grad(params))
     grad, stride = joined(grad)[0], jnp.sqrt(vectors.dot(update, update))
@@ -65,7 +65,7 @@ def probe(
     curvature, direction, norm = _lowest_ritz_pair(
         lambda v: replicas.mean(joined(hessian(split(v)))[0]), start, budget
     )
-    is_negative = curvature < -flat_share(x) * norm
+    is_negative = curvature < -flat_share(params) * norm
 
     shortest = _SHORTEST * vectors.size_of(x)
     first = jnp.where(is_random, shortest, _LEAST_UPDATES * stride / 2)
@@ -117,7 +117,7 @@ def probe(
     )
     # The far half of the way to this batch's lowest point is the part that other batches dispute.
     length = jnp.where(ray.number == 0, ray.best_length / 2, ray.best_length)
-    return Finding(split(step_of(ray.number, length)), curvature, ray.escaped)
+    return Outcome(split(step_of(ray.number, length)), curvature, ray.escaped)
 
 
 def _lowest_ritz_pair(
