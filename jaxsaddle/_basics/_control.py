@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._basics._bundle import bundler
+from jaxsaddle._basics._jaxprs import with_constants_as_inputs
 from jaxsaddle._basics._varying import is_manual, varying, varying_axes
 
 T = TypeVar("T")
@@ -47,10 +48,10 @@ def in_turn(compute: Callable[[], T]) -> T:
     This is for loops that carry large arrays, which a batch would copy at every step.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    jaxpr = traced.jaxpr  # The rule outlives this trace, so it must not hold the tracers.
+    jaxpr = with_constants_as_inputs(traced)  # The rule must not hold this trace's tracers.
 
     def evaluate(inputs: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, inputs)
+        return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
     run = jax.custom_batching.custom_vmap(evaluate)
 

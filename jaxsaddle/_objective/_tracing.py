@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
+from jaxsaddle._basics._jaxprs import with_constants_as_inputs
 from jaxsaddle._basics._settings import lenient
 from jaxsaddle._objective import _modes
 from jaxsaddle._objective._arguments import argument_forms, untouched_form
@@ -121,9 +122,7 @@ def _trace(
     variables = variables_of(x)
     traced, shapes = jax.make_jaxpr(checked, return_shape=True)(args.arrays, variables)
     # The program outlives this call, and must not keep its data alive.
-    own = traced.jaxpr
-    inputs, debug_info = [*own.constvars, *own.invars], own.debug_info.with_unknown_names()
-    jaxpr = Jaxpr([], inputs, own.outvars, own.eqns, own.effects, debug_info)
+    jaxpr = with_constants_as_inputs(traced)
     program = _Program(jaxpr, jax.tree.structure(variables), jax.tree.structure(shapes))
     return program, [*traced.consts, *args.arrays]
 
