@@ -12,7 +12,7 @@ import optax
 import orbax.checkpoint
 import pytest
 from stored import write
-from support import assert_same_bits, well
+from support import assert_close, assert_same_bits, well
 
 import jaxsaddle as js
 
@@ -110,3 +110,28 @@ def test_stored_solutions_open_whole(folder):
     assert stored["status"] is js.Status.SADDLE
     assert stored["problem"].fun(jnp.ones(2)) == 0
     assert stored["thresholds"] == js.theory.pgd_thresholds(2, 2, 2, 0.05, 1, 0.05, 1)
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_what_version_2_added_opens_whole(tmp_path, float32):
+    shutil.unpack_archive(Path(write.__file__).parent / "2.zip", tmp_path)
+    stored, (solver, bounds) = pickle.loads((tmp_path / "newer.pickle").read_bytes())
+    fresh = write.since_version_2()
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        bare = checkpointer.restore(tmp_path / "newer")
+        state = checkpointer.restore(tmp_path / "newer", jax.device_put(fresh))["QuasiNCN"]
+    by_flax = flax.serialization.from_bytes(state, (tmp_path / "newer.msgpack").read_bytes())
+    assert_same_bits(state, stored["QuasiNCN"])
+    assert_same_bits(by_flax, jax.device_get(state))
+    assert solver.step(write.well, state).value < state.value
+    assert bounds == js.Bounds(**write.BOUNDS)
+
+    for name in ("bounded", "fit"):
+        for solution in (stored[name], js.Solution.from_dict(bare[name])):
+            assert solution.success and solution.message in repr(solution)
+            assert_close(solution.x, fresh[name].x, atol=1e-5)
+    assert stored["bounded"].certificate.active["a"] == -1
+    assert not stored["certificate"].is_stationary and "is_saddle" in repr(stored["certificate"])
+    errors = stored["uncertainty"].standard_errors
+    assert_close(errors, fresh["uncertainty"].standard_errors, rtol=1e-4)
+    assert "x['b'][1]" in repr(stored["uncertainty"])

@@ -1,6 +1,7 @@
 """Write what a user can store. Run on a release: ``python tests/stored/write.py 1.zip``.
 
-``test_stored_states.py`` opens each archive in this folder with the current code.
+``test_stored_states.py`` opens each archive in this folder with the current code. Commit 326bd42
+wrote ``1.zip``, and 735fdfb wrote ``2.zip``.
 """
 
 import pickle
@@ -32,10 +33,15 @@ OPTIMIZERS = {
     # Its state holds every numeric default of the factory.
     "injected": optax.inject_hyperparams(js.escape_saddles)(optax.adam(0.05), 0),
 }
+BOUNDS = {"lower": {"a": 1.25}}
 
 
 def well(x):
     return (x["a"] ** 2 - 1) ** 2 + jnp.sum(x["b"] ** 2)
+
+
+def residuals(x):
+    return x["a"] * jnp.arange(4) + jnp.array([0, 1, 0, 1]) * x["b"].sum() - 1, x["b"] - 2
 
 
 def start():
@@ -52,6 +58,19 @@ def train(optimizer, x, state, steps):
     for _ in range(steps):
         x, state = step(x, state)
     return x, state
+
+
+def since_version_2():
+    """The default solver's state, and the results that version 1 lacks."""
+    solver, bounds = js.QuasiNCN(), js.Bounds(**BOUNDS)
+    fit = js.least_squares(residuals, start())
+    return {
+        "QuasiNCN": solver.step(well, solver.init(well, start())),
+        "bounded": js.minimize(well, start(), bounds=bounds),
+        "fit": fit,
+        "uncertainty": js.uncertainty(residuals, fit.x),
+        "certificate": js.certify(well, start()),
+    }
 
 
 def write(folder):
@@ -76,6 +95,12 @@ def write(folder):
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder / "states", states)
         checkpointer.save(folder / "solution", solution)
+        if hasattr(js, "QuasiNCN"):
+            newer = since_version_2()
+            settings = js.QuasiNCN(), js.Bounds(**BOUNDS)
+            (folder / "newer.pickle").write_bytes(pickle.dumps((newer, settings)))
+            (folder / "newer.msgpack").write_bytes(flax.serialization.to_bytes(newer["QuasiNCN"]))
+            checkpointer.save(folder / "newer", newer)
     for marker in folder.glob("*/commit_success.txt"):  # Each holds a local path.
         marker.write_text("")
 
