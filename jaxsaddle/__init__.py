@@ -8,7 +8,9 @@ from jaxsaddle._api._least_squares import least_squares
 from jaxsaddle._api._minimize import minimize
 from jaxsaddle._api._uncertainty import uncertainty
 from jaxsaddle._driver._monitor import StepInfo
-from jaxsaddle._solution import Certificate, History, Solution, Status
+from jaxsaddle._moved import register_old_paths
+from jaxsaddle._results._solution import Certificate, History, Solution, Status
+from jaxsaddle._results._uncertainty import Uncertainty
 from jaxsaddle._solvers._base import Solver, State
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._ncn import NCN
@@ -18,7 +20,8 @@ from jaxsaddle._transforms._escape_saddles import escape_saddles
 from jaxsaddle._transforms._perturbed import perturbed, pgd
 from jaxsaddle._transforms._pt_inverse import scale_by_pt_inverse
 from jaxsaddle._transforms._smoothing import lsgd, mlsgd, scale_by_laplacian_smoothing
-from jaxsaddle._uncertainty import Uncertainty
+
+register_old_paths()
 
 __version__ = "0.1.0"
 

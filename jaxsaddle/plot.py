@@ -12,8 +12,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsaddle._api._bounds import box_of, from_pairs
-from jaxsaddle._objective._inputs import as_arguments
-from jaxsaddle._solution import History, Solution, Status
+from jaxsaddle._results._solution import History, Solution, Status
+from jaxsaddle._tracing._inputs import as_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,19 +7,10 @@ import matplotlib
 import numpy as np
 import pytest
 
-from jaxsaddle._objective._call import _compiled
+from jaxsaddle._tracing._cache import COMPILATIONS
 
-# The tests spend their time compiling, not running. Processes that they start inherit this.
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-jax.config.update("jax_disable_most_optimizations", True)
-os.environ["XLA_FLAGS"] = (
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes=simplify-while-loops,"
-    "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-conditional"
-)
-if jax.__version_info__ < (0, 11):  # Its older code generator takes half the time.
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Else the workers' threads wait for each other.
 gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
-os.environ["GLIBC_TUNABLES"] = "glibc.malloc.hugetlb=1"  # Large pages, for the workers' heaps.
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
     "seeded",
@@ -36,7 +27,7 @@ hypothesis.settings.load_profile("seeded")
 def _small_heap():
     """XLA compiles nearly twice as slowly in a heap that old programs have filled."""
     yield
-    _compiled.cache_clear()
+    COMPILATIONS.clear()
     jax.clear_caches()
     gc.collect()
 
@@ -45,14 +36,6 @@ def _small_heap():
 def _double_precision():
     """Tests run with x64 on, unless they ask for ``float32`` or ``dtype``."""
     jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture
-def optimized():
-    """For the few tests that spend their time running."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

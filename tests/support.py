@@ -1,5 +1,6 @@
 """Objectives, solvers and independent references that several test files share."""
 
+import contextlib
 import functools
 
 import chex
@@ -26,16 +27,17 @@ def for_solvers(*names):
 
 
 every_solver = for_solvers(*SOLVERS)
-searching_solvers = for_solvers("NCN", "KrylovNCN", "NCN.published", "lbfgs")
-tuned_solvers = for_solvers("NCN", "KrylovNCN")
+searching_solvers = for_solvers("QuasiNCN", "NCN", "KrylovNCN", "NCN.published", "lbfgs")
+tuned_solvers = for_solvers("QuasiNCN", "NCN", "KrylovNCN")
 
 _METHODS = {
+    "default": {"solver": None},
     "NCN": {"solver": SOLVERS["NCN"]},
     "matrix-free": {"solver": SOLVERS["KrylovNCN"], "budget": 50},
     "lbfgs": {"solver": SOLVERS["lbfgs"]},
 }
 every_method = pytest.mark.parametrize("method", _METHODS.values(), ids=_METHODS)
-tuned_methods = pytest.mark.parametrize("method", [*_METHODS.values()][:2], ids=[*_METHODS][:2])
+tuned_methods = pytest.mark.parametrize("method", [*_METHODS.values()][:3], ids=[*_METHODS][:3])
 
 
 class Family:
@@ -55,6 +57,22 @@ class Family:
 
     def certify(self, shape, x, constant=1, **settings):
         return js.certify(self, x, args=(self.index(shape), float(constant)), **settings)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of our programs that are compiled inside: "run" is a whole call."""
+    seen = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and "jaxsaddle_" in fun_name:
+            seen.append(fun_name.partition("jaxsaddle_")[2].rstrip(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def well(x, scale=1.0):

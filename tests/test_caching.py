@@ -1,6 +1,5 @@
 """Every call sees the current function and data, and equal computations compile once."""
 
-import contextlib
 import dataclasses
 import gc
 import os
@@ -15,27 +14,11 @@ import numpy as np
 import pandas
 import pytest
 import scipy.sparse
-from support import well
+from support import compilations, well
 
 import jaxsaddle as js
 
 TARGET = None
-
-
-@contextlib.contextmanager
-def compilations():
-    """A list with an entry for each solve that is compiled inside."""
-    seen = []
-
-    def listen(event, seconds, fun_name="", **_):
-        if event.endswith("backend_compile_duration") and "jaxsaddle" in fun_name:
-            seen.append(seconds)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def misfit(x, target):

@@ -129,7 +129,7 @@ def scanned(x):
     return jax.lax.scan(lambda total, _: (total + well(x) / 2, None), 0.0, length=2)[0]
 
 
-@for_solvers("NCN", "KrylovNCN", "lbfgs")
+@for_solvers("QuasiNCN", "NCN", "KrylovNCN", "lbfgs")
 @pytest.mark.parametrize("fun", [reverse_only, forward_only, scanned])
 def test_whichever_autodiff_mode_the_function_allows(fun, solver):
     assert_converged_to(js.minimize(fun, [0, 1], solver=solver), [1, 0])

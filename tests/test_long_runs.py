@@ -42,7 +42,7 @@ def test_a_batch_reports_only_real_steps():
     )
 
 
-@for_solvers("NCN", "KrylovNCN", "NCN.published", "PGD")
+@for_solvers("QuasiNCN", "NCN", "KrylovNCN", "NCN.published", "PGD")
 def test_a_saved_state_resumes_to_the_same_bits(solver):
     fun = js.problems.rosenbrock().fun
     step = jax.jit(lambda state: solver.step(lambda x: fun(x) / 100, state))

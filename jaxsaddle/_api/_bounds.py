@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._basics._settings import lenient
+from jaxsaddle._engine._settings import lenient
 from jaxsaddle._objective._box import Box
-from jaxsaddle._objective._inputs import PyTree, is_variable, variables_of
+from jaxsaddle._tracing._inputs import PyTree, is_variable, variables_of
 
 
 @jax.tree_util.register_dataclass

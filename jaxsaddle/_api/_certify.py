@@ -7,22 +7,23 @@ import jax
 
 from jaxsaddle._api._bounds import box_of, from_pairs
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._basics._keys import Key, key_data
-from jaxsaddle._basics._settings import lenient
 from jaxsaddle._driver._start import point_to_certify
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._inputs import PyTree, as_point
-from jaxsaddle._solution import Certificate
-from jaxsaddle._verdict._certificate import certificate_of, with_active
-from jaxsaddle._verdict._rule import Request, examine
-from jaxsaddle._verdict._tolerances import (
+from jaxsaddle._engine import xp
+from jaxsaddle._engine._keys import Key, key_data
+from jaxsaddle._engine._settings import lenient
+from jaxsaddle._model._tolerances import (
     FAILURE_PROBABILITY,
     Probe,
     Tolerances,
     checked_probe,
     requested,
 )
+from jaxsaddle._objective import Objective
+from jaxsaddle._objective._call import Call
+from jaxsaddle._results._solution import Certificate
+from jaxsaddle._tracing._inputs import PyTree, as_point
+from jaxsaddle._verdict._certificate import certificate_of, split_certificate, with_active
+from jaxsaddle._verdict._rule import Request, examine
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -33,6 +34,7 @@ def certify(
     *,
     args: Any = (),
     bounds: Any = None,
+    jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
     ctol: Scalar | None = None,
@@ -62,13 +64,14 @@ def certify(
     x = as_point(x, "x")
     bounds = from_pairs(bounds, x)
     call = Call.of(fun, x, args, has_aux, (settings, bounds))
-    return with_active(call.within(box_of(bounds, call.x)).run(_certify, (), *settings))
+    return with_active(call.within(box_of(bounds, call.x)).run(_certify, (), *settings, jit=jit))
 
 
 def _certify(
     objective: Objective, x: Vector, key: jax.Array, tolerances: Tolerances, probe: Probe
 ) -> Certificate:
-    objective, x, tolerances, probe = jax.lax.stop_gradient((objective, x, tolerances, probe))
+    objective, x, tolerances, probe = xp.stop_gradient((objective, x, tolerances, probe))
     point = point_to_certify(objective, x)
     verdict = examine(objective, point, Request(tolerances, probe, key))
-    return certificate_of(objective, point, verdict, tolerances)
+    certificate = certificate_of(objective, point, verdict, tolerances)
+    return split_certificate(objective.traits.layout, certificate)

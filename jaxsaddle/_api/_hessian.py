@@ -8,7 +8,7 @@ import jax
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._inputs import PyTree, as_point
+from jaxsaddle._tracing._inputs import PyTree, as_point
 from jaxsaddle.linalg._vectors import Vector
 
 

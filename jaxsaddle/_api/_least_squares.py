@@ -8,16 +8,16 @@ import jax
 from jaxsaddle._api._bounds import from_sides
 from jaxsaddle._api._solve import Settings, newton_for, solve
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._basics._checks import require_positive, require_scalar
-from jaxsaddle._basics._keys import Key
-from jaxsaddle._basics._settings import lenient
 from jaxsaddle._driver._monitor import StepInfo
+from jaxsaddle._engine._checks import require_positive, require_scalar
+from jaxsaddle._engine._keys import Key
+from jaxsaddle._engine._settings import lenient
+from jaxsaddle._model._tolerances import FAILURE_PROBABILITY
+from jaxsaddle._objective._building import mapping_output
 from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._inputs import PyTree, as_arguments, as_point, variables_of
+from jaxsaddle._objective._function import Mode
 from jaxsaddle._objective._misfit import LOSSES, misfit_of
-from jaxsaddle._objective._objective import Mode
-from jaxsaddle._objective._tracing import mapping_output
-from jaxsaddle._solution import Solution
+from jaxsaddle._results._solution import Solution
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._levenberg_marquardt import (
     KrylovLevenbergMarquardt,
@@ -25,9 +25,8 @@ from jaxsaddle._solvers._levenberg_marquardt import (
     fits_in_memory,
 )
 from jaxsaddle._solvers._ncn import NCN
+from jaxsaddle._tracing._inputs import PyTree, as_arguments, as_point
 from jaxsaddle._transforms._wrapping import Optimizer
-from jaxsaddle._verdict._tolerances import FAILURE_PROBABILITY
-from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
 
@@ -41,6 +40,7 @@ def least_squares(
     solver: Solver | Optimizer | None = None,
     args: Any = (),
     bounds: Any = None,
+    jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
     ctol: Scalar | None = None,
@@ -81,7 +81,17 @@ def least_squares(
         return misfit_of(residuals, loss, f_scale)
 
     settings = Settings(
-        key, gtol, ctol, max_steps, escape, history, callback, progress, budget, failure_probability
+        key,
+        gtol,
+        ctol,
+        max_steps,
+        escape,
+        history,
+        callback,
+        progress,
+        budget,
+        failure_probability,
+        jit,
     )
     return solve(
         mapping_output(fun, misfit, has_aux),
@@ -97,8 +107,8 @@ def least_squares(
 
 def _default_solver(call: Call) -> Solver:
     """Without a second derivative, a Jacobian takes a gradient for each residual."""
-    mode, rows = call.objective.mode, call.objective.residual_count
-    columns, newton = vectors.dimension(variables_of(call.x)), newton_for(call, NCN())
+    mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
+    columns, newton = call.size, newton_for(call, NCN())
     if fits_in_memory(rows, columns) and (mode is not Mode.DIFFERENCES or rows <= 16 * columns):
         return LevenbergMarquardt(newton)
     has_products = mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)

@@ -9,19 +9,19 @@ import jax
 from jaxsaddle._api._bounds import from_pairs
 from jaxsaddle._api._solve import Settings, newton_for, solve
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._basics._keys import Key
 from jaxsaddle._driver._monitor import StepInfo
-from jaxsaddle._objective._inputs import (
+from jaxsaddle._engine._keys import Key
+from jaxsaddle._model._tolerances import (
+    FAILURE_PROBABILITY,
+)
+from jaxsaddle._results._solution import Solution
+from jaxsaddle._solvers._base import Solver
+from jaxsaddle._solvers._quasi_ncn import QuasiNCN
+from jaxsaddle._tracing._inputs import (
     PyTree,
     as_point,
 )
-from jaxsaddle._solution import Solution
-from jaxsaddle._solvers._base import Solver
-from jaxsaddle._solvers._quasi_ncn import QuasiNCN
 from jaxsaddle._transforms._wrapping import Optimizer
-from jaxsaddle._verdict._tolerances import (
-    FAILURE_PROBABILITY,
-)
 from jaxsaddle.linalg._vectors import Scalar
 
 
@@ -33,6 +33,7 @@ def minimize(
     solver: Solver | Optimizer | None = None,
     args: Any = (),
     bounds: Any = None,
+    jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
     ctol: Scalar | None = None,
@@ -59,6 +60,10 @@ def minimize(
         args: Further arguments of ``fun``. Anything but a tuple is one argument.
         bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.
             ``x0`` is clipped to them, and ``fun`` is never evaluated outside them.
+        jit: ``True`` compiles the whole solve into one program, which takes seconds. ``False``
+            takes the same steps on NumPy, and compiles only the derivatives of ``fun``. ``None``
+            compiles under a JAX transformation, on an accelerator, for sharded arrays, and once
+            this function has taken enough steps to repay it.
         key: An int, a typed key or a legacy key. ``None`` is a fixed seed.
         gtol: The absolute bound on the gradient's Euclidean norm. By default, Newton's step must
             gain nothing beyond rounding, whatever the units.
@@ -85,7 +90,17 @@ def minimize(
     """
     x0 = as_point(x0, "x0")
     settings = Settings(
-        key, gtol, ctol, max_steps, escape, history, callback, progress, budget, failure_probability
+        key,
+        gtol,
+        ctol,
+        max_steps,
+        escape,
+        history,
+        callback,
+        progress,
+        budget,
+        failure_probability,
+        jit,
     )
     default = functools.partial(newton_for, dense=QuasiNCN())
     return solve(fun, x0, args, has_aux, from_pairs(bounds, x0), solver, default, settings)

@@ -1,5 +1,6 @@
 """What ``minimize`` and ``least_squares`` share: checks of the settings, and the solve."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,38 +11,37 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, box_of
-from jaxsaddle._basics._checks import known_value, require_non_negative, require_scalar
-from jaxsaddle._basics._keys import Key, key_data
-from jaxsaddle._basics._settings import lenient
-from jaxsaddle._driver._derivatives import as_minimum
 from jaxsaddle._driver._interrupt import interruptible
 from jaxsaddle._driver._loop import Driver
 from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
 from jaxsaddle._driver._start import point_to_start
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._inputs import (
-    PyTree,
-    Static,
-    is_number,
-    variables_of,
-    with_variables,
-)
-from jaxsaddle._objective._misfit import first_non_finite
-from jaxsaddle._solution import Solution
-from jaxsaddle._solvers._base import Solver
-from jaxsaddle._solvers._krylov_ncn import KrylovNCN
-from jaxsaddle._solvers._optax import OptaxSolver
-from jaxsaddle._transforms._wrapping import Optimizer
-from jaxsaddle._verdict._certificate import with_active
-from jaxsaddle._verdict._rule import Request
-from jaxsaddle._verdict._tolerances import (
+from jaxsaddle._engine import either, xp
+from jaxsaddle._engine._checks import known_value, require_non_negative, require_scalar
+from jaxsaddle._engine._keys import Key, key_data
+from jaxsaddle._engine._settings import lenient
+from jaxsaddle._implicit._derivatives import as_minimum
+from jaxsaddle._model._tolerances import (
     Probe,
     Tolerances,
     checked_probe,
     requested,
 )
-from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle._objective import Objective
+from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._misfit import first_non_finite
+from jaxsaddle._results._solution import Solution
+from jaxsaddle._solvers._base import Solver
+from jaxsaddle._solvers._krylov_ncn import KrylovNCN
+from jaxsaddle._solvers._optax import OptaxSolver
+from jaxsaddle._tracing._inputs import (
+    PyTree,
+    Static,
+    is_number,
+    with_variables,
+)
+from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle._verdict._certificate import split_certificate, with_active
+from jaxsaddle._verdict._rule import Request
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 _LARGEST_DENSE_DEFAULT = 64
@@ -60,11 +60,11 @@ class Settings(NamedTuple):
     progress: bool
     budget: int | None
     failure_probability: Scalar
+    jit: bool | None
 
 
 def newton_for(call: Call, dense: Solver) -> Solver:
-    is_small = vectors.dimension(variables_of(call.x)) <= _LARGEST_DENSE_DEFAULT
-    return dense if is_small else KrylovNCN()
+    return dense if call.size <= _LARGEST_DENSE_DEFAULT else KrylovNCN()
 
 
 def solve(
@@ -92,7 +92,7 @@ def solve(
     watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     with lenient():
         traced = solver, words, tolerances, _as_step_count(max_steps), probe
-    run = functools.partial(call.run, _solve, (has_aux, escape, watch), *traced)
+    run = functools.partial(call.run, _solve, (has_aux, escape, watch), *traced, jit=settings.jit)
     solution = interruptible(run) if watch.reaches_host else run()
     return dataclasses.replace(
         solution,
@@ -114,20 +114,41 @@ def _solve(
     max_steps: jax.Array,
     probe: Probe,
 ) -> Solution:
-    fixed, x0, solver, tolerances, probe = jax.lax.stop_gradient(
+    fixed, x0, solver, tolerances, probe = xp.stop_gradient(
         (objective, x0, solver, tolerances, probe)
     )
+    layout = objective.traits.layout
+    solver = solver._for_layout(layout)
     request = Request(solver._tolerances(tolerances), probe, key, solver._dense_size, not escape)
     start = point_to_start(fixed, x0)
-    driver = Driver(fixed, solver, start, request, max_steps, escape, Monitor(watch))
-    solution = driver.solve()
-    if objective.residual_count and solution.diagnosis:
-        places = first_non_finite(fixed.residuals(solution.x).entries)
-        diagnosis = solution.diagnosis._replace(non_finite_residuals=places)
-        solution = dataclasses.replace(solution, diagnosis=diagnosis)
+    with contextlib.closing(Monitor(watch, layout)) as monitor:
+        solution = Driver(fixed, solver, start, request, max_steps, escape, monitor).solve()
+    assert solution.diagnosis is not None
     x, value = as_minimum(objective, solution)
-    aux = objective.aux(x) if has_aux else None
-    return dataclasses.replace(solution, x=x, value=value, aux=aux)
+    return dataclasses.replace(
+        solution,
+        x=layout.split(x),
+        value=value,
+        grad=layout.split(solution.grad),
+        aux=objective.function.aux(x) if has_aux else None,
+        certificate=split_certificate(layout, solution.certificate),
+        diagnosis=solution.diagnosis._replace(
+            suspects=layout.split(solution.diagnosis.suspects),
+            non_finite_residuals=_non_finite_residuals(fixed, solution),
+        ),
+    )
+
+
+def _non_finite_residuals(objective: Objective, solution: Solution) -> Vector | None:
+    layout = objective.traits.residuals
+    if layout is None:
+        return None
+    none = layout.structure.unflatten(xp.zeros(len(s) + 1, xp.int32) for s in layout.shapes)
+    return either(
+        ~xp.isfinite(solution.value),
+        lambda: first_non_finite(objective.residuals(solution.x).entries),
+        none,
+    )
 
 
 def _as_solver(solver: Any, bounds: Bounds | None) -> Solver:

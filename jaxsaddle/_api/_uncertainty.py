@@ -1,25 +1,23 @@
 """``uncertainty``."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxsaddle._api._bounds import box_of, from_pairs, from_sides
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._basics._checks import MAX_HESSIAN_BYTES, require_memory
-from jaxsaddle._basics._settings import lenient
-from jaxsaddle._driver._inverse_hessian import flat_curvature
 from jaxsaddle._driver._start import point_to_certify
+from jaxsaddle._engine import Array, xp
+from jaxsaddle._engine._checks import MAX_HESSIAN_BYTES, require_memory
+from jaxsaddle._engine._settings import lenient
+from jaxsaddle._implicit._inverse_hessian import flat_curvature
+from jaxsaddle._model._scales import balanced_hessian, flattened, lift_of
 from jaxsaddle._objective import Objective, Point
+from jaxsaddle._objective._building import mapping_output
 from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._inputs import PyTree, as_arguments, as_point, is_array, variables_of
-from jaxsaddle._objective._jacobian import Jacobian
 from jaxsaddle._objective._misfit import misfit_of
-from jaxsaddle._objective._tracing import mapping_output
-from jaxsaddle._uncertainty import Uncertainty
-from jaxsaddle._verdict._scales import balanced_hessian, flattened, lift_of
+from jaxsaddle._results._uncertainty import Uncertainty
+from jaxsaddle._tracing._inputs import PyTree, as_arguments, as_point, is_array
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._covariance import covariance_of
 from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
@@ -68,7 +66,7 @@ def uncertainty(
 
     fun = mapping_output(fun, value_or_misfit, has_aux)
     call = Call.of(fun, as_point(x, "x"), (None, *as_arguments(args)), has_aux)
-    rows, columns = call.objective.residual_count, vectors.dimension(variables_of(call.x))
+    rows, columns = call.objective.traits.residual_count, call.size
     if 0 < rows <= columns and not absolute_sigma:
         raise ValueError(
             f"{rows} residuals are too few to estimate the noise beside {columns} parameters. "
@@ -81,58 +79,56 @@ def uncertainty(
 def _uncertainty(objective: Objective, x: Vector, absolute_sigma: bool) -> Uncertainty:
     point, box = point_to_certify(objective, x), objective.box
     flat, unflatten = vectors.flatten(x)
-    is_held = is_fixed = jnp.zeros(flat.shape, bool)
+    is_held = is_fixed = xp.zeros(flat.shape, bool)
     if box is not None:
         is_held = vectors.flatten_parts(box.active(x, point.grad), x) != 0
         is_fixed = vectors.flatten_parts(box.blocks(x, box.inward(x)), x) != 0
-    if objective.residual_count:
+    if objective.traits.residual_count:
         balanced, weights = _of_residuals(objective, point, is_held, absolute_sigma)
     else:
         balanced, weights = _of_likelihood(objective, point, is_held)
 
-    def finished(entries: jax.Array, is_held: jax.Array, is_fixed: jax.Array) -> jax.Array:
-        entries = jnp.where(is_fixed, 0, jnp.where(is_held, jnp.nan, entries))
-        return jnp.where(point.is_finite, entries, jnp.nan)
+    def finished(entries: Array, is_held: Array, is_fixed: Array) -> Array:
+        entries = xp.where(is_fixed, 0, xp.where(is_held, math.nan, entries))
+        return xp.where(point.is_finite, entries, math.nan)
 
     # The errors come first, since their squares can leave the range of float32.
-    errors = finished(jnp.sqrt(balanced.diagonal()) * weights, is_held, is_fixed)
+    errors = finished(xp.sqrt(balanced.diagonal()) * weights, is_held, is_fixed)
     pairs = (mask[:, None] | mask for mask in (is_held, is_fixed))
-    return Uncertainty(
-        x, unflatten(errors), finished(weights[:, None] * balanced * weights, *pairs)
-    )
+    split = objective.traits.layout.split
+    covariance = finished(weights[:, None] * balanced * weights, *pairs)
+    return Uncertainty(split(x), split(unflatten(errors)), covariance)
 
 
-def _of_likelihood(
-    objective: Objective, point: Point, is_held: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _of_likelihood(objective: Objective, point: Point, is_held: Array) -> tuple[Array, Array]:
     """The covariance in balanced units, and those units. Negative curvature determines nothing."""
     matrix, scales = balanced_hessian(objective, point)
     values, columns = finite_eigh(with_unit_rows(matrix, is_held))
     free = flattened(objective.projected(point))
-    flat = flat_curvature(objective, free, scales, jnp.maximum(vectors.max_abs(values), 1))
-    flat = jnp.minimum(flat, objective.curvature_error**0.5)
+    flat = flat_curvature(objective, free, scales, xp.maximum(vectors.max_abs(values), 1))
+    flat = xp.minimum(flat, objective.curvature_error**0.5)
     return covariance_of(values, columns, flat, 1), scales.weights
 
 
 def _of_residuals(
-    objective: Objective, point: Point, is_held: jax.Array, absolute_sigma: bool
-) -> tuple[jax.Array, jax.Array]:
-    rows, lift = objective.residual_count, lift_of(flattened(point))
+    objective: Objective, point: Point, is_held: Array, absolute_sigma: bool
+) -> tuple[Array, Array]:
+    rows, lift = objective.traits.residual_count, lift_of(flattened(point))
     require_memory(
         f"A Jacobian of {rows} residuals and {len(lift)} parameters",
         (rows + len(lift)) * lift.nbytes,
         MAX_HESSIAN_BYTES,
         "Close over the parameters whose errors you do not need.",
     )
-    matrix = jnp.where(is_held, 0, Jacobian(objective, point).matrix(lift))
+    matrix = xp.where(is_held, 0, objective.jacobian(point, lift)[0])
     weights = equilibrate_columns(matrix).weights
     # A row for each held parameter sets it apart, and makes the factor square.
-    stacked = jnp.vstack([matrix * weights, jnp.diag(is_held.astype(matrix.dtype))])
-    _, values, right = finite_svd(jnp.linalg.qr(stacked, mode="r"))
-    error = 16 * objective.value_epsilon * jnp.maximum(values[0], 1)
+    stacked = xp.vstack([matrix * weights, xp.diag(is_held.astype(matrix.dtype))])
+    _, values, right = finite_svd(xp.linalg.qr(stacked, mode="r"))
+    error = 16 * objective.value_epsilon * xp.maximum(values[0], 1)
     balanced = covariance_of(values, right.T, error, 2)
     if absolute_sigma:
         return balanced, weights * lift
-    freedom = rows - jnp.sum(values > error) + jnp.sum(is_held)
+    freedom = rows - xp.sum(values > error) + xp.sum(is_held)
     variance = (2 * point.value / freedom).astype(balanced.dtype)
-    return jnp.where(jnp.isinf(balanced), balanced, variance * balanced), weights * lift
+    return xp.where(xp.isinf(balanced), balanced, variance * balanced), weights * lift

@@ -1,1 +1,1 @@
-"""The loop of a solve, the ways to watch it, and its derivatives."""
+"""The loop of a solve, and the ways to watch it."""

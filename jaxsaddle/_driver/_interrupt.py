@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxsaddle._solution import Solution
+from jaxsaddle._results._solution import Solution
 
 INTERRUPTED = threading.Event()
 

@@ -5,14 +5,15 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._basics._checks import MAX_HISTORY_BYTES, require_memory
 from jaxsaddle._driver._interrupt import INTERRUPTED
-from jaxsaddle._objective._inputs import PyTree, Static
-from jaxsaddle._solution import History
+from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._engine._checks import MAX_HISTORY_BYTES, require_memory
+from jaxsaddle._results._solution import History
 from jaxsaddle._solvers._base import State
+from jaxsaddle._tracing._inputs import PyTree, Static
+from jaxsaddle._tracing._layout import Layout
 from jaxsaddle.linalg import _vectors as vectors
 
 
@@ -58,22 +59,23 @@ class Record(NamedTuple):
     """What a loop carries for its monitor."""
 
     history: History | None
-    is_stopped: jax.Array
+    is_stopped: Array
 
 
+@dataclasses.dataclass(unsafe_hash=True)
 class Monitor:
-    def __init__(self, watch: Watch) -> None:
-        self._watch = watch
-        self._bar: Any = None
+    watch: Watch
+    layout: Layout
+    _bar: Any = dataclasses.field(default=None, compare=False)
 
     def begin(self, state: State) -> Record:
-        return Record(self._first_history(state), jnp.bool_(False))
+        return Record(self._first_history(state), xp.bool_(False))
 
     def _first_history(self, state: State) -> History | None:
-        rows = self._watch.rows
+        rows = self.watch.rows
         if not rows:
             return None
-        first = self._row(state, jnp.int32(0))
+        first = self._row(state, xp.int32(0))
         require_memory(
             f"A history of {rows} rows",
             rows * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(first)),
@@ -81,52 +83,50 @@ class Monitor:
             "Lower `max_steps`, or keep what you need with `callback`.",
         )
 
-        def column(entry: jax.Array) -> jax.Array:
-            padding = self._watch.padding if jnp.issubdtype(entry.dtype, jnp.inexact) else 0
-            return jax.lax.broadcast(vectors.full_like(entry, padding), (rows,)).astype(entry.dtype)
+        def column(entry: Array) -> Array:
+            padding = self.watch.padding if xp.issubdtype(entry.dtype, xp.inexact) else 0
+            return xp.tiled(vectors.full_like(entry, padding).astype(entry.dtype), rows)
 
-        return self._write(jax.tree.map(column, first), first, state.steps)
+        return self._write(tree_map(column, first), first, state.steps)
 
-    def note(self, record: Record, state: State, escapes: jax.Array, is_real: jax.Array) -> Record:
+    def note(self, record: Record, state: State, escapes: Array, is_real: Array) -> Record:
         """Note a step. A batch also computes steps that it discards; these are not ``is_real``."""
         history, is_stopped = record
-        if self._watch.reaches_host:
-            x = None if self._watch.callback.value is None else state.x
+        if self.watch.reaches_host:
+            x = None if self.watch.callback.value is None else self.layout.split(state.x)
             info = StepInfo(state.steps, x, state.value, state.grad_norm, escapes)
-            # Unlike the callbacks with effects, this one can answer inside a batched loop.
-            answer = jax.ShapeDtypeStruct((), np.bool_)
-            is_stopped |= jax.pure_callback(
-                self._deliver, answer, info, is_real, vmap_method="sequential"
-            )
+            is_stopped |= xp.ask_host(self._deliver, info, is_real)
         history = history and self._write(history, self._row(state, escapes), state.steps)
         return Record(history, is_stopped)
 
     def _deliver(self, info: StepInfo, is_real: Any) -> np.bool_:
         """Whether to stop."""
         if np.asarray(is_real):
-            info = jax.tree.map(lambda leaf: np.array(leaf)[()], info)
-            if self._watch.progress:
+            info = tree_map(lambda leaf: np.array(leaf)[()], info)
+            if self.watch.progress:
                 self._show(info)
             try:
-                if self._watch.callback.value is not None:
-                    self._watch.callback.value(info)
+                if self.watch.callback.value is not None:
+                    self.watch.callback.value(info)
             except StopIteration:
                 return np.True_
         return np.bool_(INTERRUPTED.is_set())
 
     def end(self, record: Record, state: State) -> History | None:
         history = record.history
-        if self._watch.progress:
-            jax.debug.callback(self._close, state.steps)
-        return history and dataclasses.replace(history, escapes=jax.lax.cummax(history.escapes))
+        if self.watch.progress:
+            xp.tell_host(self.close, state.steps)
+        return history and dataclasses.replace(
+            history, escapes=xp.cummax(history.escapes), x=self.layout.split(history.x)
+        )
 
-    def _row(self, state: State, escapes: jax.Array) -> History:
-        x = state.x if self._watch.iterates else None
+    def _row(self, state: State, escapes: Array) -> History:
+        x = state.x if self.watch.iterates else None
         return History(state.value, state.grad_norm, escapes, x)
 
-    def _write(self, history: History, row: History, index: jax.Array) -> History:
-        return jax.tree.map(
-            lambda column, entry: jax.lax.dynamic_update_index_in_dim(column, entry, index, 0),
+    def _write(self, history: History, row: History, index: Array) -> History:
+        return tree_map(
+            lambda column, entry: xp.with_row(column, index, entry),
             history,
             row,
         )
@@ -140,7 +140,7 @@ class Monitor:
         self._bar.set_postfix_str(figures, refresh=False)
         self._bar.update(max(0, int(info.step) - self._bar.n))
 
-    def _close(self, steps: Any) -> None:
+    def close(self, *_: Any) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None

@@ -16,7 +16,8 @@ def on_active_set(objective: Objective, active: Vector) -> Objective:
 
     The bounds become data, so they have derivatives as any data do.
     """
-    program, count = objective.evaluate, len(objective.data)
+    function = objective.function
+    program, count = function.evaluate, len(function.data)
     extra, structure = jax.tree.flatten((objective.box, active))
 
     def evaluate(x: Vector, data: list[Any]) -> tuple:
@@ -30,6 +31,6 @@ def on_active_set(objective: Objective, active: Vector) -> Objective:
         stretch = vectors.masked(active, vectors.difference(x, on_bounds))
         return value + (vectors.dot(stretch, stretch) / 2).astype(value.dtype), *others
 
-    return dataclasses.replace(
-        objective, data=[*objective.data, *extra], evaluate=evaluate, box=None
+    return Objective(
+        dataclasses.replace(function, data=[*function.data, *extra], evaluate=evaluate)
     )

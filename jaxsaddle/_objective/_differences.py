@@ -1,12 +1,10 @@
 """The change in a gradient along a direction, for functions that autodiff takes only once."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._basics._control import loop, select
+from jaxsaddle._engine import Array, loop, select, tree_map, xp
 from jaxsaddle._objective._box import Box
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -26,7 +24,7 @@ def differenced(
     at_x: tuple[Vector, Any],
     direction: Vector,
     epsilon: float,
-    longest: jax.Array | None = None,
+    longest: Array | None = None,
 ) -> tuple[Vector, Any]:
     """The derivative of ``function``, whose first output is the gradient, to second order.
 
@@ -38,40 +36,40 @@ def differenced(
     share, size = epsilon ** (1 / 3), vectors.max_abs(x)
     least = min(30 * share, 1) * vectors.first_positive(size, 1)
 
-    def step_for(least: jax.Array) -> tuple[jax.Array, Vector]:
-        sizes = jax.tree.map(
-            lambda leaf: jnp.maximum(leaf, least.astype(leaf.dtype)), vectors.magnitudes(x)
+    def step_for(least: Array) -> tuple[Array, Vector]:
+        sizes = tree_map(
+            lambda leaf: xp.maximum(leaf, least.astype(leaf.dtype)), vectors.magnitudes(x)
         )
         return share * vectors.reciprocal(vectors.max_abs(vectors.divide(direction, sizes))), sizes
 
-    (usual, sizes), (widest, _) = step_for(least), step_for(jnp.maximum(size, 1))
+    (usual, sizes), (widest, _) = step_for(least), step_for(xp.maximum(size, 1))
     if longest is not None:
-        usual, widest = jnp.minimum(usual, longest / 2), jnp.minimum(widest, longest / 2)
+        usual, widest = xp.minimum(usual, longest / 2), xp.minimum(widest, longest / 2)
 
-    def slopes(step: jax.Array) -> Any:
-        def slope(node: jax.Array) -> Any:
+    def slopes(step: Array) -> Any:
+        def slope(node: Array) -> Any:
             moved = function(vectors.add_scaled(x, node * step, direction))
             return vectors.scale(vectors.reciprocal(step) / node, vectors.difference(moved, at_x))
 
-        return jax.lax.map(slope, jnp.array([near, 2], step.dtype))
+        return xp.map(slope, xp.array([near, 2], step.dtype))
 
     def combined(sides: Any, behind: float, ahead: float) -> Any:
-        return jax.tree.map(lambda leaf: behind * leaf[0] + ahead * leaf[1], sides)
+        return tree_map(lambda leaf: behind * leaf[0] + ahead * leaf[1], sides)
 
     def attempt(carry: tuple) -> tuple:
         best, best_error, count = carry
-        shrunk = usual * max(share, 1e-3) ** jnp.maximum(count - 1, 0).astype(usual.dtype)
-        sides = slopes(jnp.where(count == 1, widest, shrunk))
+        shrunk = usual * max(share, 1e-3) ** xp.maximum(count - 1, 0).astype(usual.dtype)
+        sides = slopes(xp.where(count == 1, widest, shrunk))
         gap, mean = combined(sides, 1, -1), combined(sides, 2 / (2 - near), near / (near - 2))
         spread, length = (vectors.norm(vectors.multiply(sizes, part[0])) for part in (gap, mean))
-        error = jnp.fmin(spread / length, 1)
-        is_better = (error < best_error / 10) | ~jnp.isfinite(vectors.max_abs(best[0]))
+        error = xp.fmin(spread / length, 1)
+        is_better = (error < best_error / 10) | ~xp.isfinite(vectors.max_abs(best[0]))
         return *select(is_better, (mean, error), (best, best_error)), count + 1
 
-    def proceed(carry: tuple) -> jax.Array:
+    def proceed(carry: tuple) -> Array:
         return (carry[2] == 0) | ((carry[1] > _SLACK * share) & (carry[2] < _STEPS) & (usual > 0))
 
-    first = vectors.zeros_like(at_x), jnp.full_like(usual, jnp.inf), jnp.int32(0)
+    first = vectors.zeros_like(at_x), xp.full_like(usual, math.inf), xp.int32(0)
     return loop(proceed, attempt, first)[0]
 
 
@@ -87,13 +85,13 @@ def differenced_inside(
     inward = box.inward(x)
     room = box.room(x, inward)
 
-    def along(sense: jax.Array) -> tuple[Vector, Any]:
-        def part(way: jax.Array, sign: jax.Array, room: jax.Array) -> jax.Array:
-            return jnp.where(((way.real * sign > 0) == (sense > 0)) & (room > 0), sense * way, 0)
+    def along(sense: Array) -> tuple[Vector, Any]:
+        def part(way: Array, sign: Array, room: Array) -> Array:
+            return xp.where(((way.real * sign > 0) == (sense > 0)) & (room > 0), sense * way, 0)
 
-        own = vectors.cast_like(jax.tree.map(part, direction, inward, room), direction)
-        shares = jax.tree.map(lambda way, room: jnp.where(way == 0, 0, way / room), own, room)
+        own = vectors.cast_like(tree_map(part, direction, inward, room), direction)
+        shares = tree_map(lambda way, room: xp.where(way == 0, 0, way / room), own, room)
         return differenced(function, x, at_x, own, epsilon, 1 / vectors.max_abs(shares))
 
-    parts = jax.lax.map(along, jnp.array([1, -1], vectors.scalar_dtype(x)))
-    return jax.tree.map(lambda leaf: leaf[0] - leaf[1], parts)
+    parts = xp.map(along, xp.array([1, -1], vectors.scalar_dtype(x)))
+    return tree_map(lambda leaf: leaf[0] - leaf[1], parts)

@@ -4,24 +4,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxsaddle._objective._inputs import PyTree, is_array, is_number
+from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._tracing._inputs import PyTree, is_array, is_number
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
-def _huber(square: jax.Array) -> jax.Array:
-    return jnp.where(square <= 1, square, 2 * jnp.sqrt(jnp.where(square <= 1, 1, square)) - 1)
+def _huber(square: Array) -> Array:
+    return xp.where(square <= 1, square, 2 * xp.sqrt(xp.where(square <= 1, 1, square)) - 1)
 
 
 # Each takes a squared residual in units of f_scale, as in SciPy.
-LOSSES: dict[str, Callable[[jax.Array], jax.Array] | None] = {
+LOSSES: dict[str, Callable[[Array], Array] | None] = {
     "linear": None,
-    "soft_l1": lambda square: 2 * square / (1 + jnp.sqrt(1 + square)),
+    "soft_l1": lambda square: 2 * square / (1 + xp.sqrt(1 + square)),
     "huber": _huber,
-    "cauchy": jnp.log1p,
-    "arctan": jnp.arctan,
+    "cauchy": xp.log1p,
+    "arctan": xp.arctan,
 }
 
 
@@ -34,47 +34,50 @@ class Residuals(NamedTuple):
     def weighted(self, rows: Vector) -> Vector:
         return rows if self.weights is None else vectors.multiply(self.weights, rows)
 
+    def flat(self, rows: Vector) -> Array:
+        return vectors.flatten(self.weighted(rows))[0]
+
 
 class Misfit(NamedTuple):
-    value: jax.Array
+    value: Array
     residuals: Residuals
 
 
 def misfit_of(output: PyTree, loss: str = "linear", f_scale: Scalar = 1.0) -> Misfit:
     """A complex residual enters the loss by its modulus."""
-    entries = jax.tree.map(_as_residual, output)
+    entries = tree_map(_as_residual, output)
     if not vectors.dimension(entries):
         raise ValueError("`fun` returned no residuals. Check that the data are not empty.")
     dtype, rho = vectors.scalar_dtype(entries), LOSSES[loss]
-    squares = jax.tree.map(lambda leaf: (leaf.conj() * leaf).real, vectors.widen(entries))
+    squares = tree_map(lambda leaf: (leaf.conj() * leaf).real, vectors.widen(entries))
     if rho is None:
         return Misfit(vectors.total(squares) / 2, Residuals(entries, None))
-    unit = jnp.asarray(f_scale, dtype) ** 2
+    unit = xp.asarray(f_scale, dtype) ** 2
     squares = vectors.scale(1 / unit, squares)
 
-    def weight(square: jax.Array) -> jax.Array:
-        return jnp.sqrt(jax.jvp(rho, (square,), (jnp.ones_like(square),))[1])
+    def weight(square: Array) -> Array:
+        return xp.sqrt(jax.jvp(rho, (square,), (xp.ones_like(square),))[1])
 
-    weights = jax.tree.map(weight, jax.lax.stop_gradient(squares))
-    return Misfit(unit * vectors.total(jax.tree.map(rho, squares)) / 2, Residuals(entries, weights))
+    weights = tree_map(weight, jax.lax.stop_gradient(squares))
+    return Misfit(unit * vectors.total(tree_map(rho, squares)) / 2, Residuals(entries, weights))
 
 
-def _as_residual(leaf: Any) -> jax.Array:
+def _as_residual(leaf: Any) -> Array:
     if not (is_array(leaf) or is_number(leaf)):
         raise TypeError(
             f"`fun` must return numbers as residuals, got {type(leaf).__name__}. "
             "If it returns `(residuals, aux)`, pass `has_aux=True`."
         )
-    leaf = jnp.asarray(leaf)
-    return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
+    leaf = xp.asarray(leaf)
+    return leaf if xp.issubdtype(leaf.dtype, xp.inexact) else leaf.astype(float)
 
 
 def first_non_finite(entries: Vector) -> Vector:
     """For each leaf, 1 and the index of its first NaN or inf, or zeros if it has none."""
 
-    def locate(leaf: jax.Array) -> jax.Array:
-        first = vectors.first_index(~jnp.isfinite(leaf))
-        index = jnp.unravel_index(first % leaf.size, leaf.shape) if leaf.size else ()
-        return jnp.stack([first < leaf.size, *index]).astype(jnp.int32)
+    def locate(leaf: Array) -> Array:
+        first = vectors.first_index(~xp.isfinite(leaf))
+        index = xp.unravel_index(first % leaf.size, leaf.shape) if leaf.size else (0,) * leaf.ndim
+        return xp.stack([first < leaf.size, *index]).astype(xp.int32)
 
-    return jax.tree.map(locate, entries)
+    return tree_map(locate, entries)

@@ -1,13 +1,12 @@
 """What a traced program holds, and in which mode JAX can differentiate it."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.extend.core
 
-from jaxsaddle._objective._objective import Mode, Objective
+from jaxsaddle._objective._function import Function, Mode
 from jaxsaddle.linalg._vectors import Vector
 
 
@@ -34,6 +33,10 @@ def may_have_kinks(jaxpr: Any) -> bool:
     return any(has_kink(equation) for equation, _ in _equations(jaxpr))
 
 
+def count_equations(jaxpr: Any) -> int:
+    return sum(1 for _ in _equations(jaxpr))
+
+
 def count_intermediates(jaxpr: Any) -> int:
     return sum(
         repeats * getattr(output.aval, "size", 0)
@@ -43,20 +46,20 @@ def count_intermediates(jaxpr: Any) -> int:
 
 
 def in_workable_mode(
-    objective: Objective, x: Vector, first: Callable[[Objective, Vector], Any] = Objective.grad
-) -> tuple[Objective, Any]:
-    """The objective in the first mode that works, and the program of its derivatives.
+    function: Function, x: Vector, first: Callable[[Function, Vector], Any] = Function.grad
+) -> tuple[Function, Any]:
+    """The function in the first mode that works, and the program of its derivatives.
 
     A mode works if it can differentiate ``first``.
     """
 
-    def derivatives(objective: Objective, x: Vector) -> Any:
-        if objective.mode is Mode.DIFFERENCES:
-            return objective.value_and_grad(x)
-        return objective.value_and_grad(x), objective.linearize(lambda x: first(objective, x), x)(x)
+    def derivatives(function: Function, x: Vector) -> Any:
+        if function.traits.mode is Mode.DIFFERENCES:
+            return function.value_and_grad(x)
+        return function.value_and_grad(x), function.linearize(lambda x: first(function, x), x)(x)
 
     for mode in Mode:
-        candidate = dataclasses.replace(objective, mode=mode)
+        candidate = function.in_mode(mode)
         try:
             traced = jax.make_jaxpr(derivatives)(candidate, x)
         except Exception as error:  # Libraries refuse a mode with errors of their own.

@@ -1,21 +1,22 @@
 """What all solvers share: the state, the public loop, and the watch for a stall."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsaddle._basics._control import select
-from jaxsaddle._basics._keys import Key, key_data
-from jaxsaddle._basics._varying import varying, varying_axes
+from jaxsaddle._engine import Array, select, xp
+from jaxsaddle._engine._keys import Key, key_data
+from jaxsaddle._engine._sharding import varying, varying_axes
+from jaxsaddle._model._tolerances import DENSE_SIZE, Tolerances, requested
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._inputs import PyTree, as_point, is_variable
-from jaxsaddle._verdict._tolerances import DENSE_SIZE, Tolerances, requested
+from jaxsaddle._tracing._inputs import PyTree, as_point, is_variable
+from jaxsaddle._tracing._layout import Layout
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -39,17 +40,17 @@ class State(NamedTuple):
     """
 
     x: Vector
-    value: jax.Array
+    value: Array
     grad: Vector
-    grad_norm: jax.Array
-    steps: jax.Array
-    evaluations: jax.Array
-    hessian_products: jax.Array
-    done: jax.Array
-    non_finite: jax.Array
-    lowest_value: jax.Array
-    lowest_grad_norm: jax.Array
-    idle_steps: jax.Array
+    grad_norm: Array
+    steps: Array
+    evaluations: Array
+    hessian_products: Array
+    done: Array
+    non_finite: Array
+    lowest_value: Array
+    lowest_grad_norm: Array
+    idle_steps: Array
     memory: Any
 
 
@@ -62,8 +63,8 @@ class Move(NamedTuple):
 
     point: Point
     memory: Any
-    done: jax.Array | bool = False
-    kicked: jax.Array | bool = False  # Noise moved the point, so earlier records do not count.
+    done: Array | bool = False
+    kicked: Array | bool = False  # Noise moved the point, so earlier records do not count.
     evaluations: ArrayLike = np.int32(1)
     hessian_products: ArrayLike = np.int32(0)
 
@@ -99,7 +100,8 @@ class Solver(abc.ABC):
                 "Close over them in `fun`, or use `minimize`."
             )
         settings = self, key_data(key)
-        return Call.of(fun, x0, args, settings=settings).run(_init, (), *settings)
+        call = Call.of(fun, x0, args, settings=settings, may_join=False)
+        return call.run(_init, (), *settings, jit=True)
 
     def step(
         self,
@@ -114,16 +116,21 @@ class Solver(abc.ABC):
 
         ``fun`` and ``args`` must be those of :meth:`init`, since the state holds their gradient.
         """
-        return Call.of(fun, state.x, args).run(_step, (), self, state, requested(gtol, ctol))
+        call = Call.of(fun, state.x, args, may_join=False)
+        return call.run(_step, (), self, state, requested(gtol, ctol), jit=True)
 
     @abc.abstractmethod
-    def _first_memory(self, point: Point, key: jax.Array) -> Any: ...
+    def _first_memory(self, point: Point, key: Array) -> Any: ...
 
     @abc.abstractmethod
     def _move(
         self, objective: Objective, point: Point, memory: Any, tolerances: Tolerances
     ) -> Move:
         """One step of the method."""
+
+    def _for_layout(self, layout: Layout) -> "Solver":
+        """The solver for variables that were joined from this layout."""
+        return self
 
     def _tolerances(self, requested: Tolerances) -> Tolerances:
         """The tolerances, with any defaults of the method's own."""
@@ -133,12 +140,12 @@ class Solver(abc.ABC):
         """Whether more steps from an exact saddle can help."""
         return False
 
-    def _is_busy(self, memory: Any) -> jax.Array | bool:
+    def _is_busy(self, memory: Any) -> Array | bool:
         """Whether the method wants to go on, however small the gradient."""
         return False
 
-    def _start(self, point: Point, key: jax.Array) -> State:
-        zero = jnp.int32(0)
+    def _start(self, point: Point, key: Array) -> State:
+        zero = xp.int32(0)
         return State(
             *point,
             steps=zero,
@@ -155,10 +162,12 @@ class Solver(abc.ABC):
     def _advance(self, objective: Objective, state: State, tolerances: Tolerances) -> State:
         move = self._move(objective, point_of(state), state.memory, tolerances)
         point = select(move.point.is_finite, move.point, point_of(state))
-        lowest_value = jnp.where(move.kicked, jnp.inf, state.lowest_value)
-        lowest_grad_norm = jnp.where(move.kicked, jnp.inf, state.lowest_grad_norm)
+        lowest_value = xp.where(move.kicked, math.inf, state.lowest_value)
+        lowest_grad_norm = xp.where(move.kicked, math.inf, state.lowest_grad_norm)
         record = (point.value < lowest_value) | (point.grad_norm < lowest_grad_norm)
-        idle_steps = jnp.where(record | self._is_busy(move.memory), 0, state.idle_steps + 1)
+        idle_steps = xp.where(
+            record | self._is_busy(move.memory), xp.int32(0), state.idle_steps + 1
+        )
         return State(
             *point,
             steps=state.steps + 1,
@@ -166,14 +175,14 @@ class Solver(abc.ABC):
             hessian_products=state.hessian_products + move.hessian_products,
             done=move.done | ~move.point.is_finite | (idle_steps >= self._patience),
             non_finite=~move.point.is_finite,
-            lowest_value=jnp.minimum(lowest_value, point.value),
-            lowest_grad_norm=jnp.minimum(lowest_grad_norm, point.grad_norm),
+            lowest_value=xp.minimum(lowest_value, point.value),
+            lowest_grad_norm=xp.minimum(lowest_grad_norm, point.grad_norm),
             idle_steps=idle_steps,
             memory=move.memory,
         )
 
 
-def _init(objective: Objective, x: Vector, solver: Solver, key: jax.Array) -> State:
+def _init(objective: Objective, x: Vector, solver: Solver, key: Array) -> State:
     return varying(solver._start(objective.at(x), key), varying_axes(x))
 
 

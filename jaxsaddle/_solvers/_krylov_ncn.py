@@ -5,16 +5,15 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxsaddle._basics._checks import require_size
-from jaxsaddle._basics._control import select, when
-from jaxsaddle._basics._keys import seed_of
+from jaxsaddle._engine import Array, select, when, xp
+from jaxsaddle._engine._checks import require_size
+from jaxsaddle._engine._keys import seed_of
+from jaxsaddle._model._scales import extent_of, scales_of, sizes_of
+from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._radius import descend
-from jaxsaddle._verdict._scales import extent_of, scales_of, sizes_of
-from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._conjugate_gradients import (
     Conjugate,
@@ -35,11 +34,11 @@ _LONG_SOLVE = 15  # A solve of this many products pays for better weights.
 
 
 class _Memory(NamedTuple):
-    radius: jax.Array
-    forcing: jax.Array  # The relative residual at which the next solve stops.
+    radius: Array
+    forcing: Array  # The relative residual at which the next solve stops.
     weights: Vector  # The unit of each variable.
-    reweightings: jax.Array  # The most rounds that the next step may spend on better ones.
-    key: jax.Array
+    reweightings: Array  # The most rounds that the next step may spend on better ones.
+    key: Array
 
 
 @jax.tree_util.register_dataclass
@@ -73,10 +72,10 @@ class KrylovNCN(Solver):
         if self.basis_size is not None:
             require_size("basis_size", self.basis_size)
 
-    def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        weights, forcing = sizes_of(point), jnp.full_like(point.grad_norm, _LOOSEST_FORCING)
+    def _first_memory(self, point: Point, key: Array) -> _Memory:
+        weights, forcing = sizes_of(point), xp.full_like(point.grad_norm, _LOOSEST_FORCING)
         radius = extent_of(point, weights)
-        return _Memory(radius, forcing, weights, jnp.int32(MAX_ROUNDS), jnp.asarray(key))
+        return _Memory(radius, forcing, weights, xp.int32(MAX_ROUNDS), xp.asarray(key))
 
     def _move(
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
@@ -95,20 +94,20 @@ class KrylovNCN(Solver):
         (radius, forcing, weights, _, key), probes = when(
             memory.reweightings > 0,
             lambda: _reweighted(hessian, objective.projected(point), memory),
-            (memory, jnp.int32(0)),
+            (memory, xp.int32(0)),
         )
         gradient = vectors.multiply(weights, objective.projected(point).grad)
         length = vectors.norm(gradient)
 
         # A residual far below gtol buys nothing.
-        enough = 0.25 * jnp.minimum(tolerances.gtol.otherwise(0 * length) / point.grad_norm, 1)
+        enough = 0.25 * xp.minimum(tolerances.gtol.otherwise(0 * length) / point.grad_norm, 1)
         balanced = vectors.scaled_operator(hessian, weights)
 
-        def solve(operator: Operator, right_side: Vector) -> tuple[Vector, jax.Array]:
+        def solve(operator: Operator, right_side: Vector) -> tuple[Vector, Array]:
             size = vectors.norm(right_side)
             unit = vectors.scale(vectors.reciprocal(size), right_side)
             step, products = self._newton_step(
-                operator, unit, reach=radius / size, rtol=jnp.fmax(forcing, enough)
+                operator, unit, reach=radius / size, rtol=xp.fmax(forcing, enough)
             )
             return vectors.scale(size, step), products
 
@@ -123,32 +122,32 @@ class KrylovNCN(Solver):
         search, radius = descend(objective, point, step, gradient, in_user_units, radius)
         left = vectors.multiply(weights, objective.projected(search.point).grad)
         progress = vectors.norm(left) / length
-        forcing = jnp.fmin(jnp.maximum(0.9 * progress, _TIGHTEST_FORCING), _LOOSEST_FORCING)
+        forcing = xp.fmin(xp.maximum(0.9 * progress, _TIGHTEST_FORCING), _LOOSEST_FORCING)
         is_stale = products >= _LONG_SOLVE
         if objective.box is not None:  # Poor weights also hold the wrong variables.
             is_stale |= search.step < 1
         return Move(
             search.point,
-            _Memory(radius, forcing, weights, is_stale.astype(jnp.int32), key),
+            _Memory(radius, forcing, weights, is_stale.astype(xp.int32), key),
             done=search.step == 0,
             evaluations=search.evaluations,
             hessian_products=products + probes,
         )
 
     def _newton_step(
-        self, hessian: Operator, unit: Vector, reach: jax.Array, rtol: jax.Array
-    ) -> tuple[Vector, jax.Array]:
+        self, hessian: Operator, unit: Vector, reach: Array, rtol: Array
+    ) -> tuple[Vector, Array]:
         """The damped PT-inverse times a unit vector, and the products that it took."""
         basis_size = self.basis_size or affordable_size(unit, least=8, most=32)
         damped = vectors.shifted(hessian, _DAMPING / reach)
 
-        def is_enough(last: Conjugate) -> jax.Array:
+        def is_enough(last: Conjugate) -> Array:
             is_far = vectors.dot(last.solution, last.solution) > (_MAX_RADII * reach) ** 2
             return is_far | (last.energy <= rtol**2)
 
         convex = conjugate_gradients(damped, unit, is_enough)
 
-        def diagonalised() -> tuple[Vector, jax.Array]:
+        def diagonalised() -> tuple[Vector, Array]:
             step, products = krylov_pt_solve(
                 damped,
                 unit,
@@ -166,12 +165,12 @@ class KrylovNCN(Solver):
         return when(in_reach, diagonalised, (step, convex.products))
 
 
-def _reweighted(hessian: Operator, point: Point, memory: _Memory) -> tuple[_Memory, jax.Array]:
+def _reweighted(hessian: Operator, point: Point, memory: _Memory) -> tuple[_Memory, Array]:
     """Better weights, with a radius that is the same share of the point, and their products."""
     seed = seed_of(memory.key)
     balance = equilibrate_operator(hessian, point.x, memory.weights, seed, memory.reweightings)
     weights = scales_of(point, balance).weights
     share = vectors.first_positive(memory.radius / extent_of(point, memory.weights), 1)
     radius = share * extent_of(point, weights)
-    key = memory.key.at[1].add(balance.products.astype(jnp.uint32))
+    key = memory.key + xp.arange(2, dtype=xp.uint32) * balance.products.astype(xp.uint32)
     return memory._replace(radius=radius, weights=weights, key=key), balance.products

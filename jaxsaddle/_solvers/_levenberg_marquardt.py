@@ -2,20 +2,19 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxsaddle._basics._control import loop, select, when
+from jaxsaddle._engine import Array, loop, select, when, xp
+from jaxsaddle._model._scales import flattened, lift_of, scales_of
+from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._objective._jacobian import Jacobian
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._bounded_step import bounded_step
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._radius import descend, own_units
-from jaxsaddle._verdict._scales import flattened, lift_of, scales_of
-from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import equilibrate_columns
 from jaxsaddle.linalg._least_squares import compressed, within_radius
@@ -39,12 +38,12 @@ def fits_in_memory(rows: int, columns: int) -> bool:
 
 
 class _Memory(NamedTuple):
-    radius: jax.Array
-    needs_hessian: jax.Array
+    radius: Array
+    needs_hessian: Array
     newton: Any
 
 
-def _fell_slowly(before: Point, after: Point) -> jax.Array:
+def _fell_slowly(before: Point, after: Point) -> Array:
     return after.value > (1 - _FAST_FALL) * before.value
 
 
@@ -62,9 +61,9 @@ class LevenbergMarquardt(Solver):
     _default_max_steps = 2000
     _patience = 20
 
-    def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        radius = jnp.full_like(point.grad_norm, _FIRST_RADIUS)
-        return _Memory(radius, jnp.bool_(False), self.newton._first_memory(point, key))
+    def _first_memory(self, point: Point, key: Array) -> _Memory:
+        radius = xp.full_like(point.grad_norm, _FIRST_RADIUS)
+        return _Memory(radius, xp.bool_(False), self.newton._first_memory(point, key))
 
     def _move(
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances
@@ -82,16 +81,16 @@ class LevenbergMarquardt(Solver):
 
 def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> Move:
     flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
-    jacobian, lift = Jacobian(objective, point), lift_of(flat)
-    residuals = vectors.flatten(jacobian.residuals)[0].astype(flat.x.dtype)
-    factor, target = jacobian.matrix(lift), residuals
+    lift = lift_of(flat)
+    factor, residuals = objective.jacobian(point, lift)
+    target = residuals.flat(residuals.entries).astype(flat.x.dtype)
     corrections = min(max(min(factor.shape) - _FEW, 0), _MOST_CORRECTIONS)
     if not corrections or objective.box is not None:  # Corrections need every row.
         factor, target = compressed(factor, target)
     balance = equilibrate_columns(factor)
     weights = scales_of(flat, balance._replace(weights=balance.weights * lift)).weights
     sizes = own_units(flat, weights, objective.epsilon**-_SPREAD)
-    units, largest = weights * sizes, jnp.max(sizes)
+    units, largest = weights * sizes, xp.max(sizes)
     factor, target = factor * (units / lift / largest), target / largest
     gradient = units * flat.grad / largest / largest
 
@@ -99,19 +98,19 @@ def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> M
         step, damped_solve = within_radius(factor, target, memory.radius)
         if corrections:
 
-            def residuals_after(step: jax.Array) -> jax.Array:
+            def residuals_after(step: Array) -> Array:
                 x = vectors.add_scaled(point.x, -1, unflatten(units * step))
-                return jacobian.residuals_at(x).astype(step.dtype) / largest
+                return residuals.flat(objective.residuals(x).entries).astype(step.dtype) / largest
 
             aim = target - matmul(factor, step)
             step = _bent(step, residuals_after, lambda seen: damped_solve(seen - aim), corrections)
     else:
 
-        def solve(is_held: jax.Array, _: Vector, to_bound: jax.Array) -> jax.Array:
-            free = jnp.where(is_held, 0, factor)
+        def solve(is_held: Array, _: Vector, to_bound: Array) -> Array:
+            free = xp.where(is_held, 0, factor)
             return within_radius(free, target + matmul(factor, to_bound), memory.radius)[0]
 
-        def product(vector: jax.Array) -> jax.Array:
+        def product(vector: Array) -> Array:
             return matmul(matmul(factor, vector), factor)
 
         step = bounded_step(objective.box, point, weights, sizes, product, solve, memory.radius)
@@ -123,19 +122,19 @@ def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> M
     moved = flattened(search.point).x - flat.x
     curvature = vectors.dot(moved, flattened(search.point).grad - flattened(point).grad)
     image = matmul(factor, moved / units) * largest
-    is_misjudged = ~(jnp.abs(curvature / vectors.dot(image, image) - 1) <= _MISJUDGED)
+    is_misjudged = ~(xp.abs(curvature / vectors.dot(image, image) - 1) <= _MISJUDGED)
     needs_hessian = is_misjudged & (search.point.value > (1 - _SMALL_SHARE) * point.value)
     if objective.box is None:
         needs_hessian &= vectors.dot(target, target) * largest**2 < 2 * _SMALL_SHARE * point.value
     return Move(
         search.point,
-        _Memory(jnp.minimum(radius, 1), needs_hessian, memory.newton),
+        _Memory(xp.minimum(radius, 1), needs_hessian, memory.newton),
         done=search.step == 0,
         evaluations=search.evaluations,
     )
 
 
-def _bent(step: jax.Array, residuals_after: Operator, correction: Operator, most: int) -> jax.Array:
+def _bent(step: Array, residuals_after: Operator, correction: Operator, most: int) -> Array:
     """Bend the step along its valley, toward the residuals that the linear model promised."""
 
     def correct(carry: tuple) -> tuple:
@@ -146,7 +145,7 @@ def _bent(step: jax.Array, residuals_after: Operator, correction: Operator, most
         best, lowest = select(helps, (trial, total), (best, lowest))
         return trial + correction(residuals), best, lowest, count + 1, helps
 
-    first = step, step, jnp.full((), jnp.inf, step.dtype), jnp.int32(0), jnp.bool_(True)
+    first = step, step, xp.full((), math.inf, step.dtype), xp.int32(0), xp.bool_(True)
     return loop(lambda carry: carry[4] & (carry[3] <= most), correct, first)[1]
 
 
@@ -155,15 +154,15 @@ def _bent(step: jax.Array, residuals_after: Operator, correction: Operator, most
 class KrylovLevenbergMarquardt(KrylovNCN):
     """Damped conjugate gradients on ``JᵀJ`` while the value falls fast, and else on the Hessian."""
 
-    def _first_memory(self, point: Point, key: jax.Array) -> Any:
-        return super()._first_memory(point, key), jnp.bool_(False)
+    def _first_memory(self, point: Point, key: Array) -> Any:
+        return super()._first_memory(point, key), xp.bool_(False)
 
     def _move(
         self, objective: Objective, point: Point, memory: Any, tolerances: Tolerances
     ) -> Move:
         own, needs_hessian = memory
         hessian = objective.hessian_operator(point.x, point.grad)
-        gauss_newton = Jacobian(objective, point).gauss_newton_operator()
+        gauss_newton = objective.gauss_newton_operator(point)
 
         def curvature(vector: Vector) -> Vector:
             product = when(~needs_hessian, lambda: gauss_newton(vector), vector)

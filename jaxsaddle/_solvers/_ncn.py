@@ -5,15 +5,15 @@ import functools
 import math
 
 import jax
-import jax.numpy as jnp
 
+from jaxsaddle._engine import Array, xp
+from jaxsaddle._model._scales import balanced_hessian, flattened
+from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._bounded_step import bounded_step
 from jaxsaddle._solvers._published_ncn import PublishedNCN
 from jaxsaddle._solvers._radius import descend, own_units
-from jaxsaddle._verdict._scales import balanced_hessian, flattened
-from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense_pt_solve import dense_pt_solve, with_unit_rows
 from jaxsaddle.linalg._vectors import Scalar
@@ -57,35 +57,35 @@ class NCN(Solver):
         """
         return PublishedNCN(m, alpha, beta, smoothness)
 
-    def _first_memory(self, point: Point, key: jax.Array) -> jax.Array:
-        return jnp.ones_like(point.grad_norm)
+    def _first_memory(self, point: Point, key: Array) -> Array:
+        return xp.ones_like(point.grad_norm)
 
-    def _move(self, objective: Objective, point: Point, radius: jax.Array, _: Tolerances) -> Move:
+    def _move(self, objective: Objective, point: Point, radius: Array, _: Tolerances) -> Move:
         hessian, scales = balanced_hessian(objective, point)
         move = dense_move(objective, point, hessian, scales.weights, radius)
-        return move._replace(hessian_products=jnp.int32(len(hessian)))
+        return move._replace(hessian_products=xp.int32(len(hessian)))
 
 
 def dense_move(
     objective: Objective,
     point: Point,
-    hessian: jax.Array,
-    weights: jax.Array,
-    radius: jax.Array,
-    seeks_kink: jax.Array | bool = False,
+    hessian: Array,
+    weights: Array,
+    radius: Array,
+    seeks_kink: Array | bool = False,
 ) -> Move:
     """A step on a ``hessian`` that ``weights`` have balanced. Its memory is the next radius."""
     flat, unflatten = flattened(objective.projected(point)), vectors.flatten(point.x)[1]
     sizes = own_units(flat, weights, objective.epsilon**-0.5)
-    shares, units = sizes / jnp.max(sizes), weights * sizes
-    gradient = shares * (weights * flat.grad) / jnp.max(sizes)
+    shares, units = sizes / xp.max(sizes), weights * sizes
+    gradient = shares * (weights * flat.grad) / xp.max(sizes)
     hessian = shares[:, None] * hessian * shares
 
     if objective.box is None:
         step = dense_pt_solve(hessian, gradient, radius)
     else:
 
-        def solve(is_held: jax.Array, right_side: jax.Array, _: jax.Array) -> jax.Array:
+        def solve(is_held: Array, right_side: Array, _: Array) -> Array:
             return dense_pt_solve(with_unit_rows(hessian, is_held), right_side, radius)
 
         product = functools.partial(vectors.matmul, hessian)
@@ -95,7 +95,7 @@ def dense_move(
     )
     return Move(
         search.point,
-        jnp.minimum(radius, 1),
+        xp.minimum(radius, 1),
         done=search.step == 0,
         evaluations=search.evaluations,
     )

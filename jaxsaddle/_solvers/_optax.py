@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._basics._control import select
-from jaxsaddle._kick import Kicks
-from jaxsaddle._line_search import value_rounding
+from jaxsaddle._engine import select
+from jaxsaddle._model._tolerances import Tolerances
+from jaxsaddle._moves._kick import Kicks
+from jaxsaddle._moves._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
+from jaxsaddle._tracing._dispatch import on_device
+from jaxsaddle._tracing._layout import Layout
 from jaxsaddle._transforms._escape_saddles import EscapeSaddlesState
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner
-from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -40,13 +42,23 @@ class _Memory(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OptaxSolver(Solver):
+    """The optimiser sees the user's pytree. It is written in JAX, so its updates are compiled."""
+
     optimizer: Optimizer = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(default=Layout(None, (), False), metadata={"static": True})
 
     _default_max_steps = 100_000
     _patience = 1000
 
+    def _for_layout(self, layout: Layout) -> "OptaxSolver":
+        return dataclasses.replace(self, layout=layout)
+
     def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        state = jax.tree.map(jnp.asarray, self.optimizer.init(_in_one_precision(point.x)))
+        return on_device(self.optimizer, OptaxSolver._initial_memory, self, point)
+
+    def _initial_memory(self, point: Point) -> _Memory:
+        params = self.layout.split(_in_one_precision(point.x))
+        state = jax.tree.map(jnp.asarray, self.optimizer.init(params))
         if _find(state, optax.LookaheadState | optax.contrib.SAMState):
             raise TypeError(
                 "`solver` cannot be `lookahead` or `sam`, which keep a second set of parameters. "
@@ -59,23 +71,31 @@ class OptaxSolver(Solver):
         return bool(_find(memory, Kicks | EscapeSaddlesState))
 
     def _move(self, objective: Objective, point: Point, memory: _Memory, _: Tolerances) -> Move:
+        program = objective.function.evaluate
+        return on_device(program, OptaxSolver._update, self, objective, point, memory)
+
+    def _update(self, objective: Objective, point: Point, memory: _Memory) -> Move:
         box, downhill = objective.box, vectors.negative(point.grad)
 
         def on_face(step: Vector) -> Vector:
             return step if box is None else vectors.without(box.blocks(point.x, downhill), step)
 
-        def value_fn(x: Vector) -> jax.Array:
+        def value_fn(params: Vector) -> jax.Array:
+            x = self.layout.join(params)
             if box is not None:
                 x = vectors.add_scaled(point.x, 1, on_face(vectors.difference(x, point.x)))
             return objective.reversible_value(vectors.cast_like(x, point.x))
 
         state, progress = _hold_idle_kicks(memory.optimizer_state, memory.progress, point.value)
-        params, grad = _in_one_precision(point.x), _in_one_precision(on_face(point.grad))
+        params, grad = (
+            self.layout.split(_in_one_precision(vector))
+            for vector in (point.x, on_face(point.grad))
+        )
         given = {"value": point.value, "grad": grad, "value_fn": value_fn}
         if _find(state, optax.contrib.SophiaState):
             given["obj_fn"] = value_fn
         updates, state = as_inner(self.optimizer).update(grad, state, params, **given)
-        new = objective.at(vectors.add_scaled(point.x, 1, on_face(updates)))
+        new = objective.at(vectors.add_scaled(point.x, 1, on_face(self.layout.join(updates))))
         lowest = jnp.fmin(memory.lowest_value, new.value)
         moved = vectors.max_abs(vectors.difference(new.x, point.x)) > 0
         is_sound = moved & (new.value <= lowest + value_rounding(objective, lowest))
@@ -86,7 +106,7 @@ class OptaxSolver(Solver):
             _Memory(vectors.cast_like(state, memory.optimizer_state), lowest, failures, progress),
             # Without a line search, such steps may be a warm-up, an accumulation or momentum.
             done=(failures >= _MAX_FAILED_SEARCHES) & bool(trials),
-            evaluations=1 + sum(jnp.int32(count) for _, count in trials),
+            evaluations=sum((jnp.int32(count) for _, count in trials), jnp.int32(1)),
         )
 
 

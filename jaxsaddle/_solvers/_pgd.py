@@ -5,15 +5,14 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle import _kick
-from jaxsaddle._basics._checks import require_non_negative, require_positive
-from jaxsaddle._basics._control import select, when
+from jaxsaddle._engine import Array, select, when, xp
+from jaxsaddle._engine._checks import require_non_negative, require_positive
+from jaxsaddle._model._tolerances import Tolerance, Tolerances
+from jaxsaddle._moves import _kick
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._verdict._tolerances import Tolerance, Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
@@ -30,7 +29,7 @@ class _Settings(NamedTuple):
 class _Memory(NamedTuple):
     kicks: _kick.Kicks
     remembered: Point
-    returned: jax.Array  # Algorithm 2 has ended, and local improvement has begun.
+    returned: Array  # Algorithm 2 has ended, and local improvement has begun.
 
 
 class _PerturbedDescent(Solver):
@@ -40,8 +39,8 @@ class _PerturbedDescent(Solver):
     @abc.abstractmethod
     def _settings(self, dimension: int) -> _Settings: ...
 
-    def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        return _Memory(_kick.no_kicks(key), point, jnp.bool_(False))
+    def _first_memory(self, point: Point, key: Array) -> _Memory:
+        return _Memory(_kick.no_kicks(key), point, xp.bool_(False))
 
     def _leaves_saddles(self, memory: _Memory) -> bool:
         return True
@@ -63,10 +62,10 @@ class _PerturbedDescent(Solver):
 
         stops = settings.local_learning_rate is None
         local_rate = 0 if settings.local_learning_rate is None else settings.local_learning_rate
-        learning_rate = jnp.where(returned, local_rate, settings.learning_rate)
+        learning_rate = xp.where(returned, local_rate, settings.learning_rate)
         moved = objective.at(vectors.add_scaled(start.x, -learning_rate, start.grad))
 
-        time_is_up = (kicks.total > 0) & (kicks.age == jnp.maximum(jnp.floor(settings.interval), 1))
+        time_is_up = (kicks.total > 0) & (kicks.age == xp.maximum(xp.floor(settings.interval), 1))
         gives_up = (
             ~returned & time_is_up & (moved.value - remembered.value > -settings.min_decrease)
         )
@@ -78,7 +77,7 @@ class _PerturbedDescent(Solver):
             select(gives_up, remembered, moved),
             _Memory(kicks, remembered, returned | gives_up),
             done=frozen | ((returned | gives_up) & stops),
-            evaluations=1 + kick_now.astype(jnp.int32),
+            evaluations=1 + kick_now.astype(xp.int32),
         )
 
 
@@ -151,7 +150,7 @@ class PGD(_PerturbedDescent):
         rate = self.learning_rate
         return _Settings(rate, self.radius, self.threshold, self.min_decrease, self.interval, rate)
 
-    def _is_busy(self, memory: _Memory) -> jax.Array:
+    def _is_busy(self, memory: _Memory) -> Array:
         return (memory.kicks.total > 0) & ~memory.returned
 
 
@@ -190,8 +189,8 @@ class PublishedPGD(_PerturbedDescent):
         if self.local_smoothness is not None:
             return requested
         gtol = requested.gtol.otherwise(1.0 * self.eps)
-        ctol = requested.ctol.otherwise(jnp.sqrt(self.hessian_lipschitz * self.eps))
+        ctol = requested.ctol.otherwise(xp.sqrt(self.hessian_lipschitz * self.eps))
         return Tolerances(Tolerance(gtol, np.True_), Tolerance(ctol, np.True_))
 
-    def _is_busy(self, memory: _Memory) -> jax.Array:
+    def _is_busy(self, memory: _Memory) -> Array:
         return ~memory.returned

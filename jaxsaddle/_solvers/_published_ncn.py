@@ -5,14 +5,14 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxsaddle._basics._checks import require_fraction, require_positive
-from jaxsaddle._basics._control import loop, when
-from jaxsaddle._basics._keys import key_at
+from jaxsaddle._engine import Array, loop, when, xp
+from jaxsaddle._engine._checks import require_fraction, require_positive
+from jaxsaddle._engine._keys import seed_at
+from jaxsaddle._model._tolerances import Tolerances, flat_share, negligible_step
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._verdict._tolerances import Tolerances, flat_share, negligible_step
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._pt_inverse import pt_solve
@@ -23,9 +23,9 @@ _MAX_DRAWS = 100
 
 
 class _Memory(NamedTuple):
-    key: jax.Array
-    draws: jax.Array
-    steps_owed: jax.Array  # Line 11: two more steps when the noise leaves the gradient small.
+    key: Array
+    draws: Array
+    steps_owed: Array  # Line 11: two more steps when the noise leaves the gradient small.
 
 
 @jax.tree_util.register_dataclass
@@ -48,13 +48,13 @@ class PublishedNCN(Solver):
         require_fraction(alpha=self.alpha, below=0.5)
         require_fraction(beta=self.beta)
 
-    def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        return _Memory(jnp.asarray(key), jnp.int32(0), jnp.int32(0))
+    def _first_memory(self, point: Point, key: Array) -> _Memory:
+        return _Memory(xp.asarray(key), xp.int32(0), xp.int32(0))
 
     def _leaves_saddles(self, memory: _Memory) -> bool:
         return True
 
-    def _is_busy(self, memory: _Memory) -> jax.Array:
+    def _is_busy(self, memory: _Memory) -> Array:
         return memory.steps_owed > 0
 
     def _move(
@@ -65,7 +65,7 @@ class PublishedNCN(Solver):
         point, evaluations = self._newton_step(objective, point, hessian)
         accuracy = tolerances.gtol.otherwise(self._default_accuracy(objective, point, hessian))
         examine = (point.grad_norm <= accuracy) & (memory.steps_owed == 0)
-        plain = point, memory._replace(steps_owed=jnp.maximum(memory.steps_owed - 1, 0))
+        plain = point, memory._replace(steps_owed=xp.maximum(memory.steps_owed - 1, 0))
 
         def perturb_if_saddle() -> tuple[Point, _Memory]:
             eigenvalues, _ = finite_eigh(objective.hessian(point.x, point.grad))
@@ -85,30 +85,30 @@ class PublishedNCN(Solver):
             new_memory,
             kicked=new_memory.draws > memory.draws,
             evaluations=evaluations + new_memory.draws - memory.draws,
-            hessian_products=vectors.dimension(point.x) * (1 + examine.astype(jnp.int32)),
+            hessian_products=vectors.dimension(point.x) * (1 + examine.astype(xp.int32)),
         )
 
     def _newton_step(
-        self, objective: Objective, point: Point, hessian: jax.Array
-    ) -> tuple[Point, jax.Array]:
+        self, objective: Objective, point: Point, hessian: Array
+    ) -> tuple[Point, Array]:
         """Algorithm 1: the PT-inverse direction, backtracked from a step size of 1."""
         gradient, unflatten = vectors.flatten(point.grad)
         flat_step = pt_solve(finite_eigh(hessian), gradient, self.m)
         decrement = vectors.dot(gradient, flat_step)
 
-        def after(reductions: jax.Array) -> tuple[jax.Array, vectors.Vector]:
-            step_size = jnp.asarray(self.beta, decrement.dtype) ** reductions
+        def after(reductions: Array) -> tuple[Array, vectors.Vector]:
+            step_size = xp.asarray(self.beta, decrement.dtype) ** reductions
             return step_size, vectors.add_scaled(point.x, -step_size, unflatten(flat_step))
 
-        def is_rejected(reductions: jax.Array) -> jax.Array:
+        def is_rejected(reductions: Array) -> Array:
             step_size, x = after(reductions)
             value = objective.value(x)
-            enough = jnp.isfinite(value) & (
+            enough = xp.isfinite(value) & (
                 value <= point.value - self.alpha * step_size * decrement
             )
             return ~enough & (step_size * decrement > 0) & (reductions < _MAX_REDUCTIONS)
 
-        reductions = loop(is_rejected, lambda count: count + 1, jnp.int32(0))
+        reductions = loop(is_rejected, lambda count: count + 1, xp.int32(0))
         return objective.at(after(reductions)[1]), reductions + 2
 
     def _perturb(
@@ -116,36 +116,34 @@ class PublishedNCN(Solver):
         objective: Objective,
         saddle: Point,
         memory: _Memory,
-        accuracy: jax.Array,
-        hessian_norm: jax.Array,
+        accuracy: Array,
+        hessian_norm: Array,
     ) -> tuple[Point, _Memory]:
         """Lines 5 to 12: Gaussian noise, redrawn while it makes the gradient too large."""
         smoothness = hessian_norm if self.smoothness is None else self.smoothness
         largest = (2 * math.sqrt(vectors.dimension(saddle.x)) * smoothness / self.m + 1) * accuracy
 
-        def must_draw(carry: tuple[Point, jax.Array]) -> jax.Array:
+        def must_draw(carry: tuple[Point, Array]) -> Array:
             point, count = carry
             acceptable = point.is_finite & (point.grad_norm <= largest)
             return (count == 0) | (~acceptable & (count < _MAX_DRAWS))
 
-        def draw(carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
-            noise = vectors.gaussian_like(key_at(memory.key, memory.draws + carry[1]), saddle.x)
+        def draw(carry: tuple[Point, Array]) -> tuple[Point, Array]:
+            noise = draws.gaussian_like(seed_at(memory.key, memory.draws + carry[1]), saddle.x)
             x = vectors.add_scaled(saddle.x, 2 * accuracy / self.m, noise)
             return objective.at(x), carry[1] + 1
 
-        point, count = loop(must_draw, draw, (saddle, jnp.int32(0)))
-        steps_owed = jnp.where((point.grad_norm <= accuracy) & (accuracy > 0), 2, 0)
-        return point, _Memory(memory.key, memory.draws + count, steps_owed.astype(jnp.int32))
+        point, count = loop(must_draw, draw, (saddle, xp.int32(0)))
+        steps_owed = xp.where((point.grad_norm <= accuracy) & (accuracy > 0), 2, 0)
+        return point, _Memory(memory.key, memory.draws + count, xp.int32(steps_owed))
 
-    def _default_accuracy(
-        self, objective: Objective, point: Point, hessian: jax.Array
-    ) -> jax.Array:
+    def _default_accuracy(self, objective: Objective, point: Point, hessian: Array) -> Array:
         """The paper's ε without a ``gtol``: how the gradient changes over a negligible step.
 
         It is never so large that noise of ``2ε / m`` would dwarf the point.
         """
         x, gradient = vectors.flatten(point.x)[0], vectors.flatten(point.grad)[0]
-        along = vectors.normalize(jnp.where(point.grad_norm > 0, gradient, 1))
-        step = negligible_step(objective.epsilon) * jnp.maximum(jnp.abs(x), 1) * along
+        along = vectors.normalize(xp.where(point.grad_norm > 0, gradient, 1))
+        step = negligible_step(objective.epsilon) * xp.maximum(xp.abs(x), 1) * along
         change = vectors.first_positive(vectors.norm(vectors.matmul(hessian, step)), 0)
-        return jnp.minimum(change, self.m * vectors.size_of(x) / 8).astype(change.dtype)
+        return xp.minimum(change, self.m * vectors.size_of(x) / 8).astype(change.dtype)

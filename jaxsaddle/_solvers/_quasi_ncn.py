@@ -5,28 +5,27 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxsaddle._basics._control import when
+from jaxsaddle._engine import Array, when, xp
+from jaxsaddle._model._scales import balanced_hessian, flattened
+from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._ncn import dense_move
-from jaxsaddle._verdict._scales import balanced_hessian, flattened
-from jaxsaddle._verdict._tolerances import Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._secant import secant_update
 
-_STEP_OVERHEAD = 50_000  # A step's own work, in the units of `Objective.intermediates`.
+_STEP_OVERHEAD = 50_000  # A step's own work, in the units of `Traits.intermediates`.
 _BLIND = 100  # The slope changed by this many times what the Hessian explains, as at a kink.
 _BLIND_RUN = 32  # Steps for each variable, once two Hessians in a row were blind.
 
 
 class _Memory(NamedTuple):
-    radius: jax.Array
-    hessian: jax.Array
-    weights: jax.Array
-    steps_left: jax.Array  # Until the next Hessian.
-    was_blind: jax.Array
+    radius: Array
+    hessian: Array
+    weights: Array
+    steps_left: Array  # Until the next Hessian.
+    was_blind: Array
 
 
 @jax.tree_util.register_dataclass
@@ -48,12 +47,12 @@ class QuasiNCN(Solver):
     _patience = 20
     _dense_size = math.inf
 
-    def _first_memory(self, point: Point, key: jax.Array) -> _Memory:
-        radius, weights = jnp.ones_like(point.grad_norm), jnp.ones_like(flattened(point).x)
-        return _Memory(radius, jnp.diag(weights), weights, jnp.int32(0), jnp.bool_(False))
+    def _first_memory(self, point: Point, key: Array) -> _Memory:
+        radius, weights = xp.ones_like(point.grad_norm), xp.ones_like(flattened(point).x)
+        return _Memory(radius, xp.diag(weights), weights, xp.int32(0), xp.bool_(False))
 
     def _move(self, objective: Objective, point: Point, memory: _Memory, _: Tolerances) -> Move:
-        def exact() -> tuple[jax.Array, jax.Array]:
+        def exact() -> tuple[Array, Array]:
             hessian, scales = balanced_hessian(objective, point)
             return hessian, scales.weights
 
@@ -66,23 +65,23 @@ class QuasiNCN(Solver):
         before, after = flattened(point), flattened(move.point)
         step, change = (after.x - before.x) / weights, (after.grad - before.grad) * weights
         seen, expected = vectors.dot(step, change), vectors.dot(step, vectors.matmul(hessian, step))
-        is_blind = is_exact & (seen > _BLIND * jnp.abs(expected))
-        missing = jnp.where(is_blind, seen / vectors.dot(step, step), 0)
-        hessian = secant_update(hessian + missing * jnp.eye(size, dtype=step.dtype), step, change)
+        is_blind = is_exact & (seen > _BLIND * xp.abs(expected))
+        missing = xp.where(is_blind, seen / vectors.dot(step, step), 0)
+        hessian = secant_update(hessian + missing * xp.eye(size, dtype=step.dtype), step, change)
 
-        was_blind = jnp.where(is_exact, is_blind, memory.was_blind)
-        run = jnp.where(
-            is_blind & memory.was_blind, _BLIND_RUN * size, _run_length(objective, size)
+        was_blind = xp.where(is_exact, is_blind, memory.was_blind)
+        run = xp.where(is_blind & memory.was_blind, _BLIND_RUN * size, _run_length(objective, size))
+        steps_left = xp.where(is_exact, xp.int32(run), memory.steps_left - 1) * ~xp.asarray(
+            move.done
         )
-        steps_left = jnp.where(move.done, 0, jnp.where(is_exact, run, memory.steps_left - 1))
         return move._replace(
             memory=_Memory(move.memory, hessian, weights, steps_left, was_blind),
             done=move.done & is_exact,
-            hessian_products=jnp.int32(size) * is_exact,
+            hessian_products=xp.int32(size) * is_exact,
         )
 
 
 def _run_length(objective: Objective, size: int) -> int:
     """The steps that cost about half as much as a Hessian."""
-    cost = objective.intermediates + sum(map(jnp.size, objective.data))
+    cost = objective.traits.intermediates + objective.function.data_size
     return size * cost // (2 * (cost + _STEP_OVERHEAD))

@@ -1,10 +1,7 @@
 """Step lengths for the tuned methods: a line search, and a radius that it adapts."""
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._basics._control import select
-from jaxsaddle._line_search import Search, line_search
+from jaxsaddle._engine import Array, select, xp
+from jaxsaddle._moves._line_search import Search, line_search
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -13,15 +10,15 @@ _MAX_RADII = 30  # The first trial goes no further.
 _LEAST_SIZE = 0.03  # Of the size that the curvature suggests.
 
 
-def own_units(flat: Point, weights: jax.Array, spread: float) -> jax.Array:
+def own_units(flat: Point, weights: Array, spread: float) -> Array:
     """Each variable's size in balanced units, kept within reach of what its curvature suggests.
 
     Curvature alone would let a variable that has no effect yet be thrown onto a plateau.
     ``spread`` is the largest ratio of two sizes that the method's factorisation can resolve.
     """
-    height = jnp.maximum(jnp.sqrt(jnp.abs(flat.value)), vectors.max_abs(weights * flat.grad))
+    height = xp.maximum(xp.sqrt(xp.abs(flat.value)), vectors.max_abs(weights * flat.grad))
     least = _LEAST_SIZE * height.astype(weights.dtype)
-    return jnp.clip(jnp.abs(flat.x) / weights, least, least * spread)
+    return xp.clip(xp.abs(flat.x) / weights, least, least * spread)
 
 
 def descend(
@@ -30,22 +27,22 @@ def descend(
     newton_step: Vector,
     gradient: Vector,
     to_user_units: vectors.Operator,
-    radius: jax.Array,
-    seeks_kink: jax.Array | bool = False,
-) -> tuple[Search, jax.Array]:
+    radius: Array,
+    seeks_kink: Array | bool = False,
+) -> tuple[Search, Array]:
     """Search along ``−newton_step``. The radius shrinks after a shortened step, and else grows.
 
     The step, the gradient and the radius are in the method's own units.
     """
-    length = jnp.sqrt(vectors.dot(newton_step, newton_step))
+    length = xp.sqrt(vectors.dot(newton_step, newton_step))
     # The Hessian can be NaN or inf where the gradient is not, as that of |x|^1.5 is at zero.
-    usable = jnp.isfinite(length) & (vectors.max_abs(newton_step) > 0)
+    usable = xp.isfinite(length) & (vectors.max_abs(newton_step) > 0)
     step = select(usable, newton_step, vectors.scale(radius, vectors.normalize(gradient)))
-    length = jnp.where(usable, length, radius)
+    length = xp.where(usable, length, radius)
 
-    first_step = jnp.minimum(1, _MAX_RADII * radius / length)
+    first_step = xp.minimum(1, _MAX_RADII * radius / length)
     direction = to_user_units(vectors.scale(-1, step))
     search = line_search(objective, point, direction, first_step, seeks_kink)
     moved = search.step * length
-    adapted = jnp.where(search.step < first_step, moved / 2, jnp.maximum(radius, 2 * moved))
-    return search, jnp.where(moved > 0, adapted, radius)
+    adapted = xp.where(search.step < first_step, moved / 2, xp.maximum(radius, 2 * moved))
+    return search, xp.where(moved > 0, adapted, radius)

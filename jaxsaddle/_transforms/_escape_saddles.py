@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._basics._checks import require_non_negative, require_size
-from jaxsaddle._basics._control import select, when
-from jaxsaddle._basics._keys import Key, key_data, seed_at
-from jaxsaddle._basics._settings import lenient
-from jaxsaddle._objective._inputs import variables_of
+from jaxsaddle._engine import select, when
+from jaxsaddle._engine._checks import require_non_negative, require_size
+from jaxsaddle._engine._keys import Key, key_data, seed_at
+from jaxsaddle._engine._settings import lenient
+from jaxsaddle._tracing._inputs import variables_of
 from jaxsaddle._transforms._jump import following_jump
 from jaxsaddle._transforms._probe import probe
 from jaxsaddle._transforms._replicas import Replicas, axes_in_doubt, on_any_device

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._basics._control import when
+from jaxsaddle._engine import when
 from jaxsaddle._transforms._wrapping import is_masked, loss_of
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector

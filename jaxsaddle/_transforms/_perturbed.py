@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import optax
 
-from jaxsaddle import _kick
-from jaxsaddle._basics._checks import require_non_negative
-from jaxsaddle._basics._control import when
-from jaxsaddle._basics._keys import Key, key_data
-from jaxsaddle._basics._settings import lenient
-from jaxsaddle._transforms._joining import joined
+from jaxsaddle._engine import when
+from jaxsaddle._engine._checks import require_non_negative
+from jaxsaddle._engine._keys import Key, key_data
+from jaxsaddle._engine._settings import lenient
+from jaxsaddle._moves import _kick
+from jaxsaddle._tracing._layout import joined
 from jaxsaddle._transforms._jump import following_jump
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import loop, repeat, select
-from jaxsaddle._line_search import value_rounding
+from jaxsaddle._engine import loop, repeat, select
+from jaxsaddle._model._tolerances import flat_share
+from jaxsaddle._moves._line_search import value_rounding
 from jaxsaddle._objective import Objective
-from jaxsaddle._transforms._joining import joined
+from jaxsaddle._tracing._layout import joined
 from jaxsaddle._transforms._replicas import Replicas, on_any_device
-from jaxsaddle._verdict._tolerances import flat_share
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
@@ -61,7 +62,7 @@ def probe(
     grad, stride = joined(grad)[0], jnp.sqrt(vectors.dot(update, update))
     hessian = loss.hessian_operator(params)
     is_random |= ~(stride > 0)
-    start = select(is_random, vectors.scattered_like(seed, x), update)
+    start = select(is_random, draws.scattered_like(seed, x), update)
     curvature, direction, norm = _lowest_ritz_pair(
         lambda v: replicas.mean(joined(hessian(split(v)))[0]), start, budget
     )
@@ -79,7 +80,7 @@ def probe(
     may_look = is_random & (vectors.count(untouched) >= _UNTOUCHED_SHARE * vectors.dimension(x))
 
     def step_of(number: jax.Array, length: jax.Array) -> Vector:
-        draw = vectors.scattered_like(seed + ((number + 1) // 2).astype(jnp.uint32), x)
+        draw = draws.scattered_like(seed + ((number + 1) // 2).astype(jnp.uint32), x)
         way = select(number == 0, direction, vectors.masked(untouched, draw))
         return vectors.scale(length * jnp.where(number == 0, downhill, 1 - 2 * (number % 2)), way)
 

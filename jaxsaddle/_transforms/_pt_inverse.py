@@ -4,8 +4,8 @@ from typing import Any
 
 import optax
 
-from jaxsaddle._basics._checks import require_fraction, require_positive, require_size
-from jaxsaddle._objective._inputs import variables_of
+from jaxsaddle._engine._checks import require_fraction, require_positive, require_size
+from jaxsaddle._tracing._inputs import variables_of
 from jaxsaddle._transforms._wrapping import loss_of
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._krylov_pt_solve import krylov_pt_solve

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._basics._control import select
-from jaxsaddle._basics._varying import varying, varying_axes
+from jaxsaddle._engine import select
+from jaxsaddle._engine._sharding import varying, varying_axes
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -51,7 +52,7 @@ class Replicas(NamedTuple):
         """Replicas agree on all that is ``shared``, and on the seed."""
         if not axes:
             return Replicas((), ())
-        checksum = vectors.dot(shared, vectors.scattered_like(seed, shared))
+        checksum = vectors.dot(shared, draws.scattered_like(seed, shared))
         words = jnp.stack([checksum, (seed % 2**24).astype(checksum.dtype)])
         agree = (jax.lax.pmax(words, axis) == jax.lax.pmin(words, axis) for axis in axes)
         return Replicas(axes, tuple(map(jnp.all, agree)))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._basics._checks import require_non_negative
-from jaxsaddle._basics._settings import lenient
+from jaxsaddle._engine._checks import require_non_negative
+from jaxsaddle._engine._settings import lenient
 from jaxsaddle.linalg._laplacian_smoothing import bound_on, smooth_ring
 
 

@@ -9,7 +9,7 @@ import jax
 import optax
 
 from jaxsaddle._objective import Objective
-from jaxsaddle._objective._tracing import trace_objective
+from jaxsaddle._objective._building import traced_function
 from jaxsaddle._transforms._replicas import averaged
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
@@ -41,7 +41,8 @@ def loss_of(name: str, params: Any, extra_args: dict[str, Any]) -> Objective | N
     wanted = list(inspect.signature(value_fn).parameters)[1:]
     bound = {keyword: extra_args[keyword] for keyword in wanted if keyword in extra_args}
     try:
-        return trace_objective(averaged(functools.partial(value_fn, **bound), params), params)
+        mean = averaged(functools.partial(value_fn, **bound), params)
+        return Objective(traced_function(mean, params))
     except (TypeError, ValueError, AttributeError) as error:
         if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
             error.add_note(

@@ -1,20 +1,18 @@
 """What follows from a verdict: the solver goes on, the driver moves, or the solve ends."""
 
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._basics._control import select
-from jaxsaddle._diagnosis import Diagnosis, Finding
+from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._model._tolerances import Tolerances, negligible_step
+from jaxsaddle._moves._runaway import has_run_away, pull_into_funnel
+from jaxsaddle._moves._scan import Wall
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._solution import Status
-from jaxsaddle._verdict._lines import Wall
+from jaxsaddle._results._diagnosis import Diagnosis, Finding
+from jaxsaddle._results._solution import Status
 from jaxsaddle._verdict._pause import shares_of_size
 from jaxsaddle._verdict._rule import Verdict
-from jaxsaddle._verdict._runaway import has_run_away, pull_into_funnel
 from jaxsaddle._verdict._slope import MARGIN, Slope
-from jaxsaddle._verdict._tolerances import Tolerances, negligible_step
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -33,21 +31,21 @@ class Decision(NamedTuple):
         is_finishing: It is too short to be worth a step of the solver before the next verdict.
     """
 
-    status: jax.Array
-    moves: jax.Array
-    is_newton: jax.Array
-    is_escape: jax.Array
-    goes_back: jax.Array
-    is_finishing: jax.Array
+    status: Array
+    moves: Array
+    is_newton: Array
+    is_escape: Array
+    goes_back: Array
+    is_finishing: Array
 
 
 class _Newton(NamedTuple):
     """What Newton's step is good for."""
 
-    sharpens: jax.Array
-    is_short: jax.Array
-    is_taken: jax.Array
-    runs_away: jax.Array
+    sharpens: Array
+    is_short: Array
+    is_taken: Array
+    runs_away: Array
 
 
 class Situation(NamedTuple):
@@ -67,19 +65,19 @@ class Situation(NamedTuple):
     start: Point
     point: Point
     reach: Vector
-    last_promise: jax.Array
+    last_promise: Array
     escape: bool
-    has_steps: jax.Array
-    is_done: jax.Array
-    is_broken: jax.Array
-    is_busy: jax.Array
+    has_steps: Array
+    is_done: Array
+    is_broken: Array
+    is_busy: Array
     leaves_saddles: bool
 
     @property
-    def can_step(self) -> jax.Array:
+    def can_step(self) -> Array:
         return self.has_steps & ~self.is_done
 
-    def is_last(self, slope: Slope) -> jax.Array:
+    def is_last(self, slope: Slope) -> Array:
         """Whether the solve stops here, unless the other tests find a saddle."""
         newton = self._newton(slope)
         steps_on = self.can_step & (self.is_busy | newton.sharpens | ~slope.is_stationary)
@@ -97,19 +95,19 @@ class Situation(NamedTuple):
         is_negative = verdict.spectrum.is_negative
         is_blunt = slope.promise.reachable > slope.allowed
         doubtful = is_negative & is_blunt & (look.lowest.gain > 0) & ~self.tolerances.ctol.is_given
-        steps_on = jnp.where(
+        steps_on = xp.where(
             verdict.is_saddle, self.leaves_saddles & (not self.escape), doubtful | ~verdict.passes
         )
         steps_on &= self.can_step & ~unbounded & verdict.spectrum.is_known
 
         has_left = self._share(vectors.difference(self.point.x, self.start.x)) > self._negligible
-        slack = jnp.where(has_left | self.tolerances.gtol.is_given, slope.allowed, 0)
+        slack = xp.where(has_left | self.tolerances.gtol.is_given, slope.allowed, 0)
         goes_back = may_help & is_last & ~steps_on & (self.point.value > self.start.value + slack)
 
         takes_newton = newton.is_taken & ~is_last
         ends = is_last & ~(escapes | steps_on | goes_back)
         return Decision(
-            jnp.where(ends, self._status(verdict, unbounded), RUNNING),
+            xp.where(ends, self._status(verdict, unbounded), RUNNING),
             moves=takes_newton | escapes | goes_back,
             is_newton=takes_newton,
             is_escape=escapes & look.curves_down & ~goes_back,
@@ -121,7 +119,7 @@ class Situation(NamedTuple):
         lower = select(decision.is_newton, verdict.slope.trail.point, verdict.look.lowest.point)
         return select(decision.goes_back, self.start, lower)
 
-    def diagnose(self, verdict: Verdict, status: jax.Array) -> Diagnosis:
+    def diagnose(self, verdict: Verdict, status: Array) -> Diagnosis:
         slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look
         succeeded, wall = status == Status.CONVERGED, slope.trail.wall
         is_blocked = ~succeeded & ~verdict.is_stationary & (status != Status.MAX_STEPS)
@@ -131,7 +129,7 @@ class Situation(NamedTuple):
         falls = slope.fell | look.found_lower
         finding = _first_that_holds(
             {
-                Finding.NAN_VALUE: ~jnp.isfinite(self.point.value),
+                Finding.NAN_VALUE: ~xp.isfinite(self.point.value),
                 Finding.NAN_GRADIENT: ~self.point.is_finite,
                 Finding.RUNAWAY: (status == Status.UNBOUNDED) | (succeeded & look.is_one_sided),
                 Finding.NAN_GRADIENT_AHEAD: is_blocked & (wall == Wall.GRADIENT),
@@ -154,16 +152,18 @@ class Situation(NamedTuple):
         movers = vectors.multiply(vectors.magnitudes(slope.promise.shares), strides)
         suspects = select(verdict.is_stationary, look.suspects, movers)
         suspects = select(finding == Finding.PINCHED, pulls, suspects)
-        is_nan = jax.tree.map(lambda leaf: ~jnp.isfinite(leaf), self.point.grad)
+        is_nan = tree_map(lambda leaf: ~xp.isfinite(leaf), self.point.grad)
         suspects = select(self.point.is_finite, suspects, vectors.cast_like(is_nan, suspects))
         if self.objective.box is not None:
             is_broken = self.objective.box.is_broken
-            finding = jnp.where(vectors.anywhere(is_broken), Finding.BROKEN_BOUNDS, finding)
-            broken = vectors.cast_like(is_broken, suspects)
+            finding = xp.where(
+                vectors.anywhere(is_broken), xp.int32(Finding.BROKEN_BOUNDS), finding
+            )
+            broken = tree_map(xp.add, vectors.zeros_like(suspects), is_broken)
             suspects = select(vectors.anywhere(is_broken), broken, suspects)
-        return Diagnosis(finding, jax.tree.map(jnp.nan_to_num, suspects), jnp.bool_(self.escape))
+        return Diagnosis(finding, tree_map(xp.nan_to_num, suspects), xp.bool_(self.escape))
 
-    def _status(self, verdict: Verdict, unbounded: jax.Array) -> jax.Array:
+    def _status(self, verdict: Verdict, unbounded: Array) -> Array:
         is_unknown = ~verdict.spectrum.is_known
         return _first_that_holds(
             {
@@ -180,7 +180,7 @@ class Situation(NamedTuple):
     def _negligible(self) -> float:
         return negligible_step(self.objective.epsilon)
 
-    def _share(self, step: Vector) -> jax.Array:
+    def _share(self, step: Vector) -> Array:
         return vectors.max_abs(shares_of_size(self.objective, step, self.point.x, self.reach))
 
     def _newton(self, slope: Slope) -> _Newton:
@@ -190,24 +190,24 @@ class Situation(NamedTuple):
         has_bottom = trail.is_parabola | ((trail.gain > 0) & (trail.far < _TAIL))
         nears_gtol = ~is_default & (MARGIN * trail.point.grad_norm < self.point.grad_norm)
         converges = has_bottom & (nears_gtol | (MARGIN * promise.reachable < self.last_promise))
-        lacks_digits = jnp.where(is_default, share > self._negligible, ~slope.is_stationary)
+        lacks_digits = xp.where(is_default, share > self._negligible, ~slope.is_stationary)
         sharpens = converges & lacks_digits & ~slope.fell
         helps = sharpens | (slope.fell & ~slope.is_stationary)
 
         is_short = is_default & (share <= 100 * self._negligible)
-        is_tail = (trail.step >= _TAIL) & (trail.far == jnp.inf)
+        is_tail = (trail.step >= _TAIL) & (trail.far == math.inf)
         is_needed = (self.is_done | is_tail | sharpens) if self.escape else self.is_done & sharpens
         may_move = self.has_steps & ~self.is_broken & ~(self.is_busy & ~self.is_done)
 
         # A solver that is on show is not overtaken until it has plainly left the start.
-        has_left = self.start.value - self.point.value > 100 * jnp.abs(self.start.value)
+        has_left = self.start.value - self.point.value > 100 * xp.abs(self.start.value)
         runs_away = trail.ran_away & (has_left | self.escape)
         runs_away = (runs_away | has_run_away(self.start, self.point)) & ~slope.is_stationary
         return _Newton(sharpens, is_short, helps & may_move & (is_short | is_needed), runs_away)
 
 
-def _first_that_holds(cases: dict, otherwise: int) -> jax.Array:
-    chosen = jnp.int32(otherwise)
+def _first_that_holds(cases: dict, otherwise: int) -> Array:
+    chosen = xp.int32(otherwise)
     for case, holds in reversed(cases.items()):
-        chosen = jnp.where(holds, jnp.int32(case), chosen)
+        chosen = xp.where(holds, xp.int32(case), chosen)
     return chosen

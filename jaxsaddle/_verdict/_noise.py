@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._line_search import value_rounding
+from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._moves._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._objective._box import Box
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -23,13 +22,13 @@ class Noise(NamedTuple):
     jump in the function, which shows on one side only, so ``two_sided`` leaves it out.
     """
 
-    all: jax.Array
-    moving: jax.Array
-    two_sided: jax.Array
+    all: Array
+    moving: Array
+    two_sided: Array
 
     @property
-    def of_free_steps(self) -> jax.Array:
-        return jnp.minimum(self.moving, self.two_sided)
+    def of_free_steps(self) -> Array:
+        return xp.minimum(self.moving, self.two_sided)
 
 
 def measure_noise(objective: Objective, point: Point, is_moving: Vector) -> Noise:
@@ -39,12 +38,10 @@ def measure_noise(objective: Objective, point: Point, is_moving: Vector) -> Nois
     """
     dtype = point.grad_norm.dtype
 
-    def deviation(index: jax.Array) -> jax.Array:
+    def deviation(index: Array) -> Array:
         pair, sign = index // 2, 1 - 2 * (index % 2)
-        nudge = vectors.multiply(vectors.roundings(point.x), vectors.scattered_like(pair, point.x))
-        nudge = vectors.masked(
-            jax.tree.map(lambda moving: moving | (pair < _PAIRS), is_moving), nudge
-        )
+        nudge = vectors.multiply(vectors.roundings(point.x), draws.scattered_like(pair, point.x))
+        nudge = vectors.masked(tree_map(lambda moving: moving | (pair < _PAIRS), is_moving), nudge)
         if objective.box is not None:
             nudge = vectors.masked(_has_room(objective.box, point.x), nudge)
         exact = vectors.difference(vectors.add_scaled(point.x, _ROUNDINGS, nudge), point.x)
@@ -52,16 +49,16 @@ def measure_noise(objective: Objective, point: Point, is_moving: Vector) -> Nois
         change = (objective.value(x) - point.value).astype(dtype)
         return change - vectors.dot(point.grad, vectors.difference(x, point.x))
 
-    sides = jax.lax.map(deviation, jnp.arange(EVALUATIONS, dtype=jnp.int32)).reshape(2, _PAIRS, 2)
-    own_rounding = value_rounding(objective, jnp.max(jnp.abs(sides), axis=2))
-    gaps = jnp.abs(sides[..., 0] - sides[..., 1]) - own_rounding
-    largest = jnp.max(jnp.where(jnp.isfinite(gaps), gaps, 0), axis=1)
-    floor = value_rounding(objective, point.value).astype(dtype) / 2 + 16 * jnp.finfo(dtype).tiny
-    calmer = jnp.max(jnp.where(jnp.isfinite(gaps), jnp.min(jnp.abs(sides), axis=2), 0))
-    levels = jnp.max(largest), largest[1], jnp.minimum(jnp.max(largest), 16 * calmer)
-    return Noise(*jnp.maximum(2 * jnp.stack(levels), floor))
+    sides = xp.map(deviation, xp.arange(EVALUATIONS, dtype=xp.int32)).reshape(2, _PAIRS, 2)
+    own_rounding = value_rounding(objective, xp.max(xp.abs(sides), axis=2))
+    gaps = xp.abs(sides[..., 0] - sides[..., 1]) - own_rounding
+    largest = xp.max(xp.where(xp.isfinite(gaps), gaps, 0), axis=1)
+    floor = value_rounding(objective, point.value).astype(dtype) / 2 + 16 * xp.finfo(dtype).tiny
+    calmer = xp.max(xp.where(xp.isfinite(gaps), xp.min(xp.abs(sides), axis=2), 0))
+    levels = xp.max(largest), largest[1], xp.minimum(xp.max(largest), 16 * calmer)
+    return Noise(*xp.maximum(2 * xp.stack(levels), floor))
 
 
 def _has_room(box: Box, x: Vector) -> Vector:
     nearer = box.room(x, vectors.negative(box.inward(x)))
-    return jax.tree.map(jnp.greater, nearer, vectors.scale(2 * _ROUNDINGS, vectors.roundings(x)))
+    return tree_map(xp.greater, nearer, vectors.scale(2 * _ROUNDINGS, vectors.roundings(x)))

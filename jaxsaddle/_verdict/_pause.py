@@ -3,15 +3,13 @@
 A verdict is dear, so these cheap signs choose its time. They cannot make a point pass.
 """
 
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._basics._control import select
-from jaxsaddle._line_search import value_rounding
+from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._model._tolerances import Tolerance, negligible_step
+from jaxsaddle._moves._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._verdict._tolerances import Tolerance, negligible_step
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -30,21 +28,21 @@ class Pace(NamedTuple):
     """
 
     reach: Vector
-    stride: jax.Array
-    distance: jax.Array
-    goal: jax.Array
+    stride: Array
+    distance: Array
+    goal: Array
 
     @property
-    def has_arrived(self) -> jax.Array:
+    def has_arrived(self) -> Array:
         return self.distance <= self.goal
 
     def backed_off(self) -> "Pace":
-        return self._replace(goal=jnp.minimum(self.goal, self.distance / _BACK_OFF))
+        return self._replace(goal=xp.minimum(self.goal, self.distance / _BACK_OFF))
 
 
 def first_pace(point: Point, gtol: Tolerance) -> Pace:
-    one = jnp.ones_like(point.grad_norm)
-    return Pace(vectors.magnitudes(point.x), 0 * one, _distance(point, gtol, one * jnp.inf), one)
+    one = xp.ones_like(point.grad_norm)
+    return Pace(vectors.magnitudes(point.x), 0 * one, _distance(point, gtol, one * math.inf), one)
 
 
 def shares_of_size(objective: Objective, step: Vector, x: Vector, reach: Vector) -> Vector:
@@ -54,38 +52,38 @@ def shares_of_size(objective: Objective, step: Vector, x: Vector, reach: Vector)
     """
     kept = negligible_step(objective.epsilon) ** 0.5
 
-    def share(change: jax.Array, size: jax.Array, reach: jax.Array) -> jax.Array:
-        return jnp.where(change > 0, change / jnp.maximum(size, kept * reach), 0)
+    def share(change: Array, size: Array, reach: Array) -> Array:
+        return xp.where(change > 0, change / xp.maximum(size, kept * reach), 0)
 
-    return jax.tree.map(share, *map(vectors.magnitudes, (step, x)), reach)
+    return tree_map(share, *map(vectors.magnitudes, (step, x)), reach)
 
 
 def paced(objective: Objective, pace: Pace, before: Point, after: Point, gtol: Tolerance) -> Pace:
-    reach = jax.tree.map(jnp.maximum, pace.reach, vectors.magnitudes(after.x))
+    reach = tree_map(xp.maximum, pace.reach, vectors.magnitudes(after.x))
     step = vectors.difference(after.x, before.x)
     stride = vectors.max_abs(shares_of_size(objective, step, after.x, reach))
     rate = stride / pace.stride
-    left = stride * jnp.where(rate < 0.99, rate / (1 - rate), 100)
+    left = stride * xp.where(rate < 0.99, rate / (1 - rate), 100)
     distance = left / negligible_step(objective.epsilon)
 
     # Steps that shrink fast are cheaper than a verdict, while they still lower the value. Steps
     # that neither shrink nor change the value are on a flat tail.
-    is_level = jnp.abs(after.value - before.value) <= value_rounding(objective, after.value)
+    is_level = xp.abs(after.value - before.value) <= value_rounding(objective, after.value)
     is_cheap = (rate < 0.25) & ~is_level & (left > objective.epsilon)
-    distance = jnp.where(is_cheap, jnp.inf, distance)
-    distance = jnp.where(is_level & (rate > 0.5), jnp.minimum(distance, 0.5), distance)
+    distance = xp.where(is_cheap, math.inf, distance)
+    distance = xp.where(is_level & (rate > 0.5), xp.minimum(distance, 0.5), distance)
 
     # An optimiser that accumulates gradients stands still in between.
     stride, distance = select(stride > 0, (stride, distance), (pace.stride, pace.distance))
     distance = _distance(after, gtol, distance)
-    return Pace(reach, stride, distance, jnp.where(distance > 1, 1, pace.goal))
+    return Pace(reach, stride, distance, xp.where(distance > 1, 1, pace.goal))
 
 
-def _distance(point: Point, gtol: Tolerance, by_steps: jax.Array) -> jax.Array:
-    distance = jnp.where(gtol.is_given, point.grad_norm / gtol.otherwise(by_steps), by_steps)
-    return jnp.where(point.grad_norm == 0, 0, distance)
+def _distance(point: Point, gtol: Tolerance, by_steps: Array) -> Array:
+    distance = xp.where(gtol.is_given, point.grad_norm / gtol.otherwise(by_steps), by_steps)
+    return xp.where(point.grad_norm == 0, 0, distance)
 
 
-def is_check_due(steps: jax.Array) -> jax.Array:
+def is_check_due(steps: Array) -> Array:
     """Slow solvers need a look ahead, for an endless slope or a tail, ever more rarely."""
     return (steps >= _FIRST_CHECK) & (steps & (steps - 1) == 0)

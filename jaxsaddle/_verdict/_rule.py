@@ -10,23 +10,20 @@ All three are judged in balanced units, from the point alone.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._basics._control import loop, once, select, when
-from jaxsaddle._basics._keys import seed_of
-from jaxsaddle._line_search import value_rounding
+from jaxsaddle._engine import Array, either, loop, once, select, when, xp
+from jaxsaddle._engine._keys import seed_of
+from jaxsaddle._model._bounded import BoundedModel
+from jaxsaddle._model._dense import DenseModel
+from jaxsaddle._model._krylov import KrylovModel
+from jaxsaddle._model._model import Model, Spectrum, unknown_spectrum
+from jaxsaddle._model._scales import balanced_hessian
+from jaxsaddle._model._tolerances import DENSE_SIZE, Probe, Tolerances
+from jaxsaddle._moves._line_search import value_rounding
+from jaxsaddle._moves._scan import Trail, follow, no_trail
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._verdict import _noise
-from jaxsaddle._verdict._bounded_model import BoundedModel
-from jaxsaddle._verdict._dense_model import DenseModel
-from jaxsaddle._verdict._krylov_model import KrylovModel
-from jaxsaddle._verdict._lines import Trail, follow, no_trail
 from jaxsaddle._verdict._look import Look, Surroundings
-from jaxsaddle._verdict._model import Model, Spectrum, unknown_spectrum
-from jaxsaddle._verdict._scales import balanced_hessian
 from jaxsaddle._verdict._slope import MARGIN, Slope, judge_slope, line_to_zero, promise_of
-from jaxsaddle._verdict._tolerances import DENSE_SIZE, Probe, Tolerances
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -43,7 +40,7 @@ class Request(NamedTuple):
 
     tolerances: Tolerances
     probe: Probe
-    key: jax.Array
+    key: Array
     dense_size: float = DENSE_SIZE
     refine: bool = True
 
@@ -57,9 +54,9 @@ class Occasion(NamedTuple):
         is_last: Whether the other tests are wanted, given the first.
     """
 
-    is_thorough: jax.Array
+    is_thorough: Array
     reach: Vector
-    is_last: Callable[[Slope], jax.Array]
+    is_last: Callable[[Slope], Array]
 
 
 class Verdict(NamedTuple):
@@ -67,33 +64,33 @@ class Verdict(NamedTuple):
     spectrum: Spectrum
     look: Look
     weights: Vector
-    is_stationary: jax.Array
-    is_saddle: jax.Array
-    evaluations: jax.Array
-    products: jax.Array
+    is_stationary: Array
+    is_saddle: Array
+    evaluations: Array
+    products: Array
 
     @property
-    def passes(self) -> jax.Array:
+    def passes(self) -> Array:
         return self.is_stationary & ~self.is_saddle & self.spectrum.is_known
 
     @property
-    def is_strict(self) -> jax.Array:
+    def is_strict(self) -> Array:
         return self.passes & self.spectrum.is_definite & self.look.all_parabolas
 
 
 class _Survey(NamedTuple):
-    stage: jax.Array
+    stage: Array
     newton: Trail
     spectrum: Spectrum
     look: Look
-    evaluations: jax.Array
+    evaluations: Array
 
 
 def examine(
     objective: Objective, point: Point, request: Request, occasion: Occasion | None = None
 ) -> Verdict:
     """All rays share one loop, so that the user's gradient is compiled once for them."""
-    yes = jnp.bool_(True)
+    yes = xp.bool_(True)
     is_thorough, reach, is_last = occasion or (yes, vectors.magnitudes(point.x), lambda _: yes)
     gtol, ctol = request.tolerances
     model = _model(objective, point, request)
@@ -101,18 +98,22 @@ def examine(
     promise = promise_of(objective, objective.projected(point), newton_step, model.scales.weights)
     around = Surroundings(point, model, promise, gtol, ctol, seed_of(request.key), objective)
 
-    def proceed(survey: _Survey) -> jax.Array:
+    def proceed(survey: _Survey) -> Array:
         looks_on = (survey.stage == _LOOK) | around.has_more(survey.look, survey.spectrum)
         wanted = looks_on & is_last(judge_slope(point, promise, survey.newton, gtol))
-        return jnp.isfinite(point.value) & ((survey.stage < _LOOK) | wanted)
+        return xp.isfinite(point.value) & ((survey.stage < _LOOK) | wanted)
 
     def advance(survey: _Survey) -> _Survey:
         stage, newton, spectrum, look, evaluations = survey
         spectrum = when(stage == _LOOK, model.spectrum, spectrum)
-        slope, line = judge_slope(point, promise, newton, gtol), promise.line(gtol)
-        line = select(stage == _NEWTON, line, line_to_zero(objective, point, slope, line, reach))
+        slope, newton_line = judge_slope(point, promise, newton, gtol), promise.line(gtol)
+        line = either(
+            stage == _TO_ZERO,
+            lambda: line_to_zero(objective, point, slope, newton_line, reach),
+            newton_line,
+        )
         looks = (stage >= _LOOK) & around.has_more(look, spectrum)
-        line = select(looks, around.next_line(look, spectrum), line)
+        line = either(looks, lambda: around.next_line(look, spectrum), line)
         line = line._replace(max_trials=line.max_trials * ((stage < _LOOK) | looks))
 
         line = once(line)
@@ -125,16 +126,16 @@ def examine(
             stage + 1,
             select(stage == _NEWTON, trail, newton),
             spectrum,
-            select(looks, around.record(look, spectrum, line, trail), look),
+            either(looks, lambda: around.record(look, spectrum, line, trail), look),
             evaluations + trail.evaluations,
         )
 
     first = _Survey(
-        jnp.int32(_NEWTON),
+        xp.int32(_NEWTON),
         no_trail(point),
         unknown_spectrum(point.x),
         around.first_look(),
-        jnp.int32(_noise.EVALUATIONS),
+        xp.int32(_noise.EVALUATIONS),
     )
     _, newton, spectrum, look, evaluations = loop(proceed, advance, first)
     slope = judge_slope(point, promise, newton, gtol)
@@ -148,16 +149,16 @@ def examine(
 
 def _is_pinched(
     objective: Objective, point: Point, slope: Slope, spectrum: Spectrum, model: Model
-) -> jax.Array:
+) -> Array:
     """Where curvature is negative or unknown, a step that is lost in rounding is no excuse.
 
     The exception is an exact fit, whose whole value is rounding. Noise that is larger than the
     model's own terms could bring is roughness, and no excuse either.
     """
-    is_exact = jnp.abs(point.value) <= slope.allowed
-    allowed = jnp.where(is_exact, slope.allowed, MARGIN * slope.promise.noise.of_free_steps)
-    terms = jnp.abs(point.value) + model.scales.extent**2 / 16
-    allowed = jnp.minimum(allowed, MARGIN * value_rounding(objective, terms))
+    is_exact = xp.abs(point.value) <= slope.allowed
+    allowed = xp.where(is_exact, slope.allowed, MARGIN * slope.promise.noise.of_free_steps)
+    terms = xp.abs(point.value) + model.scales.extent**2 / 16
+    allowed = xp.minimum(allowed, MARGIN * value_rounding(objective, terms))
     is_unknown = ~spectrum.is_known & (point.grad_norm > 0)
     return is_unknown | (spectrum.is_steeply_negative & (slope.promise.total > allowed))
 

@@ -1,16 +1,14 @@
 """The first test: Newton's step gains nothing that rounding does not explain."""
 
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._basics._control import select
+from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._model._model import NewtonStep
+from jaxsaddle._model._tolerances import Tolerance, negligible_step
+from jaxsaddle._moves._scan import MAX_TRIALS, Line, Trail, Wall
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._verdict._lines import MAX_TRIALS, Line, Trail, Wall
-from jaxsaddle._verdict._model import NewtonStep
 from jaxsaddle._verdict._noise import Noise, measure_noise
-from jaxsaddle._verdict._tolerances import Tolerance, negligible_step
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -29,20 +27,20 @@ class Promise(NamedTuple):
 
     step: Vector
     shares: Vector
-    total: jax.Array
-    reachable: jax.Array
-    is_complete: jax.Array
+    total: Array
+    reachable: Array
+    is_complete: Array
     noise: Noise
 
     def line(self, gtol: Tolerance) -> Line:
         """On the way to a given ``gtol``, a value that rounded low must not hold the solve back."""
-        noise = self.noise.moving * jnp.where(gtol.is_given, MARGIN, 1)
-        yes, endless = jnp.bool_(True), jnp.full_like(self.total, jnp.inf)
-        trials = jnp.where(self.reachable > 0, MAX_TRIALS, 0).astype(jnp.int32)
-        return Line(self.step, noise, jnp.zeros_like(endless), endless, yes, ~yes, trials)
+        noise = self.noise.moving * xp.where(gtol.is_given, MARGIN, 1)
+        yes, endless = xp.bool_(True), xp.full_like(self.total, math.inf)
+        trials = xp.int32(xp.where(self.reachable > 0, MAX_TRIALS, 0))
+        return Line(self.step, noise, xp.zeros_like(endless), endless, yes, ~yes, trials)
 
-    def among(self, is_counted: Vector) -> jax.Array:
-        return jnp.abs(vectors.total(vectors.masked(is_counted, self.shares)))
+    def among(self, is_counted: Vector) -> Array:
+        return xp.abs(vectors.total(vectors.masked(is_counted, self.shares)))
 
 
 class Slope(NamedTuple):
@@ -57,36 +55,36 @@ class Slope(NamedTuple):
 
     promise: Promise
     trail: Trail
-    fell: jax.Array
-    allowed: jax.Array
-    is_at_floor: jax.Array
-    is_stationary: jax.Array
+    fell: Array
+    allowed: Array
+    is_at_floor: Array
+    is_stationary: Array
 
 
 def promise_of(objective: Objective, point: Point, newton: NewtonStep, weights: Vector) -> Promise:
     # The Hessian can be NaN or inf where the gradient is not.
     steepest = vectors.scale(-1, vectors.multiply(weights, vectors.multiply(weights, point.grad)))
-    step = select(jnp.isfinite(vectors.max_abs(newton.step)), newton.step, steepest)
+    step = select(xp.isfinite(vectors.max_abs(newton.step)), newton.step, steepest)
     # Rounding in conjugate gradients can turn the step uphill, where it would promise nothing.
     step = select(vectors.dot(point.grad, step) > 0, vectors.negative(step), step)
-    shares = jax.tree.map(lambda slope, change: -(slope.conj() * change).real / 2, point.grad, step)
-    is_moving = jax.tree.map(jnp.greater, vectors.magnitudes(step), vectors.roundings(point.x))
+    shares = tree_map(lambda slope, change: -(slope.conj() * change).real / 2, point.grad, step)
+    is_moving = tree_map(xp.greater, vectors.magnitudes(step), vectors.roundings(point.x))
     step = vectors.masked(is_moving, step)
-    reachable = jnp.maximum(-vectors.dot(point.grad, step) / 2, 0)
+    reachable = xp.maximum(-vectors.dot(point.grad, step) / 2, 0)
     noise = measure_noise(objective, point, is_moving)
-    total = jnp.abs(vectors.total(shares))
+    total = xp.abs(vectors.total(shares))
     return Promise(step, shares, total, reachable, newton.is_complete, noise)
 
 
 def judge_slope(point: Point, promise: Promise, trail: Trail, gtol: Tolerance) -> Slope:
     fell = trail.gain > promise.line(gtol).noise
-    allowed = MARGIN * jnp.maximum(promise.noise.two_sided, trail.unseen)
+    allowed = MARGIN * xp.maximum(promise.noise.two_sided, trail.unseen)
     # At the edge of the domain the noise can be anything, so there it excuses nothing.
     is_walled = (trail.wall != Wall.NONE) & (trail.wall != Wall.BOUNDS) & (trail.far <= 1)
-    allowed = jnp.where(is_walled, promise.noise.of_free_steps, allowed)
+    allowed = xp.where(is_walled, promise.noise.of_free_steps, allowed)
     is_at_floor = point.is_finite & promise.is_complete & ~fell & (promise.reachable <= allowed)
     is_within = point.is_finite & (point.grad_norm <= gtol.value)
-    is_stationary = jnp.where(gtol.is_given, is_within, is_at_floor)
+    is_stationary = xp.where(gtol.is_given, is_within, is_at_floor)
     return Slope(promise, trail, fell, allowed, is_at_floor, is_stationary)
 
 
@@ -99,11 +97,11 @@ def line_to_zero(
     """
     negligible = negligible_step(objective.epsilon)
 
-    def is_vanishing(size: jax.Array, change: jax.Array, reach: jax.Array) -> jax.Array:
+    def is_vanishing(size: Array, change: Array, reach: Array) -> Array:
         return (size < 100 * negligible * reach) & (change > size / 32)
 
     sizes = map(vectors.magnitudes, (point.x, slope.promise.step))
-    vanishing = jax.tree.map(is_vanishing, *sizes, reach)
-    kept = vectors.masked(jax.tree.map(jnp.logical_not, vanishing), slope.trail.point.x)
-    trials = (slope.fell & vectors.anywhere(vanishing)).astype(jnp.int32)
+    vanishing = tree_map(is_vanishing, *sizes, reach)
+    kept = vectors.masked(tree_map(xp.logical_not, vanishing), slope.trail.point.x)
+    trials = (slope.fell & vectors.anywhere(vanishing)).astype(xp.int32)
     return newton._replace(direction=vectors.difference(kept, point.x), max_trials=trials)

@@ -3,10 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._basics._control import loop, select
+from jaxsaddle._engine import Array, loop, select, xp
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
@@ -22,22 +19,22 @@ class Conjugate(NamedTuple):
     solution: Vector
     residual: Vector
     direction: Vector
-    energy: jax.Array
-    curvature: jax.Array
-    products: jax.Array
+    energy: Array
+    curvature: Array
+    products: Array
 
 
 def _begin(vector: Vector) -> Conjugate:
     energy = vectors.dot(vector, vector)
     zero = vectors.zeros_like(vector)
-    return Conjugate(zero, vector, vector, energy, jnp.ones_like(energy), jnp.int32(0))
+    return Conjugate(zero, vector, vector, energy, xp.ones_like(energy), xp.int32(0))
 
 
 def _advance(operator: Operator, last: Conjugate) -> Conjugate:
     product = operator(last.direction)
     curvature = vectors.dot(last.direction, product)
     convex = curvature > 0
-    step = jnp.where(convex, last.energy / curvature, 0)
+    step = xp.where(convex, last.energy / curvature, 0)
     residual = vectors.add_scaled(last.residual, -step, product)
     energy = vectors.dot(residual, residual)
     direction = vectors.add_scaled(residual, energy / last.energy, last.direction)
@@ -52,29 +49,29 @@ def _advance(operator: Operator, last: Conjugate) -> Conjugate:
 
 
 def conjugate_gradients(
-    operator: Operator, unit: Vector, is_enough: Callable[[Conjugate], jax.Array]
+    operator: Operator, unit: Vector, is_enough: Callable[[Conjugate], Array]
 ) -> Conjugate:
     """Solve until an iterate ``is_enough``, as long as the curvature is positive."""
     max_products = min(4 * vectors.dimension(unit) + 20, 10_000)
 
-    def proceed(last: Conjugate) -> jax.Array:
+    def proceed(last: Conjugate) -> Array:
         can_go_on = (last.curvature > 0) & (last.energy > 0) & (last.products < max_products)
         return can_go_on & ~is_enough(last)
 
     return loop(proceed, lambda last: _advance(operator, last), _begin(unit))
 
 
-def with_flipped_direction(last: Conjugate, radius: jax.Array) -> Vector:
+def with_flipped_direction(last: Conjugate, radius: Array) -> Vector:
     """The iterate, plus the step that its direction would give if the curvature were positive."""
-    step = jnp.fmin(last.energy / jnp.abs(last.curvature), radius / vectors.norm(last.direction))
+    step = xp.fmin(last.energy / xp.abs(last.curvature), radius / vectors.norm(last.direction))
     return vectors.add_scaled(last.solution, step, last.direction)
 
 
-def least_residual(operator: Operator, vector: Vector, rtol: Scalar) -> tuple[Vector, jax.Array]:
+def least_residual(operator: Operator, vector: Vector, rtol: Scalar) -> tuple[Vector, Array]:
     """The iterate with the least residual, and that residual relative to ``vector``."""
     max_products = min(20 * vectors.dimension(vector) + 100, 2**30)
 
-    def proceed(carry: tuple[Conjugate, tuple]) -> jax.Array:
+    def proceed(carry: tuple[Conjugate, tuple]) -> Array:
         last, _ = carry
         return (last.curvature > 0) & (last.energy > rtol**2) & (last.products < max_products)
 
@@ -84,4 +81,4 @@ def least_residual(operator: Operator, vector: Vector, rtol: Scalar) -> tuple[Ve
 
     first = _begin(vectors.normalize(vector))
     _, (best, energy) = loop(proceed, advance, (first, (first.solution, first.energy)))
-    return vectors.scale(vectors.norm(vector), best), jnp.sqrt(energy)
+    return vectors.scale(vectors.norm(vector), best), xp.sqrt(energy)

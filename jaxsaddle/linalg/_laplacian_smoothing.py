@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._basics._checks import known_value, require_non_negative, require_scalar
+from jaxsaddle._engine._checks import known_value, require_non_negative, require_scalar
+from jaxsaddle._engine._sharding import keeping_sharding
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector, matmul
 
@@ -70,7 +71,7 @@ def smooth_ring(vector: Vector, sigma: Scalar, sigma_bound: float | None) -> Vec
     if taps <= _MAX_TAPS and jax.device_count() == 1:
         smoothed = iter(_by_taps(ring, rate, math.ceil(taps)))
     else:
-        smoothed = iter(vectors.keeping_sharding(_by_sweeps, ring, rate))
+        smoothed = iter(keeping_sharding(_by_sweeps, ring, rate))
     return jax.tree.map(lambda leaf: _like(next(smoothed), leaf) if leaf.size else leaf, vector)
 
 

@@ -10,10 +10,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxsaddle._basics._control import loop, repeat
+from jaxsaddle._engine import Array, loop, repeat, xp
 from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._tridiagonalization import Lanczos
@@ -25,26 +22,26 @@ _SECTIONS = 32
 class Bottom(NamedTuple):
     """``lower_bound ≤ λmin ≤ eigenvalue``, with a unit vector of that curvature."""
 
-    eigenvalue: jax.Array
-    lower_bound: jax.Array
+    eigenvalue: Array
+    lower_bound: Array
     direction: Vector
-    operator_norm: jax.Array
-    products: jax.Array
+    operator_norm: Array
+    products: Array
 
 
 def unknown_bottom(like: Vector) -> Bottom:
-    zero = jnp.zeros((), vectors.scalar_dtype(like))
-    return Bottom(zero + jnp.inf, zero - jnp.inf, vectors.zeros_like(like), zero, jnp.int32(0))
+    zero = xp.zeros((), vectors.scalar_dtype(like))
+    return Bottom(zero + math.inf, zero - math.inf, vectors.zeros_like(like), zero, xp.int32(0))
 
 
 def lanczos_bottom(
     operator: Operator,
     start: Vector,
     *,
-    band: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    band: Callable[[Array], tuple[Array, Array]],
     budget: int,
     failure_probability: Scalar,
-    refine: bool | jax.Array,
+    refine: bool | Array,
 ) -> Bottom:
     """Run until ``λmin`` is placed below, inside or above ``band(‖H‖)``, or the budget is spent.
 
@@ -52,36 +49,36 @@ def lanczos_bottom(
     If it is below, ``refine`` sharpens the direction with many more steps. Otherwise it gets a few,
     or none if it is steep already: a blunt direction leaves many saddles at once.
     """
-    log_delta = jnp.log(failure_probability) + math.log(math.pi / 2 / vectors.dimension(start)) / 2
+    log_delta = xp.log(failure_probability) + math.log(math.pi / 2 / vectors.dimension(start)) / 2
     needed = -log_delta.astype(vectors.scalar_dtype(start))
 
-    def extend(lanczos: Lanczos, size: jax.Array) -> Lanczos:
+    def extend(lanczos: Lanczos, size: Array) -> Lanczos:
         def step(lanczos: Lanczos) -> Lanczos:
             recurrence = tridiagonalization.recur(operator, lanczos.recurrence)
             return tridiagonalization.record(lanczos, recurrence)
 
         return loop(lambda lanczos: wants_more(lanczos, size), step, lanczos)
 
-    def wants_more(lanczos: Lanczos, size: jax.Array) -> jax.Array:
+    def wants_more(lanczos: Lanczos, size: Array) -> Array:
         return (lanczos.size < size) & tridiagonalization.can_grow(lanczos)
 
-    def extend_and_test(carry: tuple[Lanczos, jax.Array, jax.Array]) -> tuple:
+    def extend_and_test(carry: tuple[Lanczos, Array, Array]) -> tuple:
         lanczos, size, was_below = carry
         lanczos = extend(lanczos, size)
         norm = tridiagonalization.norm_estimate(lanczos)
-        at_steep, at_low, at_high = _log_polynomial(lanczos, jnp.stack([-norm / 2, *band(norm)]))
-        below, reaches_band = at_low == -jnp.inf, at_high == -jnp.inf
+        at_steep, at_low, at_high = _log_polynomial(lanczos, xp.stack([-norm / 2, *band(norm)]))
+        below, reaches_band = at_low == -math.inf, at_high == -math.inf
         placed = was_below | (at_high >= needed) | (reaches_band & (at_low >= needed))
-        placed |= below & (at_steep == -jnp.inf) & jnp.logical_not(refine)
-        sharpened = jnp.where(refine, 3 * size + 20, size + size // 2 + 3)
+        placed |= below & (at_steep == -math.inf) & xp.logical_not(refine)
+        sharpened = xp.where(refine, 3 * size + 20, size + size // 2 + 3)
         # A test costs O(size), so tests are spaced geometrically.
-        further = jnp.where(below, sharpened, size + 1 + size // 16)
-        return lanczos, jnp.where(placed, size, further), below
+        further = xp.where(below, sharpened, size + 1 + size // 16)
+        return lanczos, xp.where(placed, size, further), below
 
     lanczos, _, _ = loop(
         lambda carry: wants_more(carry[0], carry[1]),
         extend_and_test,
-        (tridiagonalization.begin(start, budget), jnp.int32(4), jnp.bool_(False)),
+        (tridiagonalization.begin(start, budget), xp.int32(4), xp.bool_(False)),
     )
 
     operator_norm = tridiagonalization.norm_estimate(lanczos)
@@ -91,62 +88,60 @@ def lanczos_bottom(
     return Bottom(ritz_value, lower_bound, direction, operator_norm, lanczos.size)
 
 
-def _log_polynomial(lanczos: Lanczos, t: jax.Array) -> jax.Array:
+def _log_polynomial(lanczos: Lanczos, t: Array) -> Array:
     """``log p(t)``, from the pivots of ``T − tI``; ``−inf`` unless ``t`` is below every θ."""
 
-    def add_row(row: jax.Array, carry: tuple) -> tuple:
+    def add_row(row: Array, carry: tuple) -> tuple:
         total, beta, pivot = carry
         pivot = lanczos.alphas[row] - t - beta * (beta / pivot)
-        below = (pivot > 0) & (total > -jnp.inf)
-        total = jnp.where(below, total + jnp.log(pivot / lanczos.betas[row]), -jnp.inf)
+        below = (pivot > 0) & (total > -math.inf)
+        total = xp.where(below, total + xp.log(pivot / lanczos.betas[row]), -math.inf)
         return total, lanczos.betas[row], pivot
 
-    first = (jnp.zeros_like(t), jnp.zeros_like(t, shape=()), jnp.ones_like(t))
+    first = (xp.zeros_like(t), xp.zeros((), t.dtype), xp.ones_like(t))
     return repeat(0, lanczos.size, add_row, first)[0]
 
 
-def _bracket(lanczos: Lanczos, needed: jax.Array, operator_norm: jax.Array) -> jax.Array:
+def _bracket(lanczos: Lanczos, needed: Array, operator_norm: Array) -> Array:
     """The largest ``t`` below every Ritz value, and the largest with ``log p ≥ needed``."""
-    thresholds = jnp.stack([-jnp.inf + needed, needed])[:, None]
+    thresholds = xp.stack([-math.inf + needed, needed])[:, None]
 
-    def narrow(_: jax.Array, carry: tuple) -> tuple:
+    def narrow(_: Array, carry: tuple) -> tuple:
         low, width = carry
         width = width / _SECTIONS
-        grid = low[:, None] + width[:, None] * jnp.arange(_SECTIONS, dtype=low.dtype)
+        grid = low[:, None] + width[:, None] * xp.arange(_SECTIONS, dtype=low.dtype)
         holds = _log_polynomial(lanczos, grid) > thresholds
-        return jnp.max(jnp.where(holds, grid, low[:, None]), axis=1), width
+        return xp.max(xp.where(holds, grid, low[:, None]), axis=1), width
 
     # Every β is at most ‖H‖, so each factor of p is at least (θ − t) / ‖H‖.
-    low = -operator_norm * (2 + jnp.exp(thresholds[:, 0] / lanczos.size.astype(needed.dtype)))
-    rounds = math.ceil((jnp.finfo(low.dtype).nmant + 10) / math.log2(_SECTIONS))
+    low = -operator_norm * (2 + xp.exp(thresholds[:, 0] / lanczos.size.astype(needed.dtype)))
+    rounds = math.ceil((xp.finfo(low.dtype).nmant + 10) / math.log2(_SECTIONS))
     return repeat(0, rounds, narrow, (low, 2 * operator_norm - low))[0]
 
 
-def _lowest_ritz_vector(
-    lanczos: Lanczos, ritz_value: jax.Array, operator_norm: jax.Array
-) -> jax.Array:
+def _lowest_ritz_vector(lanczos: Lanczos, ritz_value: Array, operator_norm: Array) -> Array:
     """Inverse iteration from the start, which blends the copies of a Ritz value as it should.
 
     Rounding makes such copies, and the vector of any one can cancel to noise.
     """
     unit = vectors.first_positive(operator_norm, 1)
-    diagonal = (lanczos.alphas - ritz_value) / unit + 4 * jnp.finfo(unit.dtype).eps
+    diagonal = (lanczos.alphas - ritz_value) / unit + 4 * xp.finfo(unit.dtype).eps
     betas = lanczos.betas / unit
 
-    def solve(_: jax.Array, right_side: jax.Array) -> jax.Array:
-        def eliminate(row: jax.Array, system: jax.Array) -> jax.Array:
+    def solve(_: Array, right_side: Array) -> Array:
+        def eliminate(row: Array, system: Array) -> Array:
             pivot, entry = system[row - 1]
             beta = betas[row - 1]
-            return system.at[row].add(-beta / pivot * jnp.stack([beta, entry]))
+            return xp.with_row(system, row, system[row] - beta / pivot * xp.array([beta, entry]))
 
-        system = repeat(1, lanczos.size, eliminate, jnp.stack([diagonal, right_side], 1))
+        system = repeat(1, lanczos.size, eliminate, xp.stack([diagonal, right_side], 1))
 
-        def substitute(done: jax.Array, solution: jax.Array) -> jax.Array:
+        def substitute(done: Array, solution: Array) -> Array:
             row = lanczos.size - 1 - done
             pivot, entry = system[row]
-            return solution.at[row].set((entry - betas[row] * solution[row + 1]) / pivot)
+            return xp.with_row(solution, row, (entry - betas[row] * solution[row + 1]) / pivot)
 
-        solution = repeat(0, lanczos.size, substitute, jnp.zeros(len(betas) + 1, unit.dtype))
-        return solution[:-1] / jnp.max(jnp.abs(solution))
+        solution = repeat(0, lanczos.size, substitute, xp.zeros(len(betas) + 1, unit.dtype))
+        return solution[:-1] / xp.max(xp.abs(solution))
 
-    return repeat(0, 3, solve, jax.nn.one_hot(0, len(betas), dtype=unit.dtype))
+    return repeat(0, 3, solve, xp.one_hot(0, len(betas), dtype=unit.dtype))

@@ -1,15 +1,14 @@
 """The PT-inverse of a dense symmetric matrix."""
 
-import jax
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxsaddle._basics._checks import require_positive
+from jaxsaddle._engine import Array, xp
+from jaxsaddle._engine._checks import require_positive
 from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._vectors import Scalar, matmul, widen
 
 
-def pt_inverse(matrix: ArrayLike, m: Scalar) -> jax.Array:
+def pt_inverse(matrix: ArrayLike, m: Scalar) -> Array:
     """The positive definite truncated inverse, ``Q diag(1 / max(|λ|, m)) Qᵀ``.
 
     Args:
@@ -21,7 +20,7 @@ def pt_inverse(matrix: ArrayLike, m: Scalar) -> jax.Array:
         [0.5, 0.25, 2.0]
     """
     require_positive(m=m)
-    square = widen(jnp.asarray(matrix))
+    square = widen(xp.asarray(matrix))
     if square.ndim < 2 or square.shape[-1] != square.shape[-2]:
         raise ValueError(f"`matrix` must be square, got shape {square.shape}.")
     eigenvalues, eigenvectors = finite_eigh(square)
@@ -29,16 +28,16 @@ def pt_inverse(matrix: ArrayLike, m: Scalar) -> jax.Array:
     return matmul(scaled, eigenvectors.mT.conj())
 
 
-def _truncate(eigenvalues: jax.Array, m: Scalar) -> jax.Array:
-    return jnp.maximum(jnp.abs(eigenvalues), jnp.asarray(m, eigenvalues.dtype))
+def _truncate(eigenvalues: Array, m: Scalar) -> Array:
+    return xp.maximum(xp.abs(eigenvalues), xp.asarray(m, eigenvalues.dtype))
 
 
 def pt_solve(
-    eigenpairs: tuple[jax.Array, jax.Array],
-    vector: jax.Array,
+    eigenpairs: tuple[Array, Array],
+    vector: Array,
     m: Scalar | None = None,
     radius: Scalar | None = None,
-) -> jax.Array:
+) -> Array:
     """The PT-inverse times ``vector``, going at most ``radius`` along each eigenvector.
 
     Without ``m``, it is a tenth of the most negative curvature. A symmetry leaves eigenvalues
@@ -47,10 +46,10 @@ def pt_solve(
     eigenvalues, eigenvectors = eigenpairs
     components = matmul(vector, eigenvectors)
     if m is None:
-        info = jnp.finfo(eigenvalues.dtype)
-        lost_in_rounding = 1e-3 * info.eps * jnp.max(jnp.abs(eigenvalues)) + info.tiny
-        m = jnp.maximum(-0.1 * jnp.min(eigenvalues), lost_in_rounding)
+        info = xp.finfo(eigenvalues.dtype)
+        lost_in_rounding = 1e-3 * info.eps * xp.max(xp.abs(eigenvalues)) + info.tiny
+        m = xp.maximum(-0.1 * xp.min(eigenvalues), lost_in_rounding)
     curvatures = _truncate(eigenvalues, m)
     if radius is not None:
-        curvatures = jnp.maximum(curvatures, jnp.abs(components) / radius)
-    return matmul(eigenvectors, jnp.where(components == 0, 0, components / curvatures))
+        curvatures = xp.maximum(curvatures, xp.abs(components) / radius)
+    return matmul(eigenvectors, xp.where(components == 0, 0, components / curvatures))

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 
-from jaxsaddle._basics._checks import GIB, MAX_BASIS_BYTES, require_memory
+from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._engine._checks import GIB, MAX_BASIS_BYTES, require_memory
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._vectors import Operator, Vector
@@ -24,18 +24,18 @@ class Recurrence(NamedTuple):
 
     previous: Vector
     current: Vector
-    alpha: jax.Array
-    beta: jax.Array
+    alpha: Array
+    beta: Array
 
 
 class Lanczos(NamedTuple):
     """A recurrence with a record of its steps."""
 
     recurrence: Recurrence
-    size: jax.Array
+    size: Array
     basis: Vector
-    alphas: jax.Array
-    betas: jax.Array
+    alphas: Array
+    betas: Array
 
 
 def recur(operator: Operator, recurrence: Recurrence) -> Recurrence:
@@ -44,7 +44,7 @@ def recur(operator: Operator, recurrence: Recurrence) -> Recurrence:
     residual = vectors.add_scaled(operator(current), -beta, previous)
     alpha = vectors.dot(current, residual)
     residual = vectors.add_scaled(residual, -alpha, current)
-    beta = vectors.norm(residual, magnitude=jnp.abs(alpha) + beta)
+    beta = vectors.norm(residual, magnitude=xp.abs(alpha) + beta)
     return Recurrence(current, vectors.scale(vectors.reciprocal(beta), residual), alpha, beta)
 
 
@@ -68,41 +68,41 @@ def begin(unit: Vector, capacity: int) -> Lanczos:
     )
     origin, zero = vectors.zeros_like((unit, vectors.dot(unit, unit)))
     # Broadcasting keeps the sharding of each leaf.
-    rows = jax.tree.map(lambda row: jax.lax.broadcast(row, (capacity,)), (origin, zero, zero))
-    return Lanczos(Recurrence(origin, unit, zero, zero), jnp.int32(0), *rows)
+    rows = tree_map(lambda row: xp.tiled(row, capacity), (origin, zero, zero))
+    return Lanczos(Recurrence(origin, unit, zero, zero), xp.int32(0), *rows)
 
 
-def can_grow(lanczos: Lanczos) -> jax.Array:
+def can_grow(lanczos: Lanczos) -> Array:
     has_room = lanczos.size < len(lanczos.alphas)
     return has_room & ((lanczos.size == 0) | (lanczos.recurrence.beta > 0))
 
 
 def record(lanczos: Lanczos, recurrence: Recurrence) -> Lanczos:
     """Store the step that led to ``recurrence``."""
-    rows = jax.tree.map(
-        lambda stack, row: jax.lax.dynamic_update_index_in_dim(stack, row, lanczos.size, 0),
+    rows = tree_map(
+        lambda stack, row: xp.with_row(stack, lanczos.size, row),
         (lanczos.basis, lanczos.alphas, lanczos.betas),
         (recurrence.previous, recurrence.alpha, recurrence.beta),
     )
     return Lanczos(recurrence, lanczos.size + 1, *rows)
 
 
-def norm_estimate(lanczos: Lanczos) -> jax.Array:
+def norm_estimate(lanczos: Lanczos) -> Array:
     """The longest column of ``T``: at most ``‖H‖``, and at least ``‖T‖ / √3``."""
-    above = jnp.pad(lanczos.betas[:-1], (1, 0))
-    return jnp.max(jnp.hypot(lanczos.alphas, jnp.hypot(lanczos.betas, above)))
+    above = xp.pad(lanczos.betas[:-1], (1, 0))
+    return xp.max(xp.hypot(lanczos.alphas, xp.hypot(lanczos.betas, above)))
 
 
-def combine(lanczos: Lanczos, coefficients: jax.Array) -> Vector:
+def combine(lanczos: Lanczos, coefficients: Array) -> Vector:
     """``Q @ coefficients``, for coefficients that are zero past the rows in use."""
 
-    def combine_leaf(rows: jax.Array) -> jax.Array:
-        return jnp.tensordot(coefficients.astype(rows.dtype), rows, 1, precision="highest")
+    def combine_leaf(rows: Array) -> Array:
+        return xp.weighted_sum(coefficients.astype(rows.dtype), rows)
 
-    return jax.tree.map(combine_leaf, lanczos.basis)
+    return tree_map(combine_leaf, lanczos.basis)
 
 
-def with_ritz_pairs(lanczos: Lanczos, use: Callable[[jax.Array, jax.Array], T]) -> T:
+def with_ritz_pairs(lanczos: Lanczos, use: Callable[[Array, Array], T]) -> T:
     """``use(values, vectors)`` on the eigenpairs of ``T``, in the smallest array that holds it.
 
     The first ``size`` pairs are those of ``T``, ascending; the rest are padding. Eigenvectors
@@ -112,16 +112,16 @@ def with_ritz_pairs(lanczos: Lanczos, use: Callable[[jax.Array, jax.Array], T]) 
     widths = [width for width in (32, 128) if 1.5 * width < capacity] + [capacity]
 
     def at_width(width: int) -> T:
-        row = jnp.arange(width)
+        row = xp.arange(width)
         used = row < lanczos.size
-        alphas = jnp.where(used, lanczos.alphas[:width], 0)
-        betas = jnp.where(row + 1 < lanczos.size, lanczos.betas[:width], 0)
-        above_spectrum = 2 * jnp.max(jnp.abs(alphas) + 2 * betas)
-        beside = jnp.diag(betas[:-1], -1)
-        matrix = jnp.diag(jnp.where(used, alphas, above_spectrum)) + beside + beside.T
+        alphas = xp.where(used, lanczos.alphas[:width], 0)
+        betas = xp.where(row + 1 < lanczos.size, lanczos.betas[:width], 0)
+        above_spectrum = 2 * xp.max(xp.abs(alphas) + 2 * betas)
+        beside = xp.diag(betas[:-1], -1)
+        matrix = xp.diag(xp.where(used, alphas, above_spectrum)) + beside + beside.T
         values, columns = finite_eigh(matrix)
-        columns = jnp.where(used[:, None], columns, 0)
-        return use(values, jnp.pad(columns, ((0, capacity - width), (0, 0))))
+        columns = xp.where(used[:, None], columns, 0)
+        return use(values, xp.pad(columns, ((0, capacity - width), (0, 0))))
 
     branches = [functools.partial(at_width, width) for width in widths]
-    return jax.lax.switch(jnp.sum(lanczos.size > jnp.array(widths)), branches)
+    return xp.switch(xp.sum(lanczos.size > xp.array(widths)), branches)

@@ -1,214 +1,193 @@
 """Pytrees as real vectors.
 
-Leaves are never joined, so they keep their sharding. A complex entry counts as two real ones.
+Only ``flatten`` joins leaves, so they keep their sharding. A complex entry counts as two real ones.
 Arithmetic runs in float32 or better, and products ask for full precision.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxsaddle._engine import Array, tree_leaves, tree_map, xp
 
 Vector: TypeAlias = Any
-Scalar: TypeAlias = jax.Array | float
+Scalar: TypeAlias = Array | float
 Operator: TypeAlias = Callable[[Vector], Vector]
 
-matmul = functools.partial(jnp.matmul, precision="highest")
+
+def matmul(a: Any, b: Any) -> Array:
+    return xp.matmul(a, b)
 
 
-def wide_dtype(dtype: Any) -> np.dtype:
-    return jnp.promote_types(dtype, jnp.float32)
+@functools.cache
+def wide_dtype(*dtypes: Any) -> np.dtype:
+    """The dtype that holds these and float32."""
+    return functools.reduce(jnp.promote_types, dtypes, np.dtype(np.float32))
+
+
+def _cast(leaf: Any, dtype: np.dtype) -> Any:
+    is_ready = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
+    return leaf if is_ready else leaf.astype(dtype)
+
+
+def _widened(leaf: Any) -> Any:
+    return _cast(leaf, wide_dtype(leaf.dtype))
 
 
 def widen(vector: Vector) -> Vector:
-    return jax.tree.map(lambda leaf: leaf.astype(wide_dtype(leaf.dtype)), vector)
+    return tree_map(_widened, vector)
 
 
 def cast_like(vector: Vector, like: Vector) -> Vector:
-    return jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), vector, like)
+    return tree_map(lambda leaf, model: _cast(leaf, model.dtype), vector, like)
 
 
 def scalar_dtype(vector: Vector) -> np.dtype:
     """The real dtype of the vector's norms and inner products."""
-    dtypes = (wide_dtype(leaf.dtype) for leaf in jax.tree.leaves(vector))
-    return jnp.finfo(jnp.result_type(jnp.float32, *dtypes)).dtype
+    widest = wide_dtype(*[leaf.dtype for leaf in tree_leaves(vector)])
+    return xp.canonical_dtype(xp.finfo(widest).dtype)
 
 
 def coarsest_dtype(vector: Vector) -> np.dtype:
-    infos = (jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(vector))
+    infos = (xp.finfo(leaf.dtype) for leaf in tree_leaves(vector))
     return max(infos, key=lambda info: float(info.eps)).dtype
 
 
 def epsilon(vector: Vector) -> float:
     """The rounding unit of the least precise leaf."""
-    return float(jnp.finfo(coarsest_dtype(vector)).eps)
+    return float(xp.finfo(coarsest_dtype(vector)).eps)
 
 
 def dimension(vector: Vector) -> int:
-    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(vector))
+    return sum(leaf.size * (1 + xp.iscomplexobj(leaf)) for leaf in tree_leaves(vector))
 
 
-def explicit_sharding(leaf: jax.Array) -> NamedSharding | None:
-    """The sharding in the leaf's type, which only a mesh with explicit axes puts there."""
-    sharding = jax.typeof(leaf).sharding
-    return sharding if any(sharding.spec) else None
+def dot(a: Vector, b: Vector) -> Array:
+    terms = tree_leaves(tree_map(xp.inner, widen(a), widen(b)))
+    return functools.reduce(xp.add, terms) if terms else xp.zeros((), xp.float32)
 
 
-def _sharded_like(leaf: jax.Array, model: jax.Array) -> jax.Array:
-    sharding = jax.typeof(model).sharding
-    return jax.sharding.reshard(leaf, sharding) if sharding.mesh.explicit_axes else leaf
-
-
-def keeping_sharding(function: Callable[..., Vector], vector: Vector, *others: Any) -> Vector:
-    """``function(vector, *others)``, sharded like ``vector``; the compiler shards the inside."""
-    leaves = jax.tree.leaves(vector)
-    sharding = next(filter(None, map(explicit_sharding, leaves)), None)
-    if sharding is None:
-        return function(vector, *others)
-    out = jax.tree.map(lambda leaf: sharding.update(spec=jax.typeof(leaf).sharding.spec), vector)
-    return jax.sharding.auto_axes(function, out_sharding=out)(vector, *others)
-
-
-def dot(a: Vector, b: Vector) -> jax.Array:
-    def leaf_dot(left: jax.Array, right: jax.Array) -> jax.Array:
-        sharding = explicit_sharding(left) or explicit_sharding(right)
-        replicated = sharding and NamedSharding(sharding.mesh, PartitionSpec())
-        return jnp.tensordot(
-            left.conj(), right, left.ndim, precision="highest", out_sharding=replicated
-        ).real
-
-    terms = jax.tree.leaves(jax.tree.map(leaf_dot, widen(a), widen(b)))
-    return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
-
-
-def total(vector: Vector) -> jax.Array:
+def total(vector: Vector) -> Array:
     dtype = scalar_dtype(vector)
-    return functools.reduce(jnp.add, (leaf.sum().astype(dtype) for leaf in jax.tree.leaves(vector)))
+    return functools.reduce(xp.add, (leaf.sum().astype(dtype) for leaf in tree_leaves(vector)))
 
 
-def max_abs(vector: Vector) -> jax.Array:
-    largest = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(widen(vector))]
-    return functools.reduce(jnp.maximum, largest)
+def max_abs(vector: Vector) -> Array:
+    largest = [xp.max(abs(_widened(leaf)), initial=0) for leaf in tree_leaves(vector)]
+    return functools.reduce(xp.maximum, largest)
 
 
-def size_of(point: Vector) -> jax.Array:
+def size_of(point: Vector) -> Array:
     """The scale of a point: its largest entry, and at least 1."""
-    return jnp.maximum(max_abs(point), 1)
+    return xp.maximum(max_abs(point), 1)
 
 
-def norm(vector: Vector, magnitude: jax.Array | None = None) -> jax.Array:
+def norm(vector: Vector, magnitude: Array | None = None) -> Array:
     """The Euclidean norm, scaled by a rough ``magnitude`` so that no square under- or overflows."""
-    magnitude = max_abs(vector) if magnitude is None else magnitude
-    # A power of two comes from bit shifts, which need no kernel of their own.
-    info, words = jnp.finfo(magnitude.dtype), f"int{jnp.finfo(magnitude.dtype).bits}"
-    exponent = jnp.clip(magnitude.view(words) >> info.nmant, 1, 2 * info.maxexp - 3)
-    unit, inverse = (
-        (power << info.nmant).view(info.dtype)
-        for power in (exponent, 2 * info.maxexp - 2 - exponent)
-    )
+    unit, inverse = xp.binary_scale(max_abs(vector) if magnitude is None else magnitude)
     scaled = scale(inverse, vector)
-    return unit * jnp.sqrt(dot(scaled, scaled))
+    return unit * xp.sqrt(dot(scaled, scaled))
 
 
-def length_of(point: Vector) -> jax.Array:
+def length_of(point: Vector) -> Array:
     """The scale of a step from a point: its norm, and at least 1."""
-    return jnp.maximum(norm(point), 1)
+    return xp.maximum(norm(point), 1)
 
 
 def scale(factor: Scalar, vector: Vector) -> Vector:
     """In a vector of mixed precisions, the factor can be out of range for the narrower leaves."""
     widest = scalar_dtype(vector)
 
-    def scale_leaf(leaf: jax.Array) -> jax.Array:
-        dtype = jnp.promote_types(leaf.dtype, widest)
-        return (jnp.asarray(factor, dtype) * leaf.astype(dtype)).astype(leaf.dtype)
+    def scale_leaf(leaf: Array) -> Array:
+        dtype = wide_dtype(leaf.dtype, widest)
+        return _cast(xp.asarray(factor, dtype) * _cast(leaf, dtype), wide_dtype(leaf.dtype))
 
-    return jax.tree.map(scale_leaf, widen(vector))
+    return tree_map(scale_leaf, vector)
 
 
 def add_scaled(origin: Vector, factor: Scalar, vector: Vector) -> Vector:
     """``origin + factor * vector``, in the dtypes of ``origin``."""
-    return cast_like(jax.tree.map(jnp.add, origin, scale(factor, vector)), origin)
+    return cast_like(tree_map(xp.add, origin, scale(factor, vector)), origin)
 
 
 def difference(end: Vector, start: Vector) -> Vector:
-    return jax.tree.map(jnp.subtract, widen(end), widen(start))
+    return tree_map(xp.subtract, widen(end), widen(start))
 
 
 def multiply(a: Vector, b: Vector) -> Vector:
-    return jax.tree.map(jnp.multiply, widen(a), widen(b))
+    return tree_map(xp.multiply, widen(a), widen(b))
 
 
 def divide(a: Vector, b: Vector) -> Vector:
-    return jax.tree.map(jnp.divide, widen(a), widen(b))
+    return tree_map(xp.divide, widen(a), widen(b))
 
 
 def magnitudes(vector: Vector) -> Vector:
-    return jax.tree.map(jnp.abs, widen(vector))
+    return tree_map(xp.abs, widen(vector))
 
 
 def masked(mask: Vector, vector: Vector) -> Vector:
-    return jax.tree.map(lambda keep, leaf: jnp.where(keep, leaf, 0), mask, vector)
+    return tree_map(lambda keep, leaf: xp.where(keep, leaf, 0), mask, vector)
 
 
 def without(mask: Vector, vector: Vector) -> Vector:
-    return jax.tree.map(lambda drop, leaf: jnp.where(drop, 0, leaf), mask, vector)
+    return tree_map(lambda drop, leaf: xp.where(drop, 0, leaf), mask, vector)
 
 
 def negative(vector: Vector) -> Vector:
-    return jax.tree.map(jnp.negative, vector)
+    return tree_map(xp.negative, vector)
 
 
 def real(vector: Vector) -> Vector:
-    return jax.tree.map(jnp.real, vector)
+    return tree_map(xp.real, vector)
 
 
 def full_mask(vector: Vector, value: bool) -> Vector:
-    return jax.tree.map(lambda leaf: leaf != 0, full_like(vector, value))
+    return tree_map(lambda leaf: leaf != 0, full_like(vector, value))
 
 
-def count(mask: Vector) -> jax.Array:
-    return functools.reduce(jnp.add, (leaf.sum(dtype=jnp.int32) for leaf in jax.tree.leaves(mask)))
+def count(mask: Vector) -> Array:
+    return functools.reduce(xp.add, (leaf.sum(dtype=xp.int32) for leaf in tree_leaves(mask)))
 
 
-def _indices(leaf: jax.Array) -> jax.Array:
-    return jnp.arange(leaf.size).reshape(leaf.shape)
+def _indices(leaf: Array) -> Array:
+    return xp.arange(leaf.size).reshape(leaf.shape)
 
 
-def first_index(mask: jax.Array) -> jax.Array:
+def first_index(mask: Array) -> Array:
     """The flat index of the first true entry, or else the size. It keeps the sharding."""
-    return jnp.min(jnp.where(mask, _indices(mask), mask.size), initial=mask.size)
+    return xp.min(xp.where(mask, _indices(mask), mask.size), initial=mask.size)
 
 
 def first_true(mask: Vector) -> Vector:
     """The mask with only its first true entry."""
     leaves, structure = jax.tree.flatten(mask)
-    firsts, is_found = [], jnp.bool_(False)
+    firsts, is_found = [], xp.bool_(False)
     for leaf in leaves:
         firsts.append(leaf & ~is_found & (_indices(leaf) == first_index(leaf)))
-        is_found |= jnp.any(leaf)
+        is_found = is_found | xp.any(leaf)
     return jax.tree.unflatten(structure, firsts)
 
 
-def anywhere(mask: Vector) -> jax.Array:
-    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(mask)))
+def anywhere(mask: Vector) -> Array:
+    return functools.reduce(xp.logical_or, map(xp.any, tree_leaves(mask)))
 
 
 def roundings(point: Vector) -> Vector:
     """One rounding of each entry, in the precision of its own leaf."""
-    return jax.tree.map(lambda leaf: float(jnp.finfo(leaf.dtype).eps) * magnitudes(leaf), point)
+    return tree_map(lambda leaf: float(xp.finfo(leaf.dtype).eps) * magnitudes(leaf), point)
 
 
-def first_positive(*candidates: Scalar) -> jax.Array:
+def first_positive(*candidates: Scalar) -> Array:
     """Entry by entry, the first candidate that is positive and finite, or else the last."""
-    chosen = jnp.asarray(candidates[-1])
+    chosen: Any = candidates[-1]
     for candidate in candidates[-2::-1]:
-        chosen = jnp.where((candidate > 0) & (candidate < jnp.inf), candidate, chosen)
+        chosen = xp.where((candidate > 0) & (candidate < math.inf), candidate, chosen)
     return chosen
 
 
@@ -226,10 +205,10 @@ def shifted(operator: Operator, shift: Scalar) -> Operator:
     return lambda vector: add_scaled(operator(vector), shift, vector)
 
 
-def reciprocal(length: jax.Array) -> jax.Array:
+def reciprocal(length: Array) -> Array:
     """``1 / length``, or zero where that overflows, so that a zero vector normalises to itself."""
-    usable = length > jnp.finfo(length.dtype).tiny
-    return jnp.where(usable, 1 / jnp.where(usable, length, 1), 0)
+    usable = length > xp.finfo(length.dtype).tiny
+    return xp.where(usable, 1 / xp.where(usable, length, 1), 0)
 
 
 def normalize(vector: Vector) -> Vector:
@@ -238,84 +217,40 @@ def normalize(vector: Vector) -> Vector:
 
 def full_like(vector: Vector, value: float) -> Vector:
     # Outside `jax.set_mesh`, JAX 0.12 drops the sharding of a constant array.
-    return jax.tree.map(lambda leaf: _sharded_like(jnp.full_like(leaf, value), leaf), widen(vector))
+    return tree_map(lambda leaf: xp.sharded_like(xp.full_like(leaf, value), leaf), widen(vector))
 
 
 def zeros_like(vector: Vector) -> Vector:
     return full_like(vector, 0)
 
 
-def uneven_like(leaf: jax.Array) -> jax.Array:
-    """Fixed entries in [−1, 1], with none of the symmetry that a problem might have."""
-    return jnp.cos(jnp.arange(leaf.size, dtype=jnp.float32)).reshape(leaf.shape)
-
-
-def scattered_like(seed: jax.Array, vector: Vector) -> Vector:
-    """Pseudo-random entries in (−1, 1), never zero, however the vector is split into leaves.
-
-    A hash of each index compiles to one kernel, and JAX's generator to many.
-    """
-
-    def mix(word: jax.Array) -> jax.Array:
-        for multiplier in (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D):
-            word = (word ^ (word >> 15)) * np.uint32(multiplier)
-        return word
-
-    def draw(first: int, leaf: jax.Array) -> jax.Array:
-        index = jnp.arange(leaf.size, dtype=jnp.uint32) + np.uint32(first % 2**32)
-        odd = (mix(index + mix(seed.astype(jnp.uint32) + 1)) >> 8) | 1
-        uniform = odd.astype(jnp.finfo(leaf.dtype).dtype) / 2**23 - 1
-        return _sharded_like(uniform.reshape(leaf.shape), leaf)
-
-    leaves, structure = jax.tree.flatten(widen(vector))
-    draws, first = [], 0
-    for leaf in leaves:
-        real = draw(first, leaf)
-        is_complex = jnp.iscomplexobj(leaf)
-        draws.append(jax.lax.complex(real, draw(first + leaf.size, leaf)) if is_complex else real)
-        first += dimension(leaf)
-    return jax.tree.unflatten(structure, draws)
-
-
-def gaussian_like(key: jax.Array, vector: Vector) -> Vector:
-    """Independent standard normal draws, one for each real coordinate."""
-
-    def draw(leaf_key: jax.Array, leaf: jax.Array) -> jax.Array:
-        noise = jax.random.normal(
-            leaf_key, leaf.shape, wide_dtype(leaf.dtype), out_sharding=explicit_sharding(leaf)
-        )
-        return noise * 2**0.5 if jnp.iscomplexobj(leaf) else noise
-
-    leaves, structure = jax.tree.flatten(vector)
-    return jax.tree.unflatten(structure, map(draw, jax.random.split(key, len(leaves)), leaves))
-
-
-def random_unit(key: jax.Array, like: Vector) -> Vector:
-    """A uniform draw from the sphere."""
-    gaussian = gaussian_like(key, like)
-    return scale(reciprocal(jnp.sqrt(dot(gaussian, gaussian))), gaussian)
-
-
-def flatten(vector: Vector) -> tuple[jax.Array, Callable[[jax.Array], Vector]]:
+def flatten(vector: Vector) -> tuple[Array, Callable[[Array], Vector]]:
     """The real coordinates as one array on every device, and the way back to widened leaves."""
+    if type(vector) is np.ndarray and vector.ndim == 1 and vector.dtype.kind == "f":
+        return _widened(vector), lambda flat: flat
+    models, structure = jax.tree.flatten(widen(vector))
 
-    def to_real(leaf: jax.Array) -> jax.Array:
-        if sharding := explicit_sharding(leaf):
-            leaf = jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
-        return jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
+    def to_real(leaf: Array) -> Array:
+        leaf = xp.replicated(leaf)
+        return (xp.stack([leaf.real, leaf.imag]) if xp.iscomplexobj(leaf) else leaf).ravel()
 
-    def from_real(real: jax.Array, model: jax.Array) -> jax.Array:
-        return _sharded_like(jax.lax.complex(*real) if jnp.iscomplexobj(model) else real, model)
+    def from_real(real: Array, model: Array) -> Array:
+        if xp.iscomplexobj(model):
+            real = xp.complex(*real.reshape(2, model.size))
+        return xp.sharded_like(real.reshape(model.shape).astype(model.dtype), model)
 
-    flat, unravel = ravel_pytree(jax.tree.map(to_real, widen(vector)))
-    return flat, lambda flat: jax.tree.map(from_real, unravel(flat), vector)
+    def unflatten(flat: Array) -> Vector:
+        ends = np.cumsum([dimension(model) for model in models])
+        return jax.tree.unflatten(structure, map(from_real, xp.split(flat, ends[:-1]), models))
+
+    return xp.concatenate([to_real(model) for model in models]), unflatten
 
 
-def flatten_parts(parts: Vector, like: Vector) -> jax.Array:
+def flatten_parts(parts: Vector, like: Vector) -> Array:
     """One real value for each entry, over the coordinates of ``flatten(like)``."""
 
-    def both(part: jax.Array, leaf: jax.Array) -> jax.Array:
+    def both(part: Array, leaf: Array) -> Array:
         part = part.astype(wide_dtype(leaf.real.dtype))
-        return jax.lax.complex(part, part) if jnp.iscomplexobj(leaf) else part
+        return xp.complex(part, part) if xp.iscomplexobj(leaf) else part
 
-    return flatten(jax.tree.map(both, parts, like))[0]
+    return flatten(tree_map(both, parts, like))[0]

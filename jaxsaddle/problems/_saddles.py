@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._basics._checks import require_positive
-from jaxsaddle._basics._keys import Key, key_at, key_data
+from jaxsaddle._engine._checks import require_positive
+from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle.problems._problem import Problem, require_dimension
 
 
@@ -64,7 +64,8 @@ def chain_of_saddles(
     """
     require_dimension(n, 1)
     require_positive(steepness=steepness, gamma=gamma, tau=tau)
-    start = jax.random.uniform(key_at(key_data(key), 0), (n,), minval=-1, maxval=1)
+    typed = jax.random.wrap_key_data(key_data(key), impl="threefry2x32")
+    start = jax.random.uniform(jax.random.fold_in(typed, 0), (n,), minval=-1, maxval=1)
     return Problem(_chain, start, (steepness, gamma, tau), -n * _drop(steepness, gamma, tau))
 
 

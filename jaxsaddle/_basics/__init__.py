@@ -1,1 +1,0 @@
-"""Checks, branches and random keys, which every other folder uses."""

@@ -1,0 +1,111 @@
+"""The operations on arrays that we add to ``jax.numpy``. Products ask for full precision."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxsaddle._engine._sharding import explicit_sharding
+
+__all__ = [
+    "binary_scale",
+    "canonical_dtype",
+    "complex",
+    "cummax",
+    "eigh",
+    "inner",
+    "matmul",
+    "one_hot",
+    "replicated",
+    "rsqrt",
+    "sharded_like",
+    "solve_definite",
+    "svd",
+    "tiled",
+    "weighted_sum",
+    "with_row",
+]
+
+_TINY_SIZE = 12  # Up to here, LAPACK calls cost more in overhead than in arithmetic.
+
+canonical_dtype = jax.dtypes.canonicalize_dtype
+complex = jax.lax.complex
+cummax = jax.lax.cummax
+matmul = functools.partial(jnp.matmul, precision="highest")
+one_hot = jax.nn.one_hot
+rsqrt = jax.lax.rsqrt
+svd = functools.partial(jnp.linalg.svd, full_matrices=False)
+
+
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jnp.linalg.eigh(matrix)
+
+
+def binary_scale(magnitude: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A normal power of two near ``magnitude``, and its inverse. Bit shifts need no kernel."""
+    info = jnp.finfo(magnitude.dtype)
+    exponent = jnp.clip(magnitude.view(f"int{info.bits}") >> info.nmant, 1, 2 * info.maxexp - 3)
+    inverse = 2 * info.maxexp - 2 - exponent
+    return (exponent << info.nmant).view(info.dtype), (inverse << info.nmant).view(info.dtype)
+
+
+def inner(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The real inner product of two arrays of one shape."""
+    sharding = explicit_sharding(a) or explicit_sharding(b)
+    whole = sharding and NamedSharding(sharding.mesh, PartitionSpec())
+    return jnp.tensordot(a.conj(), b, a.ndim, precision="highest", out_sharding=whole).real
+
+
+def weighted_sum(coefficients: jax.Array, rows: jax.Array) -> jax.Array:
+    return jnp.tensordot(coefficients, rows, 1, precision="highest")
+
+
+def tiled(row: jax.Array, count: int) -> jax.Array:
+    """``count`` copies along a new first axis, with the sharding of ``row``."""
+    return jax.lax.broadcast(row, (count,))
+
+
+def with_row(stack: jax.Array, index: Any, row: jax.Array) -> jax.Array:
+    """``stack`` with one row replaced. NumPy writes it in place."""
+    return jax.lax.dynamic_update_index_in_dim(stack, row, index, 0)
+
+
+def sharded_like(array: jax.Array, model: jax.Array) -> jax.Array:
+    sharding = jax.typeof(model).sharding
+    return jax.sharding.reshard(array, sharding) if sharding.mesh.explicit_axes else array
+
+
+def replicated(array: jax.Array) -> jax.Array:
+    if sharding := explicit_sharding(array):
+        return jax.sharding.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
+    return array
+
+
+def solve_definite(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The solution and Cholesky's pivots. Unless those are positive, the solution is useless."""
+    if len(vector) <= _TINY_SIZE:
+        return _by_elimination(matrix, vector)
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), vector), factor.diagonal() ** 2
+
+
+def _by_elimination(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Gaussian elimination. Gauss-Jordan would leave larger residuals."""
+    size = len(vector)
+
+    def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
+        row, column = system[index], system[:, index]
+        multipliers = jnp.where(jnp.arange(size) > index, column / row[index], 0)
+        return system - multipliers[:, None] * row
+
+    system = jax.lax.fori_loop(0, size - 1, eliminate, jnp.column_stack([matrix, vector]))
+    pivots = system.diagonal()
+    upper = jnp.triu(system[:, :-1], 1) / pivots[:, None]
+
+    def substitute(done: jax.Array, solution: jax.Array) -> jax.Array:
+        index = size - 1 - done
+        return solution - upper[:, index] * solution[index]
+
+    return jax.lax.fori_loop(0, size - 1, substitute, system[:, -1] / pivots), pivots

@@ -1,0 +1,93 @@
+"""Loops and branches on NumPy, which are Python's own."""
+
+import builtins
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+__all__ = [
+    "ask_host",
+    "barrier",
+    "either",
+    "in_turn",
+    "loop",
+    "map",
+    "once",
+    "repeat",
+    "select_tree",
+    "stop_gradient",
+    "switch",
+    "tell_host",
+    "when",
+    "with_fallback",
+]
+
+T = TypeVar("T")
+
+_CALLER: contextvars.ContextVar[contextvars.Context] = contextvars.ContextVar("caller")
+
+
+def select_tree(condition: Any, if_true: T, if_false: T) -> T:
+    return if_true if condition else if_false
+
+
+def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+    return compute() if condition else otherwise
+
+
+def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
+    return branches[index]()
+
+
+def with_fallback(attempt: Callable[..., tuple], fallback: Callable[..., Any], *arrays: Any) -> Any:
+    result, has_worked = attempt(*arrays)
+    return result if has_worked else fallback(*arrays)
+
+
+def loop(proceed: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    while proceed(state):
+        state = advance(state)
+    return state
+
+
+def repeat(start: Any, stop: Any, advance: Callable[[Any, T], T], state: T) -> T:
+    for index in np.arange(start, stop, dtype=np.int32):
+        state = advance(index, state)
+    return state
+
+
+def map(function: Callable[[Any], T], entries: np.ndarray) -> T:
+    return jax.tree.map(lambda *rows: np.array(rows), *builtins.map(function, entries))
+
+
+def in_turn(compute: Callable[[], T]) -> T:
+    return compute()
+
+
+def once(tree: T) -> T:
+    return tree
+
+
+either = when
+barrier = stop_gradient = once
+
+
+@contextlib.contextmanager
+def remembering_caller() -> Iterator[None]:
+    token = _CALLER.set(contextvars.copy_context())
+    try:
+        yield
+    finally:
+        _CALLER.reset(token)
+
+
+def ask_host(function: Callable[..., T], *arguments: Any) -> T:
+    """The user's code sees neither this engine nor its silenced warnings."""
+    return _CALLER.get().run(function, *arguments)
+
+
+tell_host = ask_host

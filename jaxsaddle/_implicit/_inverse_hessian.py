@@ -1,0 +1,113 @@
+"""The inverse of the Hessian at a minimum, in any units.
+
+Where directions are flat it gives the shortest solution, which does not move along them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsaddle._engine import when
+from jaxsaddle._model._scales import Scales, balanced_hessian, flattened, scales_of, sizes_of
+from jaxsaddle._model._tolerances import DENSE_SIZE
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._conjugate_gradients import least_residual
+from jaxsaddle.linalg._eigenpairs import finite_eigh
+from jaxsaddle.linalg._equilibration import equilibrate_operator
+from jaxsaddle.linalg._vectors import Operator, Vector, matmul
+
+
+class Standing(NamedTuple):
+    """Only at a point that ``is_settled`` can a direction be known to be flat."""
+
+    is_strict: jax.Array
+    is_settled: jax.Array
+
+
+class Minimum(NamedTuple):
+    objective: Objective
+    point: Point
+    standing: Standing
+
+    def flat_curvature(self, scales: Scales, norm: jax.Array | float) -> jax.Array:
+        flat = flat_curvature(self.objective, self.point, scales, norm)
+        return jnp.where(self.standing.is_strict, 0, flat)
+
+
+def flat_curvature(
+    objective: Objective, point: Point, scales: Scales, norm: jax.Array | float
+) -> jax.Array:
+    """A symmetry's eigenvalue is zero only at the exact minimum, and nearby about ‖g‖ / ‖x‖."""
+    slope = vectors.norm(vectors.multiply(scales.weights, point.grad))
+    return objective.curvature_error * norm + 4 * slope / scales.extent
+
+
+def inverse_hessian(minimum: Minimum) -> Operator:
+    is_dense = vectors.dimension(minimum.point.x) <= DENSE_SIZE
+    return _dense_inverse(minimum) if is_dense else _krylov_inverse(minimum)
+
+
+def _dense_inverse(minimum: Minimum) -> Operator:
+    objective, point, standing = minimum
+    matrix, scales = balanced_hessian(objective, point)
+    values, columns = finite_eigh(matrix)
+    flat = minimum._replace(point=flattened(point)).flat_curvature(scales, vectors.max_abs(values))
+    is_flat = jnp.abs(values) <= flat
+    directions = scales.weights[:, None] * columns
+    # Eigenvalues ascend, so sort the flat ones first, where QR spans them.
+    order = jnp.argsort(~is_flat)
+    flat_basis = jnp.linalg.qr(directions[:, order])[0] * is_flat[order]
+
+    divisors = jnp.where(is_flat, jnp.where(standing.is_settled, jnp.inf, jnp.nan), values)
+
+    def off_flat(entries: jax.Array) -> jax.Array:
+        return entries - matmul(flat_basis, matmul(entries, flat_basis))
+
+    def inverse(vector: Vector) -> Vector:
+        entries, unflatten = vectors.flatten(vector)
+        components = matmul(off_flat(entries), directions) / divisors
+        return unflatten(off_flat(matmul(directions, components)))
+
+    return inverse
+
+
+def _krylov_inverse(minimum: Minimum) -> Operator:
+    """NaN if conjugate gradients fail."""
+    objective, point, (is_strict, is_settled) = minimum
+    hessian, seed = objective.hessian_operator(point.x, point.grad), jnp.uint32(0)
+    scales = scales_of(point, equilibrate_operator(hessian, point.x, sizes_of(point), seed))
+    balanced, rtol = vectors.scaled_operator(hessian, scales.weights), objective.curvature_error / 2
+
+    def is_regular() -> jax.Array:
+        """The solution for a random vector is long if any direction is flat."""
+        draw = draws.scattered_like(seed, point.x)
+        solution, residual = least_residual(balanced, draw, rtol**0.5)
+        lowest = vectors.dot(draw, solution) / vectors.dot(solution, solution)
+        is_solved = residual <= 0.01 / vectors.dimension(draw) ** 0.5 + rtol**0.5
+        return is_solved & (lowest > minimum.flat_curvature(scales, 1.0))
+
+    regular = when(~is_strict, is_regular, jnp.bool_(True))
+
+    def inverse(vector: Vector) -> Vector:
+        def exact() -> tuple[Vector, jax.Array]:
+            right_side = vectors.multiply(scales.weights, vector)
+            solution, residual = least_residual(balanced, right_side, rtol)
+            return vectors.multiply(scales.weights, solution), residual
+
+        def shortest() -> tuple[Vector, jax.Array]:
+            # A component in the null space would make the second solve diverge.
+            image, flat = hessian(vector), 4 * point.grad_norm / vectors.length_of(point.x)
+            share = flat * vectors.norm(vector) * vectors.reciprocal(vectors.norm(image))
+            loose = jnp.clip(share, rtol, rtol**0.5)
+            in_range, first_residual = least_residual(hessian, image, loose)
+            solution, residual = least_residual(hessian, in_range, loose)
+            return solution, jnp.maximum(first_residual, residual)
+
+        unsolved = vectors.full_like((vector, point.grad_norm), 1)
+        solution, residual = when(regular, exact, when(~regular & is_settled, shortest, unsolved))
+        return vectors.scale(jnp.where(residual <= min(10 * rtol**0.5, 0.5), 1, jnp.nan), solution)
+
+    return inverse

@@ -1,0 +1,162 @@
+"""The model from Hessian-vector products alone."""
+
+import copy
+
+from jaxsaddle._engine import Array, in_turn, loop, select, tree_map, xp
+from jaxsaddle._engine._keys import seed_at, seed_of
+from jaxsaddle._model._model import NewtonStep, Spectrum
+from jaxsaddle._model._scales import scales_of, sizes_of
+from jaxsaddle._model._tolerances import Probe, Tolerance, flat_share
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._conjugate_gradients import (
+    Conjugate,
+    conjugate_gradients,
+    with_flipped_direction,
+)
+from jaxsaddle.linalg._equilibration import equilibrate_operator
+from jaxsaddle.linalg._lowest_eigenvalue import Bottom, lanczos_bottom, unknown_bottom
+from jaxsaddle.linalg._tridiagonalization import affordable_size
+from jaxsaddle.linalg._vectors import Vector
+
+_USEFUL_RESIDUAL = 0.03  # Enough for a direction, though not to bound the decrease.
+_HASTY_PRODUCTS = 30
+
+
+class KrylovModel:
+    """``refine`` spends more products to report a saddle's curvature in the user's units."""
+
+    correction = face = None
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: Point,
+        ctol: Tolerance,
+        probe: Probe,
+        key: Array,
+        refine: bool,
+    ) -> None:
+        self._point, self._ctol, self._probe, self._key = point, ctol, probe, key
+        self._epsilon, self._refine = objective.epsilon, refine
+        self._flat_share = max(flat_share(point.x), objective.curvature_error)
+        self._hessian = objective.hessian_operator(point.x, point.grad)
+        self._projected, self._is_held = objective.projected(point), None
+        balance = equilibrate_operator(self._hessian, point.x, sizes_of(point), seed_of(key))
+        self.scales, self._products = scales_of(point, balance), balance.products
+
+    def holding(self, is_held: Vector) -> "KrylovModel":
+        model = copy.copy(self)
+        model._is_held, model._hessian = is_held, vectors.restricted(self._hessian, is_held)
+        is_idle = tree_map(lambda idle, held: idle & ~held, self.scales.is_idle, is_held)
+        model.scales = self.scales._replace(is_idle=is_idle)
+        return model
+
+    def rebalanced_without(self, is_held: Vector) -> "KrylovModel":
+        model, hessian = copy.copy(self), vectors.restricted(self._hessian, is_held)
+        seed = seed_of(self._key)
+        balance = equilibrate_operator(hessian, self._point.x, self.scales.weights, seed)
+        model.scales = scales_of(self._projected, balance)
+        model._products = self._products + balance.products
+        return model.holding(is_held)
+
+    def curvature(self, direction: Vector) -> Array:
+        return vectors.dot(direction, self._hessian(direction))
+
+    def _moving(self, vector: Vector) -> Vector:
+        return vector if self._is_held is None else vectors.without(self._is_held, vector)
+
+    def newton_step(self, is_thorough: Array) -> NewtonStep:
+        weights, height = self.scales.weights, xp.abs(self._point.value)
+        gradient = vectors.multiply(weights, self._moving(self._point.grad))
+        length = vectors.norm(gradient)
+        reach = (xp.maximum(self.scales.extent, xp.sqrt(height)) / length).astype(length.dtype)
+        # What the residual still hides is at most its square over the least curvature.
+        least = max(self._epsilon, 1e-10)
+        hides_nothing = least * xp.maximum(self._epsilon * height / length / length, 1)
+
+        def is_enough(last: Conjugate) -> Array:
+            is_useful = last.energy <= _USEFUL_RESIDUAL**2
+            hasty = is_useful | (last.products >= _HASTY_PRODUCTS)
+            is_far = vectors.dot(last.solution, last.solution) > reach**2
+            return is_far | xp.where(is_thorough, is_useful & (last.energy <= hides_nothing), hasty)
+
+        hessian = vectors.shifted(vectors.scaled_operator(self._hessian, weights), self._epsilon)
+        last = conjugate_gradients(hessian, vectors.normalize(gradient), is_enough)
+        solution = select(last.curvature > 0, last.solution, with_flipped_direction(last, reach))
+        shrink = xp.minimum(1, reach / vectors.norm(solution))
+        return NewtonStep(
+            vectors.multiply(weights, vectors.scale(-length * shrink, solution)),
+            is_complete=is_thorough | ~(last.energy > hides_nothing),
+            products=self._products + last.products,
+        )
+
+    def spectrum(self) -> Spectrum:
+        """Lanczos in balanced units. A given ``ctol`` is in the user's, and so is a report."""
+        weights, is_given = self.scales.weights, xp.asarray(self._ctol.is_given)
+        flat = self._flat_share
+
+        def again(carry: tuple[Array, Bottom, Bottom]) -> Array:
+            runs, first, _ = carry
+            is_negative = first.eigenvalue < -flat * first.operator_norm
+            return (runs == 0) | ((runs == 1) & self._refine & ~is_given & is_negative)
+
+        def run(carry: tuple[Array, Bottom, Bottom]) -> tuple:
+            runs, first, _ = carry
+            found = in_turn(lambda: self._lanczos(is_plain=is_given | (runs > 0)))
+            found = found._replace(products=found.products + first.products)
+            return runs + 1, select(runs == 0, found, first), found
+
+        unknown = unknown_bottom(self._point.x)
+        runs, first, last = loop(again, run, (xp.int32(0), unknown, unknown))
+
+        units = select(is_given, vectors.full_like(weights, 1), weights)
+        curved = tree_map(xp.logical_not, self.scales.is_idle)
+        stiffness = self._moving(tree_map(xp.reciprocal, units))
+        stiffest = vectors.max_abs(vectors.masked(curved, stiffness))
+        direction = vectors.multiply(units, first.direction)
+        length, softest = vectors.norm(direction), 1 / vectors.max_abs(self._moving(units))
+        widest = xp.where(first.lower_bound < 0, stiffest, softest)
+        converted = Bottom(
+            first.eigenvalue / length / length,
+            first.lower_bound * widest * widest,
+            vectors.normalize(direction),
+            first.operator_norm,
+            last.products,
+        )
+        bottom = select((runs > 1) & (last.eigenvalue < converted.eigenvalue), last, converted)
+        proved = xp.where(runs > 1, last.lower_bound, converted.lower_bound)
+        balanced_length = vectors.norm(vectors.divide(direction, weights))
+        return Spectrum(
+            bottom._replace(lower_bound=xp.minimum(proved, bottom.eigenvalue)),
+            rounding=flat * first.operator_norm * stiffest * stiffest,
+            direction=vectors.scale(1 / balanced_length, direction),
+            lowest=first.eigenvalue * vectors.reciprocal(first.operator_norm),
+            flat=xp.full_like(length, flat),
+            is_definite=first.lower_bound > flat * first.operator_norm,
+            has_flat_space=vectors.anywhere(self.scales.is_idle),
+        )
+
+    def sample(self, draw: Vector) -> Vector:
+        """Among the idle variables. Lanczos has already drawn from the rest of the flat space."""
+        return vectors.masked(self.scales.is_idle, vectors.multiply(self.scales.weights, draw))
+
+    def _lanczos(self, is_plain: Array) -> Bottom:
+        x, weights = self._point.x, self.scales.weights
+        units = select(is_plain, vectors.full_like(weights, 1), weights)
+
+        def band(norm: Array) -> tuple[Array, Array]:
+            flat = self._flat_share * norm
+            return -self._ctol.otherwise(flat), flat
+
+        # Solvers number their draws from zero up.
+        start = draws.random_unit(seed_at(self._key, ~xp.int32(0)), x)
+        return lanczos_bottom(
+            vectors.scaled_operator(self._hessian, units),
+            start if self._is_held is None else vectors.normalize(self._moving(start)),
+            band=band,
+            budget=self._probe.budget or affordable_size(x, least=32, most=500),
+            failure_probability=self._probe.failure_probability,
+            refine=is_plain & self._refine,
+        )

@@ -1,0 +1,1 @@
+"""Moves that solvers, transformations and the verdict share."""

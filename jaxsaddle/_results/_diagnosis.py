@@ -1,0 +1,134 @@
+"""What a solve found beyond its status, and the message that says so."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsaddle._tracing._inputs import PyTree
+
+_MOST_NAMES = 3
+
+
+class Finding(enum.IntEnum):
+    """Solutions store these numbers, so they never change."""
+
+    NONE = 0
+    FLAT = 1
+    UNPROVED = 2
+    RUNAWAY = 3
+    STILL_FALLING = 4
+    AT_FLOOR = 5
+    ROUGH = 6
+    DIVERGED = 7
+    NAN_VALUE = 8
+    NAN_VALUE_AHEAD = 9
+    NAN_GRADIENT = 10
+    NAN_GRADIENT_AHEAD = 11
+    NAN_CURVATURE = 12
+    PINCHED = 13
+    BROKEN_BOUNDS = 14
+    OPEN_CONE = 15
+
+
+class Diagnosis(NamedTuple):
+    """A :class:`Finding`, each variable's share in it, and whether escapes were allowed.
+
+    For a fit, ``non_finite_residuals`` has the places that ``first_non_finite`` gives.
+    """
+
+    finding: jax.Array
+    suspects: PyTree
+    escape: jax.Array
+    non_finite_residuals: PyTree = None
+
+
+_MEND_WHERE = (
+    "`jnp.where` passes on a NaN derivative of the branch that it does not take, so give that "
+    "branch a safe input too, as in `where(ok, f(where(ok, x, 1)), other)`. `norm` and `sqrt` have "
+    "no derivative at zero."
+)
+_FINDINGS = {
+    Finding.NONE: "",
+    Finding.FLAT: "It is flat along {names}, so the minimum is not shown to be isolated.",
+    Finding.UNPROVED: "The curvature is not proved positive; a larger budget proves more.",
+    Finding.RUNAWAY: "The solve runs away along {names}: the function never rises that way.",
+    Finding.PINCHED: (
+        "The solve runs away along {names}, into a funnel that is narrower than the rounding of "
+        "the other variables. The function may have no minimum."
+    ),
+    Finding.STILL_FALLING: "The function still falls along {names}.",
+    Finding.AT_FLOOR: "Only rounding is left to gain, so gtol is too small for this function.",
+    Finding.ROUGH: (
+        "The function slopes along {names}, but does not fall. Check that it is smooth here, and "
+        "that its gradient is right."
+    ),
+    Finding.DIVERGED: (
+        "The solver stepped out of the function's domain. Lower its learning rate, if it has one."
+    ),
+    Finding.NAN_VALUE: "The function is NaN or infinite at x0. Check x0 and the data.",
+    Finding.NAN_VALUE_AHEAD: (
+        "The solve runs away along {names}, to where the function is NaN or infinite. It may have "
+        "no minimum."
+    ),
+    Finding.NAN_GRADIENT: "The gradient is NaN in {names}, where the function is finite. "
+    + _MEND_WHERE,
+    Finding.NAN_GRADIENT_AHEAD: (
+        "Just ahead along {names}, the gradient is NaN where the function is finite. Either that "
+        "variable runs away, or the function needs mending. " + _MEND_WHERE
+    ),
+    Finding.NAN_CURVATURE: "The Hessian is NaN or infinite here, so the curvature is unknown.",
+    Finding.BROKEN_BOUNDS: "The bounds of {names} are NaN, or the lower is above the upper.",
+    Finding.OPEN_CONE: (
+        "The bounds block all the negative curvature that was found, but too many variables rest "
+        "on them with no slope for a proof."
+    ),
+}
+_NEEDS_PRECISION = {
+    Finding.FLAT: "If that is no symmetry, the problem needs float64.",
+    Finding.AT_FLOOR: "To reach it, use float64.",
+    Finding.ROUGH: "If so, the problem needs float64.",
+}
+
+
+def explain(diagnosis: Diagnosis, x: PyTree) -> str:
+    """The finding in words. It advises float64 only to those who do not use it."""
+    finding = Finding(int(diagnosis.finding))
+    text = _FINDINGS[finding].format(names=_names(diagnosis.suspects))
+    for path, place in jax.tree.leaves_with_path(diagnosis.non_finite_residuals):
+        if finding == Finding.NAN_VALUE and place[0]:
+            name = jax.tree_util.keystr(path) + (str(place[1:].tolist()) if len(place) > 1 else "")
+            return f"residuals{name} is NaN or infinite at x0. Check x0 and the data."
+    dtypes = (getattr(leaf, "dtype", np.dtype(bool)) for leaf in jax.tree.leaves(x))
+    inexact = (dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.inexact))
+    is_coarse = any(jax.dtypes.finfo(dtype).bits < 64 for dtype in inexact)
+    return f"{text} {_NEEDS_PRECISION.get(finding, '') if is_coarse else ''}".strip()
+
+
+def _names(suspects: PyTree) -> str:
+    """The leaves with a large share, as in ``x['rate']``, or the entries if those are few."""
+    leaves = {
+        "x" + jax.tree_util.keystr(path): np.nan_to_num(_local(leaf))
+        for path, leaf in jax.tree.leaves_with_path(suspects)
+        if leaf.size
+    }
+    threshold = max(leaf.max() for leaf in leaves.values()) / 4
+    found = {name: np.argwhere(leaf >= threshold) for name, leaf in leaves.items()}
+    are_few = sum(map(len, found.values())) <= _MOST_NAMES
+    names = []
+    for name in sorted(leaves, key=lambda name: -leaves[name].max()):
+        if are_few and len(found[name]) < leaves[name].size:
+            names += [f"{name}{entry.tolist()}" for entry in found[name]]
+        elif len(found[name]):
+            names.append(name)
+    return ", ".join(names[:_MOST_NAMES]) + (" and more" if len(names) > _MOST_NAMES else "")
+
+
+def _local(leaf: Any) -> np.ndarray:
+    """A leaf that other processes hold in part is summed up by this one's part."""
+    if getattr(leaf, "is_fully_addressable", True):
+        return np.asarray(leaf, float)
+    return np.asarray(
+        max(np.max(shard.data, initial=0) for shard in leaf.addressable_shards), float
+    )

@@ -1,0 +1,217 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsaddle._results._diagnosis import Diagnosis, Finding, explain
+from jaxsaddle._tracing._inputs import PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Each member has a :attr:`message` that says what to try."""
+
+    CONVERGED = 0
+    SADDLE = 1
+    STALLED = 2
+    MAX_STEPS = 3
+    NON_FINITE = 4
+    UNBOUNDED = 5
+    STOPPED = 6
+
+    @property
+    def message(self) -> str:
+        return f"{_HEADLINES[self]} {_GENERAL_ADVICE.get(self, '')}".strip()
+
+
+_HEADLINES = {
+    Status.CONVERGED: "Stopped at a local minimum.",
+    Status.SADDLE: "Stopped at a saddle; the function falls along certificate.direction.",
+    Status.STALLED: "The solver can go no further, but this is not shown to be a minimum.",
+    Status.MAX_STEPS: "Ran out of steps. Raise max_steps, or call minimize again from x.",
+    Status.NON_FINITE: "The function or a derivative was NaN or infinite.",
+    Status.UNBOUNDED: "The function has no minimum. Check its sign, or add a regularising term.",
+    Status.STOPPED: "The callback stopped the solve. To go on, call minimize again from x.",
+}
+_GENERAL_ADVICE = {
+    Status.SADDLE: "Use escape=True with steps to spare.",
+    Status.STALLED: "Check that the function is smooth here, raise gtol, or use float64.",
+    Status.NON_FINITE: "Check x0 and the function's domain, or lower the learning rate.",
+}
+_SCIPY_FIELDS = {
+    "fun": "solution.value",
+    "jac": "solution.grad",
+    "nit": "solution.steps",
+    "nfev": "solution.evaluations",
+    "njev": "solution.evaluations",
+    "nhev": "solution.hessian_products",
+    "hess": "js.hessian(fun, solution.x)",
+    "hess_inv": "jnp.linalg.inv(js.hessian(fun, solution.x))",
+}
+
+
+def _show(field: Any) -> str:
+    if not isinstance(field, jax.Array | np.ndarray) or isinstance(field, jax.core.Tracer):
+        return repr(field)
+    if field.ndim == 0 and np.issubdtype(field.dtype, np.floating):
+        return f"{field.item():.9g}"
+    if not getattr(field, "is_fully_addressable", True) and not field.is_fully_replicated:  # type: ignore[union-attr]
+        return repr(field)
+    return np.array2string(np.asarray(field), precision=6, threshold=8, separator=", ")
+
+
+def _describe(record: Any, **shown: str) -> str:
+    lines = "".join(f"\n{name}={text}," for name, text in shown.items())
+    return type(record).__name__ + "(" + lines.replace("\n", "\n    ") + "\n)"
+
+
+def _show_fields(record: Any, names: str) -> dict[str, str]:
+    return {name: _show(getattr(record, name)) for name in names.split()}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Certificate:
+    """What is known of the gradient and the curvature at a point.
+
+    Attributes:
+        grad_norm: The Euclidean norm of the gradient.
+        min_eigenvalue: The lowest curvature found, and so an upper bound on the Hessian's
+            smallest eigenvalue. Exact for small problems.
+        lower_bound: What is proved of that eigenvalue, up to rounding and the failure probability.
+        direction: A unit vector shaped like ``x``, with curvature ``min_eigenvalue``. At a saddle,
+            the function falls along it.
+        is_stationary: Newton's step gains nothing beyond rounding, or ``grad_norm`` is within a
+            given ``gtol``.
+        is_saddle: Stationary, but the function falls along a direction that curves down or is
+            flat, or ``min_eigenvalue`` is below a given ``−ctol``. A maximum counts as a saddle.
+        gtol: The given tolerance, or else one that gives the same ``is_stationary`` here.
+        ctol: The given tolerance, or else the negative curvature that was found harmless here.
+        is_strict: The point is shown to be an isolated minimum: all curvature is positive beyond
+            rounding, and the function rises as that curvature says.
+        remaining_decrease: The decrease that the local quadratic model still promises.
+        by_differences: The curvature comes from differences of gradients, since JAX can
+            differentiate the function only once. Otherwise it comes from autodiff.
+        active: Shaped like ``x``: −1 for a variable on its lower bound, 1 on its upper bound, and
+            otherwise 0. With bounds, the other fields leave out the directions that they block.
+    """
+
+    grad_norm: jax.Array
+    min_eigenvalue: jax.Array
+    lower_bound: jax.Array
+    direction: PyTree
+    is_stationary: jax.Array
+    is_saddle: jax.Array
+    gtol: jax.Array
+    ctol: jax.Array
+    # Format version 1 lacks these, so its pickles fall back on the defaults.
+    is_strict: jax.Array = None  # type: ignore[assignment]
+    remaining_decrease: jax.Array = None  # type: ignore[assignment]
+    by_differences: jax.Array = None  # type: ignore[assignment]
+    active: PyTree = None
+
+    def __repr__(self) -> str:
+        names = (
+            "is_stationary is_saddle is_strict remaining_decrease grad_norm gtol min_eigenvalue "
+            "lower_bound ctol by_differences"
+        )
+        return _describe(self, **_show_fields(self, names))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class History:
+    """A solve, step by step. Row 0 is the start, and rows after ``steps`` are padding.
+
+    Attributes:
+        value: The function's value, padded with NaN.
+        grad_norm: The norm of the gradient, padded with NaN.
+        escapes: The number of escapes so far, padded with the last.
+        x: The iterates, padded with NaN, if ``history="iterates"``; otherwise ``None``.
+    """
+
+    value: jax.Array
+    grad_norm: jax.Array
+    escapes: jax.Array
+    x: PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of :func:`minimize`. Under ``vmap`` every field has a batch axis.
+
+    Attributes:
+        x: The last finite point, shaped like ``x0``.
+        value: The function's value there.
+        status: A :class:`Status`, as an integer array.
+        success: ``status == Status.CONVERGED``.
+        steps: The steps taken, escapes included.
+        escapes: How often the driver stepped off a saddle.
+        certificate: The :class:`Certificate` of ``x``.
+        evaluations: How often the function was evaluated, with or without its gradient.
+        hessian_products: The number of Hessian-vector products; a dense Hessian counts as n.
+        aux: With ``has_aux=True``, the function's second output at ``x``.
+        history: The :class:`History`, if one was asked for.
+        grad: The gradient at ``x``, with ``None`` for leaves that are not optimised.
+        diagnosis: What :attr:`message` is made from. Its layout is private.
+    """
+
+    x: PyTree
+    value: jax.Array
+    status: jax.Array
+    success: jax.Array
+    steps: jax.Array
+    escapes: jax.Array
+    certificate: Certificate
+    evaluations: jax.Array
+    hessian_products: jax.Array
+    aux: Any
+    history: History | None
+    # Format version 1 lacks these, so its pickles fall back on the defaults.
+    grad: PyTree = None
+    diagnosis: Diagnosis | None = None
+
+    @property
+    def message(self) -> str:
+        """What is true of this solve, and what to try, for a single solve outside ``jit``."""
+        status = Status(int(self.status))
+        if self.diagnosis is None:
+            return status.message
+        advice = explain(self.diagnosis, self.x)
+        if status in (Status.SADDLE, Status.STALLED):
+            advice = f"{advice} {self._help_with_stop(status)}".strip()
+        return f"{_HEADLINES[status]} {advice}".strip()
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            ours = f" Use `{_SCIPY_FIELDS[name]}`." if name in _SCIPY_FIELDS else ""
+            raise AttributeError(f"A `Solution` has no attribute `{name}`.{ours}")
+
+    def _help_with_stop(self, status: Status) -> str:
+        assert self.diagnosis is not None
+        if self.diagnosis.finding == Finding.STILL_FALLING:
+            return "Raise max_steps." if self.diagnosis.escape else "Use escape=True."
+        return "If that curvature is only rounding, raise ctol." if status == Status.SADDLE else ""
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Solution":
+        """The solution in the nested dict that orbax restores when it is given no target.
+
+        This opens a checkpoint of any release. Fields that it lacks are ``None``.
+        """
+        parts = {"certificate": Certificate, "history": History, "diagnosis": Diagnosis}
+        built = {name: kind(**stored[name]) for name, kind in parts.items() if stored.get(name)}
+        fields: dict[str, Any] = {"aux": None, "history": None} | stored | built
+        return cls(**fields)
+
+    def __repr__(self) -> str:
+        shown = {"status": _show(self.status)}
+        if shown["status"].isdigit():
+            shown = {"status": Status(int(self.status)).name, "message": repr(self.message)}
+        names = "x value steps escapes evaluations hessian_products certificate"
+        return _describe(self, **shown, **_show_fields(self, names))

@@ -1,0 +1,76 @@
+"""What is kept between calls: a ``jit`` for each program and each use of it."""
+
+import collections
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from jaxsaddle._engine import on_jax
+from jaxsaddle._engine._jaxprs import is_tracing
+from jaxsaddle._engine._settings import lenient
+
+T = TypeVar("T")
+
+KEPT_PROGRAMS = 64
+
+
+class Cache(Generic[T]):
+    """The values last used. Threads that ask for the same key get the same value."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity, self._lock = capacity, threading.RLock()
+        self._slots: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        with self._lock:
+            value = self._slots.pop(key, None)
+            self._slots[key] = value = make() if value is None else value
+            if len(self._slots) > self._capacity:
+                self._slots.popitem(last=False)
+            return value
+
+    def clear(self) -> None:
+        with self._lock:
+            self._slots.clear()
+
+
+class Compilation:
+    """``function(*settings, *arguments)`` under ``jit``, which compiles on its first call.
+
+    Attributes:
+        work: What NumPy has done so far in place of this program.
+    """
+
+    def __init__(self, function: Callable[..., Any], settings: tuple, structure: Any) -> None:
+        def run(arrays: list[Any]) -> Any:
+            with on_jax():
+                return function(*settings, *structure.unflatten(arrays))
+
+        run.__name__ = f"jaxsaddle_{function.__name__.strip('_')}"  # Profiles show this name.
+        self._nested = self.outermost = jax.jit(run)
+        if jax.__version_info__ < (0, 11):  # Its older code generator takes half the time.
+            options = {"xla_cpu_use_fusion_emitters": False}
+            self.outermost = jax.jit(self._nested, compiler_options=options)
+        self.work = 0.0
+
+    def __call__(self, arrays: list[Any]) -> Any:
+        """JAX refuses options for a ``jit`` that ends up inside another."""
+        with lenient():
+            return (self._nested if is_tracing() else self.outermost)(arrays)
+
+
+COMPILATIONS: Cache[Compilation] = Cache(4 * KEPT_PROGRAMS)
+
+
+def compilation_of(
+    program: Hashable, function: Callable[..., Any], settings: tuple, arguments: tuple
+) -> tuple[Compilation, list[Any]]:
+    """Also the arrays to call it with. JAX's caches never see the program, so it can be freed.
+
+    The ``program`` is among the ``arguments``, but the hash of their structure leaves it out.
+    """
+    arrays, structure = jax.tree.flatten(arguments)
+    key = program, function, settings, structure
+    return COMPILATIONS.get(key, lambda: Compilation(function, settings, structure)), arrays
