@@ -8,7 +8,9 @@ import jax
 from benchmarks import (
     bounded,
     cutest,
+    cutest_scipy,
     cutest_units,
+    engines,
     fits,
     movielens,
     ncn_paper,
@@ -26,8 +28,11 @@ SELF_CONTAINED = {
     "rosenbrock": rosenbrock.single,
     "vmap": rosenbrock.batch,
     "first-call": rosenbrock.first_call,
+    "engines": engines.run,
     "busy": rosenbrock.busy,
+    "first-answers": workloads.first_calls,
     "workloads": workloads.run,
+    "network": workloads.network_losses,
     "updates": transforms.updates,
     "training": transforms.training,
     "smoothing": plateaus.smoothing,
@@ -39,6 +44,7 @@ SELF_CONTAINED = {
     "scaling": scaling.run,
     "cutest-small": cutest.small,
     "cutest-units": cutest_units.run,
+    "cutest-scipy": cutest_scipy.run,
     "cutest-large": cutest.large,
     "bounded-small": bounded.small,
     "bounded-large": bounded.large,
@@ -59,6 +65,9 @@ def main():
         "names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; all but the last by default"
     )
     parser.add_argument("--quick", action="store_true", help="a subset of each benchmark")
+    parser.add_argument(
+        "--alone", action="store_true", help="on NIST and CUTEst, only our direct call"
+    )
     parser.add_argument("--movielens", type=Path, help="the path of MovieLens 100K's u.data")
     parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear .dat files")
     parser.add_argument(

@@ -12,7 +12,7 @@ import jaxsaddle as js
 from benchmarks.cutest import GTOL, Result, summarize
 from benchmarks.cutest_units import is_as_low
 from benchmarks.harness import is_minimum, timed
-from benchmarks.solvers import OURS
+from benchmarks.solvers import DIRECT, OURS, until
 
 DEFAULTS = "jaxsaddle, default tolerances"
 PEERS = ("L-BFGS-B", "TNC", "SLSQP")
@@ -109,7 +109,14 @@ class Race:
 
         return solve
 
-    def ours(self, seconds):
+    def direct(self, gtol, seconds):
+        def solve(x0, bounds, max_steps):
+            limits = {"max_steps": max_steps, "callback": until(time.perf_counter() + seconds)}
+            return js.minimize(self.fun, x0, bounds=bounds, gtol=gtol, jit=False, **limits)
+
+        return solve
+
+    def ours(self, seconds, is_direct):
         """With ``GTOL`` on the Euclidean norm, which is stricter, and with the defaults."""
         start = jax.device_put((self.x0, js.Bounds(self.lower, self.upper)))
 
@@ -121,10 +128,10 @@ class Race:
                     return solution, _least_time(elapsed, solve, *start, steps)
                 steps = int(steps * np.clip(1.3 * seconds / elapsed, 1.5, 8))
 
-        for name, gtol in {OURS: GTOL, DEFAULTS: None}.items():
-            solve = self.solver(gtol)
-            compiling = timed(solve, *start, 0)[1]
-            solution, elapsed = within_time(solve)
+        for name, gtol in {DIRECT if is_direct else OURS: GTOL, DEFAULTS: None}.items():
+            solve = self.direct(gtol, seconds) if is_direct else self.solver(gtol)
+            compiling = timed(solve, *start, 1)[1]
+            solution, elapsed = timed(solve, *start, None) if is_direct else within_time(solve)
             x, success = np.asarray(solution.x), bool(solution.success)
             valid = self.is_minimum(x) if gtol else success and not self.is_improvable(x)
             claims = success and (elapsed <= seconds or not valid)
@@ -153,7 +160,7 @@ def _lowest_ritz_share(product, size, steps=200):
 
 def compete(problem, peers, seconds):
     race = Race(problem)
-    results = dict(race.ours(seconds))
+    results = dict(race.ours(seconds, is_direct=not peers))
     for name in peers:
         (x, steps, arrived), elapsed = timed(race.scipy, name, race.x0, seconds)
         elapsed = _least_time(elapsed, race.scipy, name, race.x0, seconds)
@@ -166,7 +173,7 @@ def compete(problem, peers, seconds):
 def _run(options, name, chosen, peers, seconds):
     results = {}
     for problem in chosen[:: 12 if options.quick else 1]:
-        results[problem.name] = compete(problem, peers, seconds)
+        results[problem.name] = compete(problem, () if options.alone else peers, seconds)
         (options.output / f"bounded_{name}.json").write_text(json.dumps(results))
     summarize(f"Bounded CUTEst, {name}: {len(results)} problems, {seconds} s", results)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.harness import is_minimum, table
-from benchmarks.solvers import ALL, JAX, OURS, Contest, Goal
+from benchmarks.solvers import ALL, DIRECT, JAX, OURS, Contest, Goal
 
 GTOL = 1e-6
 
@@ -66,9 +66,12 @@ def run_all(chosen, names, max_steps, seconds, log):
 
 
 def summarize(title, results):
+    """The first solver is the one that the others are compared with."""
+    ours = next(iter(next(iter(results.values()))))
+
     def row(name):
         own = [result[name] for result in results.values()]
-        pairs = [(r[OURS], r[name]) for r in results.values() if r[OURS].solved and r[name].solved]
+        pairs = [(r[ours], r[name]) for r in results.values() if r[ours].solved and r[name].solved]
         gaps = [(a.value - b.value) / max(1, abs(b.value)) for a, b in pairs]
         steps = [max(a.steps, 1) / max(b.steps, 1) for a, b in pairs]
         seconds = [a.seconds / b.seconds for a, b in pairs]
@@ -92,7 +95,7 @@ def summarize(title, results):
     ]
     table(title, header, map(row, next(iter(results.values()))))
     for problem, result in results.items():
-        if not result[OURS].solved:
+        if not result[ours].solved:
             winners = [name for name in result if result[name].solved]
             print(f"- {problem} is unsolved; solved by {', '.join(winners) or 'none'}")
 
@@ -121,13 +124,14 @@ def draw_profile(results, path):
 
 def small(options):
     chosen = problems(1, 200)[:: 12 if options.quick else 1]
-    results = run_all(chosen, ALL, 1000, 10, options.output / "cutest_small.json")
+    names = (DIRECT,) if options.alone else (*ALL, DIRECT)
+    results = run_all(chosen, names, 1000, 10, options.output / "cutest_small.json")
     summarize(f"CUTEst, n ≤ 200: {len(chosen)} problems, 1,000 steps, 10 s", results)
     draw_profile(results, options.output / "profile.png")
 
 
 def large(options):
     chosen = problems(1001, 5000)[:: 12 if options.quick else 1]
-    names = (OURS, "trust-krylov", "L-BFGS-B")
+    names = (DIRECT,) if options.alone else (OURS, "trust-krylov", "L-BFGS-B")
     results = run_all(chosen, names, 10**6, 4, options.output / "cutest_large.json")
     summarize(f"CUTEst, 1,000 < n ≤ 5,000: {len(chosen)} problems, 4 s", results)

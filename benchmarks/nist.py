@@ -94,7 +94,7 @@ def _solve_all(fit, dtype, names):
                     if name == PEER:
                         x, success, is_strict = _minuit(value_and_grad, x0, args)
                     else:
-                        solution = js.minimize(fun, x0, args=args, solver=SOLVERS[name])
+                        solution = js.minimize(fun, x0, args=args, solver=SOLVERS[name], jit=False)
                         x, success = solution.x, solution.success
                         is_strict = solution.certificate.is_strict
                 verdict = judge(np.asarray(x, float) * units)
@@ -119,6 +119,7 @@ def _row(name, draws):
 def run(options):
     fits = [nist_data.load(options.nist, name) for name in nist_data.MODELS]
     fits, names = fits[:: 6 if options.quick else 1], [*SOLVERS, PEER]
+    names = names[:1] if options.alone else names
     header = ["Solver", "Succeeds at the certified sum", "Successes that are not strict"]
     header += ["Strict, but SciPy improves it", "Not strict, and SciPy improves it"]
     for dtype in MARGINS:
@@ -128,7 +129,7 @@ def run(options):
                 results[name][draw].append(result)
         title = f"NIST, {2 * len(fits)} fits in {dtype}: plain units / {UNIT_DRAWS} random draws"
         table(title, header, (_row(name, results[name]) for name in names))
-        for name in SOLVERS:
+        for name in (name for name in names if name != PEER):
             everything = [result for draw in results[name] for result in draw]
             for heading, holds in {
                 "misses": lambda r: not (r.success and r.is_right),

@@ -58,7 +58,7 @@ def measure(fit, dtype, with_peers=True):
         for number, start in enumerate(fit.starts, 1):
             with jax.enable_x64(dtype == "float64"):
                 inputs = jax.device_put(((start / units).astype(dtype), units, fit.columns))
-                solution = solve(*inputs)
+                solution = js.least_squares(residuals, inputs[0], args=inputs[1:], jit=False)
                 errors = js.uncertainty(residuals, solution.x, args=inputs[1:]).standard_errors
             found = np.asarray(solution.x, float) * units
             is_right, is_improvable = judge(found)
@@ -114,4 +114,4 @@ def run(options):
     fits = [nist_data.load(options.nist, name) for name in nist_data.MODELS]
     for dtype in MARGINS:
         chosen = fits[:: 6 if options.quick else 1]
-        summarize(dtype, [record for fit in chosen for record in measure(fit, dtype)])
+        summarize(dtype, [r for fit in chosen for r in measure(fit, dtype, not options.alone)])

@@ -18,6 +18,7 @@ import jaxsaddle as js
 from benchmarks.harness import timed
 
 OURS = "jaxsaddle"
+DIRECT = "jaxsaddle, `jit=False`"
 SCIPY = ("trust-exact", "trust-krylov", "BFGS", "L-BFGS-B")
 
 
@@ -45,6 +46,16 @@ def _jaxsaddle(fun, goal, x0, args, max_steps, is_late=None):
     objective = nan_when_late if is_late else fun
     solution = js.minimize(objective, x0, args=args, gtol=goal.gtol, max_steps=max_steps)
     return Outcome(solution.x, solution.steps, solution.success)
+
+
+def until(deadline):
+    """A callback that ends one of our solves when the clock reaches the deadline."""
+
+    def stop_when_late(info):
+        if time.perf_counter() > deadline:
+            raise StopIteration
+
+    return stop_when_late
 
 
 def _optax_lbfgs(fun, goal, x0, args, max_steps, is_late=None):
@@ -130,7 +141,7 @@ class Contest:
     """One objective ``fun(x, *args)`` of a flat vector, with everything compiled on first use."""
 
     def __init__(self, fun, args, goal):
-        self.args, self.goal = args, goal
+        self.fun, self.args, self.goal = fun, args, goal
         self.value_and_grad = jax.jit(jax.value_and_grad(fun))
         self.hessian = jax.jit(jax.hessian(fun))
         self.product = jax.jit(
@@ -151,6 +162,12 @@ class Contest:
         return max(first - second, 0)
 
     def solve(self, name, x0, max_steps, seconds=math.inf):
+        if name == DIRECT:
+            limits = {"max_steps": max_steps, "callback": until(time.perf_counter() + seconds)}
+            found = js.minimize(
+                self.fun, x0, args=self.args, gtol=self.goal.gtol, jit=False, **limits
+            )
+            return Outcome(found.x, found.steps, found.success)
         if name in SCIPY:
             return self._scipy(
                 name, np.asarray(x0, float), max_steps, time.perf_counter() + seconds
@@ -159,7 +176,7 @@ class Contest:
 
     def solve_by_clock(self, name, x0, max_steps, seconds):
         """The outcome and its time. The host reads a clock at each step, or evaluation of ours."""
-        if name in SCIPY:
+        if name not in JAX:
             return timed(self.solve, name, x0, max_steps, seconds)
         self._deadline = -math.inf
         jax.block_until_ready(self._clocked[name](x0, self.args, max_steps))  # This compiles it.
@@ -168,7 +185,7 @@ class Contest:
 
     def solve_within(self, name, x0, max_steps, seconds):
         """The same for cheap steps, which a clock would slow: it reruns with ever more of them."""
-        steps = max_steps if name in SCIPY else 8
+        steps = 8 if name in JAX else max_steps
         while True:
             outcome, elapsed = timed(self.solve, name, x0, steps, seconds)
             ended = outcome.claims_success or (name == OURS and outcome.steps < steps)

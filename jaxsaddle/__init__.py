@@ -6,6 +6,7 @@ from jaxsaddle._api._certify import certify
 from jaxsaddle._api._hessian import hessian
 from jaxsaddle._api._least_squares import least_squares
 from jaxsaddle._api._minimize import minimize
+from jaxsaddle._api._scipy_method import scipy_method
 from jaxsaddle._api._uncertainty import uncertainty
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._moved import register_old_paths
@@ -53,6 +54,7 @@ __all__ = [
     "problems",
     "scale_by_laplacian_smoothing",
     "scale_by_pt_inverse",
+    "scipy_method",
     "theory",
     "uncertainty",
 ]

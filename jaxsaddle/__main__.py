@@ -4,39 +4,22 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
 
 import jaxsaddle as js
 
 GTOL = 1e-6
-MAX_STEPS = 1000
-STARTS = 32
+STARTS = 8
 
 
-def plain_lbfgs(problem: js.problems.Problem) -> tuple[Any, jax.Array]:
-    """Where ``optax.lbfgs`` stops with a test on the gradient alone, and the value there."""
-
-    def loss(x: Any) -> jax.Array:
-        return problem.fun(x, *problem.args)
-
-    def proceed(carry: tuple) -> jax.Array:
-        x, state = carry
-        steep = optax.tree.norm(jax.grad(loss)(x)) > GTOL
-        return steep & (optax.tree.get(state, "count") < MAX_STEPS)
-
-    def step(carry: tuple) -> tuple:
-        x, state = carry
-        value, grad = jax.value_and_grad(loss)(x)
-        updates, state = lbfgs.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        return optax.apply_updates(x, updates), state
-
-    @jax.jit
-    def run(x0: Any) -> tuple[Any, jax.Array]:
-        x, _ = jax.lax.while_loop(proceed, step, (x0, lbfgs.init(x0)))
-        return x, loss(x)
-
-    lbfgs = optax.lbfgs()
-    return run(problem.x0)
+def plain_lbfgs(problem: js.problems.Problem) -> tuple[Any, float]:
+    """Where SciPy's L-BFGS-B stops with a test on the gradient alone, and the value there."""
+    start, unflatten = ravel_pytree(jax.device_get(problem.x0))
+    loss = jax.jit(jax.value_and_grad(lambda x: problem.fun(unflatten(x), *problem.args)))
+    options = {"gtol": GTOL / len(start), "ftol": 0}
+    result = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+    return unflatten(result.x), result.fun
 
 
 def compare(title: str, problem: js.problems.Problem) -> None:
@@ -47,18 +30,18 @@ def compare(title: str, problem: js.problems.Problem) -> None:
     verdict = "a saddle" if certificate.is_saddle else "not a saddle"
     print(
         f"{title}\n"
-        f"  optax.lbfgs stops at {value:12.6f}  gradient norm {certificate.grad_norm:.0e}\n"
+        f"  L-BFGS-B stops at    {value:12.6f}  gradient norm {certificate.grad_norm:.0e}\n"
         f"  certify says         {verdict:>12}  lowest curvature {certificate.min_eigenvalue:.3f}\n"
         f"  minimize ends at     {solution.value:12.6f}  {js.Status(int(solution.status)).name}, "
         f"steps {solution.steps}, escapes {solution.escapes}"
     )
 
 
-def best_of_batch(problem: js.problems.Problem, random: np.random.Generator) -> None:
+def best_of_several(problem: js.problems.Problem, random: np.random.Generator) -> None:
     starts = random.normal(problem.x0, 0.3, (STARTS, *problem.x0.shape))
-    solutions = jax.vmap(lambda x0: js.minimize(problem.fun, x0, args=problem.args))(starts)
-    best = solutions.value.min(where=solutions.success, initial=np.inf)
-    print(f"  best of {STARTS} starts is {best:12.6f}  the cluster has four local minima")
+    solutions = [js.minimize(problem.fun, x0, args=problem.args) for x0 in starts]
+    best = min(float(solution.value) for solution in solutions if solution.success)
+    print(f"  best of {STARTS} starts is  {best:12.6f}  the cluster has four local minima")
 
 
 def main() -> None:
@@ -68,7 +51,7 @@ def main() -> None:
     with jax.enable_x64(True):
         cluster, product = js.problems.lennard_jones(7), js.problems.factorization(matrix, 2)
         compare("Seven Lennard-Jones atoms, from a flat hexagon", cluster)
-        best_of_batch(cluster, random)
+        best_of_several(cluster, random)
         print(f"  the known minimum is {cluster.minimum:12.6f}\n")
         compare("A 15 × 10 matrix at rank 2, from zero", product)
         print(f"  the known minimum is {product.minimum:12.6f}")

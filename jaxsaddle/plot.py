@@ -81,7 +81,7 @@ def paths(
     margin = 0.25 * (np.ptp(points, axis=0).max() or 1)
     limits = bounds or zip(points.min(axis=0) - margin, points.max(axis=0) + margin, strict=True)
     grid = np.stack(np.meshgrid(*(np.linspace(low, high, 150) for low, high in limits)), axis=-1)
-    arguments = as_arguments(args)
+    arguments = as_arguments(args, fun)
     start = jnp.asarray(points[0])
     limit = box_of(from_pairs(box, start), start)
     inside = grid if limit is None else np.clip(grid, *limit)

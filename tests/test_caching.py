@@ -87,7 +87,7 @@ def in_a_sparse_matrix():
         in_a_sparse_matrix,
     ],
 )
-def test_a_change_between_two_solves_is_seen(build):
+def test_a_change_between_two_solves_is_seen(build, dtype):
     fun, args, change = build()
     for target in (1.0, 5.0):
         change(np.array([target]))
@@ -124,6 +124,81 @@ def test_functions_that_differ_only_in_a_custom_rule():
     assert [js.hessian(with_slope(factor), 1.0).item() for factor in (2.0, 7.0)] == [2, 7]
 
 
+def test_a_corrected_rule_reaches_the_derivative_of_a_solve(float32):
+    def slope(factor):
+        double = jax.custom_jvp(lambda a: 2 * a)
+        double.defjvps(lambda tangent, *_: factor * tangent)
+        return jax.grad(lambda a: js.minimize(lambda x: (x - double(a)) ** 2, 0.0).x)(1.0)
+
+    assert [slope(7.0), slope(2.0)] == [7, 2]
+
+
+def test_callbacks_that_are_equal_but_act_differently():
+    @dataclasses.dataclass(frozen=True)
+    class Frozen:
+        name: str
+
+        def __call__(self):
+            return np.float64(self.factor)
+
+    class Equal:
+        __call__ = Frozen.__call__
+
+        def __init__(self, name):
+            pass
+
+        def __eq__(self, other):
+            return True
+
+        def __hash__(self):
+            return 0
+
+    def curvature(kind, factor):
+        callback, like = kind("same"), jax.ShapeDtypeStruct((), float)
+        object.__setattr__(callback, "factor", factor)
+        return js.hessian(lambda x: jax.pure_callback(callback, like) * x**2, 1.0).item()
+
+    for kind in (Frozen, Equal):
+        assert [curvature(kind, factor) for factor in (1.0, 3.0)] == [2, 6]
+
+
+def inside_an_inner_jit():
+    target = np.zeros(1)
+    return lambda x: jax.jit(lambda x: misfit(x, target))(x), lambda new: target.fill(new)
+
+
+def in_an_array_of_no_dimensions():
+    target = np.zeros(())
+    return lambda x: misfit(x, target), target.fill
+
+
+def inside_a_loop():
+    target = np.zeros(())
+    return lambda x: jax.lax.fori_loop(0, 1, lambda *_: misfit(x, target), 0.0), target.fill
+
+
+def in_a_backward_rule():
+    model, square = Model(0.0), jax.custom_vjp(lambda x: x**2)
+    square.defvjp(lambda x: (square(x), x), lambda x, bar: (2 * bar * (x - model.target),))
+    return square, lambda new: setattr(model, "target", new)
+
+
+@pytest.mark.parametrize(
+    "build", [inside_an_inner_jit, in_an_array_of_no_dimensions, inside_a_loop, in_a_backward_rule]
+)
+def test_a_hidden_change_is_seen_as_jax_grad_sees_it(build, dtype):
+    """The second function repeats the first one's program, whose objects have since changed."""
+    (first, change_first), (second, change_second) = build(), build()
+    for fun, change, target, solver in [
+        (first, change_first, 1.0, js.NCN()),
+        (first, change_first, 5.0, js.NCN()),
+        (second, change_second, 1.0, js.PGD(0.1)),
+    ]:
+        change(target)
+        assert js.minimize(fun, 0.0, max_steps=0).grad == jax.grad(fun)(0.0) == -2 * target
+        assert solver.init(fun, 0.0).grad == -2 * target
+
+
 def test_functions_that_differ_only_inside_a_loop_or_a_callback():
     def in_loop(factor):
         return lambda x: jax.lax.scan(lambda total, _: (total + factor * x**2, 0), 0.0, length=2)[0]
@@ -145,14 +220,14 @@ def test_one_compilation_for_new_lambdas():
                 lambda x, data=data: misfit(jax.nn.softplus(x), jax.nn.relu(data)), 0.0
             )
             assert jax.nn.softplus(solution.x) == pytest.approx(size)
-    assert len(seen) == 1
+    assert sorted(seen) == ["hessian", "value_and_grad"]
 
 
 def test_one_compilation_for_any_kind_of_number():
     with compilations() as seen:
         for target in (1.0, 2, np.float64(3)):
             assert js.minimize(lambda x, c: (x - c) ** 2 + 0.125, 0, args=target).x == target
-    assert len(seen) == 1
+    assert sorted(seen) == ["hessian", "value_and_grad"]
 
 
 @pytest.mark.parametrize(
@@ -164,17 +239,21 @@ def test_one_compilation_for_any_kind_of_number():
     ],
     ids=["default", "PGD", "NCN.published"],
 )
-def test_one_compilation_for_new_numbers(build):
-    keys = [None, 1, jax.random.key(2), jax.random.PRNGKey(3)]
+@pytest.mark.parametrize("jit", [False, True])
+def test_one_compilation_for_new_numbers(build, jit):
+    seen_first, keys = 0, [None, 1, jax.random.key(2), jax.random.PRNGKey(3)]
     with compilations() as seen:
         for k in range(10):
             tolerances = {"gtol": 1e-8 * k, "ctol": k, "max_steps": 900 + k} if k else {}
             x0 = [[k, 1], np.array([k, 1.0]), jnp.array([k, 1.0])][k % 3]
-            js.minimize(well, x0, args=1.0 + k, key=keys[k % 4], solver=build(k), **tolerances)
-    assert len(seen) <= 1  # Another test may have compiled it.
+            settings = {"key": keys[k % 4], "solver": build(k), "jit": jit} | tolerances
+            js.minimize(well, x0, args=1.0 + k, **settings)
+            seen_first = seen_first if k else len(seen)
+    assert len(seen) == seen_first <= (1 if jit else 3)
 
 
-def test_a_thousand_solves_keep_nothing_alive():
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_thousand_solves_keep_nothing_alive(jit):
     def census():
         gc.collect()
         return len(jax.live_arrays()), len(gc.get_objects())
@@ -182,7 +261,7 @@ def test_a_thousand_solves_keep_nothing_alive():
     def solve(count):
         for target in range(count):
             model = Model(jnp.full(1, float(target)))
-            js.minimize(model.loss, 0.0)
+            js.minimize(model.loss, 0.0, jit=jit)
         return weakref.ref(model), weakref.ref(model.target)
 
     solve(10)
@@ -196,17 +275,17 @@ def test_a_thousand_solves_keep_nothing_alive():
 SOLVE_AND_LOG = """
 import jax, jaxsaddle as js
 jax.config.update("jax_log_compiles", True)
-print(float(js.minimize(lambda x, a: (x - a) ** 2, 0.0, args={target}).x))
+print(float(js.minimize(lambda x, a: (x - a) ** 2, 0.0, args={target}, jit=True).x))
 """
 
 
 def test_a_second_process_uses_the_persistent_cache(tmp_path):
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",  # Tests compile with less effort.
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
     }
     for target, is_cached in ((2.0, False), (3.0, True)):
         command = [sys.executable, "-c", SOLVE_AND_LOG.format(target=target)]
         run = subprocess.run(command, env=os.environ | cache, capture_output=True, text=True)
         assert float(run.stdout) == pytest.approx(target)
-        assert ("cache hit for 'jit_jaxsaddle'" in run.stderr) == is_cached
+        assert ("cache hit for 'jit_jaxsaddle_run'" in run.stderr) == is_cached

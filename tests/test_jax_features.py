@@ -94,7 +94,9 @@ def on_each_shard(function, *arguments):
     )
 
 
-@pytest.mark.parametrize("name", ["QuasiNCN", "NCN", "KrylovNCN", "NCN.published", "PGD", "momentum"])
+@pytest.mark.parametrize(
+    "name", ["QuasiNCN", "NCN", "KrylovNCN", "NCN.published", "PGD", "momentum"]
+)
 def test_a_solve_inside_shard_map(name):
     solver = SOLVERS.get(name, optax.sgd(0.02, 0.5))  # optax's line searches fail in shard_map.
 

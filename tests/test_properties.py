@@ -65,6 +65,6 @@ def test_a_pytree_and_its_flat_vector_reach_the_same_value(solver, shapes, probl
     start, args = problem
     pieces = np.split(start, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])
     tree = tuple(map(np.reshape, pieces, shapes))
-    as_tree = js.minimize(joined, tree, args=args, solver=solver)
-    as_vector = js.minimize(quartic, flat(tree), args=args, solver=solver)
+    as_tree = js.minimize(joined, tree, args=args, solver=solver, jit=False)
+    as_vector = js.minimize(quartic, flat(tree), args=args, solver=solver, jit=False)
     assert as_tree.value / args[2] == pytest.approx(float(as_vector.value / args[2]), abs=1e-9)

@@ -113,7 +113,7 @@ def test_a_closed_over_series_gets_a_remedy_that_works():
 
 @pytest.mark.parametrize(
     ("keyword", "ours"),
-    [("method", "solver="), ("tol", "gtol="), ("options", "max_steps="), ("jac", "Leave it out")],
+    [("method", "solver="), ("tol", "gtol="), ("options", "max_steps="), ("hess", "Leave it out")],
 )
 def test_scipy_keywords_get_our_spelling(keyword, ours):
     with pytest.raises(TypeError, match=f"`{keyword}`.*{ours}"):

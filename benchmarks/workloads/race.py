@@ -15,6 +15,7 @@ from benchmarks.workloads.jobs import JOBS, network
 
 PEERS = ("L-BFGS-B", "optax.lbfgs", "optimistix BFGS", "optimistix L-BFGS")
 MARGINS = {"float32": 1e-5, "float64": 1e-9}  # Of our value, for a peer to count as low.
+UNDER_JIT = "jaxsaddle under jit"
 MAX_STEPS = 5000
 NETWORK_SECONDS = 10
 
@@ -42,6 +43,12 @@ def _ours(make, dtype):
     return Run(*times, float(solution.value), js.Status(int(solution.status)).name)
 
 
+def _ours_under_jit(make, dtype):
+    fun, x0, args = _build(make, dtype)
+    solve = functools.partial(Contest(fun, args, Goal(gtol=None)).solve, OURS, x0, MAX_STEPS)
+    return Run(*_first_and_warm(solve)[1:], math.nan, "")
+
+
 def _peer(name, make, dtype, target):
     fun, x0, args = _build(make, dtype)
     contest = Contest(fun, args, Goal(gtol=0, value=target))
@@ -50,10 +57,13 @@ def _peer(name, make, dtype, target):
     return Run(*times, value, "as low" if outcome.claims_success else "higher")
 
 
-def _race(make, dtype):
-    ours = in_new_process(_ours, make, dtype)
-    target = ours.value + MARGINS[dtype] * abs(ours.value)
-    return {OURS: ours} | {name: in_new_process(_peer, name, make, dtype, target) for name in PEERS}
+def _race(make, dtype, is_whole):
+    """Unless it ``is_whole``, only those that the first call is compared with."""
+    runs = {OURS: in_new_process(_ours, make, dtype)}
+    target = runs[OURS].value + MARGINS[dtype] * abs(runs[OURS].value)
+    for name in PEERS if is_whole else PEERS[:2]:
+        runs[name] = in_new_process(_peer, name, make, dtype, target)
+    return runs | ({UNDER_JIT: in_new_process(_ours_under_jit, make, dtype)} if is_whole else {})
 
 
 def _network_losses(dtype):
@@ -67,30 +77,50 @@ def _network_losses(dtype):
     return cells
 
 
-def _row(job, runs):
-    def times(run):
-        if run.ending == "higher":
-            return f"{duration(run.first)} / ends {run.value - ours.value:.1g} higher"
-        return f"{duration(run.first)} / {duration(run.warm)}"
+def _first_calls(runs):
+    ours, scipy = runs[OURS], runs["L-BFGS-B"]
+    by_scipy = ours.first / scipy.first if scipy.ending == "as low" else math.nan
+    return ours.first, ours.first / runs["optax.lbfgs"].first, by_scipy
 
-    ours = runs[OURS]
-    fastest = min((run.warm for run in runs.values() if run.ending == "as low"), default=math.inf)
-    return [
-        job,
-        f"{ours.value:.7g}, {ours.ending}",
-        *map(times, runs.values()),
-        f"{ours.first / runs['optax.lbfgs'].first:.1f}",
-        f"{ours.warm / fastest:.2g}" if fastest < math.inf else "",
-    ]
+
+def _compiled(runs):
+    ours = runs[UNDER_JIT]
+    fastest = min((run.warm for run in runs.values() if run.ending == "as low"), default=math.nan)
+    return ours.first / runs["optax.lbfgs"].first, ours.warm, ours.warm / fastest
+
+
+def _report(title, header, figures):
+    """With a last row of geometric means. A blank is a peer that ends higher."""
+    means = np.exp(np.nanmean(np.log(list(figures.values())), axis=0))
+    rows = (
+        [job, *("" if math.isnan(figure) else f"{figure:.3g}" for figure in row)]
+        for job, row in (figures | {"Geometric mean": means}).items()
+    )
+    table(title, ["Job", *header], rows)
+
+
+def _run(options, is_whole):
+    for dtype in MARGINS:
+        jobs = [*JOBS][:: 4 if options.quick else 1]
+        results = {job: _race(JOBS[job], dtype, is_whole) for job in jobs}
+        (options.output / f"workloads_{dtype}.json").write_text(json.dumps(results))
+        figures = {f"{job}, {r[OURS].ending}": _first_calls(r) for job, r in results.items()}
+        header = ["Seconds", "÷ optax.lbfgs", "÷ L-BFGS-B"]
+        _report(f"The first direct call, in {dtype}", header, figures)
+        if is_whole:
+            header = ["First call ÷ optax.lbfgs", "Warm seconds", "÷ the fastest peer"]
+            figures = {job: _compiled(runs) for job, runs in results.items()}
+            _report(f"Under `jit`, in {dtype}", header, figures)
+
+
+def first_calls(options):
+    _run(options, is_whole=False)
 
 
 def run(options):
-    header = ["Job", "Our value", OURS, *PEERS, "First call ÷ optax's", "Warm ÷ the fastest peer"]
-    for dtype in MARGINS:
-        jobs = [*JOBS][:: 4 if options.quick else 1]
-        results = {job: _race(JOBS[job], dtype) for job in jobs}
-        (options.output / f"workloads_{dtype}.json").write_text(json.dumps(results))
-        title = f"Real jobs in {dtype}: first call / warm"
-        table(title, header, (_row(job, runs) for job, runs in results.items()))
+    _run(options, is_whole=True)
+
+
+def network_losses(options):
     rows = ([dtype, *in_new_process(_network_losses, dtype)] for dtype in MARGINS)
     table(f"The network's loss after {NETWORK_SECONDS} s", ["Precision", OURS, *PEERS], rows)

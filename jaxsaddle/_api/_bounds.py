@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsaddle._engine._checks import known_value
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._objective._box import Box
+from jaxsaddle._objective._call import Call
 from jaxsaddle._tracing._inputs import PyTree, is_variable, variables_of
 
 
@@ -63,13 +65,31 @@ def from_pairs(bounds: Any, x: PyTree) -> Bounds | None:
     return Bounds(*(side.reshape(shape) for side in sides))
 
 
-def from_sides(bounds: Any) -> Bounds | None:
+def from_sides(bounds: Any, x: PyTree) -> Bounds | None:
     """As SciPy's ``least_squares`` reads them: ``(lower, upper)``."""
     if not _is_plain(bounds):
         return _from_object(bounds)
     if len(bounds) != 2:
         raise ValueError("Here `bounds` must be `(lower, upper)`, or `js.Bounds(lower, upper)`.")
+    if sum(map(np.size, jax.tree.leaves(x))) == 2 and _may_be_pairs(bounds):
+        raise ValueError(
+            "`bounds` is ambiguous: it could be a pair for each variable, as in `minimize`, or the "
+            "lower and the upper limits. Write `js.Bounds(lower, upper)`."
+        )
     return Bounds(*bounds)
+
+
+def _may_be_pairs(bounds: Any) -> bool:
+    """Two rows that each make an interval. A tuple is SciPy's sides, unless it fixes everything."""
+    if not all(isinstance(row, tuple | list) and len(row) == 2 for row in bounds):
+        return False
+    if not all(entry is None or known_value(entry) is not None for row in bounds for entry in row):
+        return False
+    (a, b), (c, d) = (
+        (-math.inf if low is None else low, math.inf if high is None else high)
+        for low, high in bounds
+    )
+    return a < b and c < d and b != c and (isinstance(bounds, list) or (a, b) == (c, d))
 
 
 def _from_object(bounds: Any) -> Bounds | None:
@@ -79,6 +99,12 @@ def _from_object(bounds: Any) -> Bounds | None:
         sides = map(np.asarray, (bounds.lb, bounds.ub))
         return Bounds(*(side.reshape(()) if side.size == 1 else side for side in sides))
     raise TypeError(f"`bounds` must be `js.Bounds(lower, upper)`, got {type(bounds).__name__}.")
+
+
+def within(call: Call, bounds: Bounds | None) -> Call:
+    with jax.enable_x64(jax.enable_x64.value or not call.is_traced):
+        box = box_of(bounds, call.x)
+    return call.within(box)
 
 
 @lenient()
@@ -95,8 +121,33 @@ def box_of(bounds: Bounds | None, x: PyTree) -> Box | None:
             and np.any(lower > np.asarray(uppers[name]))
         ):
             raise ValueError(f"`bounds` for {name} has a lower limit above its upper limit.")
-    structure = jax.tree.structure(variables_of(x))
-    return Box(*(jax.tree.unflatten(structure, side.values()) for side in (lowers, uppers)))
+    leaves, structure = jax.tree.flatten(variables_of(x))
+    sides = zip(*map(_rounded_inward, lowers.values(), uppers.values(), leaves), strict=True)
+    return Box(*map(structure.unflatten, sides))
+
+
+def _rounded_inward(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any]:
+    """In the leaf's precision. Limits with no number between them are rounded to the nearest."""
+    info = jnp.finfo(jax.typeof(leaf).dtype)
+    library: Any = np if _is_known(lower) and _is_known(upper) else jnp
+    with np.errstate(all="ignore"):
+        nearest = [library.asarray(limit).astype(info.dtype) for limit in (lower, upper)]
+        if all(limit.dtype == info.dtype for limit in (lower, upper)):
+            return lower, upper
+        shifts = []
+        for limit, rounded, way in zip((lower, upper), nearest, (1, -1), strict=True):
+            if library is jnp:
+                limit, rounded = jax.lax.stop_gradient((limit, rounded))
+            gap = abs(
+                library.nextafter(rounded, library.full_like(rounded, way * np.inf)) - rounded
+            )
+            is_outside = library.isfinite(rounded) & (way * (rounded - library.asarray(limit)) < 0)
+            shifts.append(library.where(is_outside, way * library.maximum(gap, info.tiny), 0))
+        has_room = nearest[0] + shifts[0] <= nearest[1] + shifts[1]
+        low, high = (
+            a + library.where(has_room, b, 0) for a, b in zip(nearest, shifts, strict=True)
+        )
+        return low.astype(info.dtype), high.astype(info.dtype)
 
 
 def _limits(limit: Any, x: PyTree, name: str, default: float) -> Iterator[tuple[str, Any]]:
@@ -132,8 +183,7 @@ def _leaf_limit(limit: Any, leaf: jax.Array, name: str, default: float) -> Any:
         raise ValueError(f"`bounds` for {name} is NaN. For no limit, use inf or `None`.")
     if jnp.iscomplexobj(leaf) and not (_is_known(limit) and np.all(np.asarray(limit) == default)):
         raise ValueError(f"`bounds` cannot limit {name}, which is complex.")
-    with np.errstate(over="ignore"):
-        return limit.astype(jnp.finfo(jax.typeof(leaf).dtype).dtype)
+    return limit
 
 
 def _as_array(limit: Any, default: float) -> Any:

@@ -5,10 +5,9 @@ from typing import Any
 
 import jax
 
-from jaxsaddle._api._bounds import box_of, from_pairs
+from jaxsaddle._api._bounds import from_pairs, within
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._start import point_to_certify
-from jaxsaddle._engine import xp
 from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._model._tolerances import (
@@ -20,6 +19,8 @@ from jaxsaddle._model._tolerances import (
 )
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._numpy_function import derivatives_of
+from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Certificate
 from jaxsaddle._tracing._inputs import PyTree, as_point
 from jaxsaddle._verdict._certificate import certificate_of, split_certificate, with_active
@@ -34,6 +35,7 @@ def certify(
     *,
     args: Any = (),
     bounds: Any = None,
+    jac: Callable[..., Any] | bool | None = None,
     jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
@@ -61,16 +63,17 @@ def certify(
     """
     with lenient():
         settings = key_data(key), requested(gtol, ctol), checked_probe(budget, failure_probability)
-    x = as_point(x, "x")
+    derivatives = derivatives_of(jac)
+    x = as_point(x, "x", in_float64=derivatives is not None)
     bounds = from_pairs(bounds, x)
-    call = Call.of(fun, x, args, has_aux, (settings, bounds))
-    return with_active(call.within(box_of(bounds, call.x)).run(_certify, (), *settings, jit=jit))
+    call = Call.of(fun, x, args, Reading(has_aux), (settings, bounds), derivatives)
+    call = within(call, bounds).as_constants()
+    return with_active(call.run(_certify, (), *settings, jit=jit))
 
 
 def _certify(
     objective: Objective, x: Vector, key: jax.Array, tolerances: Tolerances, probe: Probe
 ) -> Certificate:
-    objective, x, tolerances, probe = xp.stop_gradient((objective, x, tolerances, probe))
     point = point_to_certify(objective, x)
     verdict = examine(objective, point, Request(tolerances, probe, key))
     certificate = certificate_of(objective, point, verdict, tolerances)

@@ -8,6 +8,7 @@ import jax
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._output import Reading
 from jaxsaddle._tracing._inputs import PyTree, as_point
 from jaxsaddle.linalg._vectors import Vector
 
@@ -25,7 +26,7 @@ def hessian(
         >>> js.hessian(lambda x: x[0] ** 2 + 3 * x[0] * x[1], [0, 0]).tolist()
         [[2.0, 3.0], [3.0, 0.0]]
     """
-    return Call.of(fun, as_point(x, "x"), args, has_aux).run(_hessian, ())
+    return Call.of(fun, as_point(x, "x"), args, Reading(has_aux)).run(_hessian, ())
 
 
 def _hessian(objective: Objective, x: Vector) -> jax.Array:

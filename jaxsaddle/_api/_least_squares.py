@@ -11,12 +11,12 @@ from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._engine._checks import require_positive, require_scalar
 from jaxsaddle._engine._keys import Key
-from jaxsaddle._engine._settings import lenient
 from jaxsaddle._model._tolerances import FAILURE_PROBABILITY
-from jaxsaddle._objective._building import mapping_output
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._function import Mode
-from jaxsaddle._objective._misfit import LOSSES, misfit_of
+from jaxsaddle._objective._misfit import LOSSES
+from jaxsaddle._objective._numpy_function import derivatives_of
+from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._levenberg_marquardt import (
@@ -25,7 +25,7 @@ from jaxsaddle._solvers._levenberg_marquardt import (
     fits_in_memory,
 )
 from jaxsaddle._solvers._ncn import NCN
-from jaxsaddle._tracing._inputs import PyTree, as_arguments, as_point
+from jaxsaddle._tracing._inputs import PyTree, as_point
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg._vectors import Scalar
 
@@ -40,6 +40,7 @@ def least_squares(
     solver: Solver | Optimizer | None = None,
     args: Any = (),
     bounds: Any = None,
+    jac: Callable[..., Any] | bool | None = None,
     jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
@@ -64,6 +65,9 @@ def least_squares(
         solver: By default Levenberg-Marquardt, which turns to the true Hessian where the residuals
             stay large. It factors the Jacobian, or uses its products if it is too large.
         bounds: A :class:`Bounds`, or as in SciPy ``(lower, upper)``.
+        jac: For a function that JAX cannot trace: ``jac(x, *args)`` gives the Jacobian, as an
+            array, a sparse matrix or a ``LinearOperator``. With ``True``, ``fun`` returns
+            ``(residuals, jacobian)``.
 
     Example:
         >>> times, counts = jnp.arange(4.0), jnp.array([8.0, 4.0, 2.0, 1.0])
@@ -75,11 +79,6 @@ def least_squares(
         raise ValueError(f"`loss` must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
     require_positive(f_scale=f_scale)
     require_scalar(f_scale=f_scale)
-
-    @lenient()
-    def misfit(residuals: PyTree, f_scale: Scalar) -> Any:
-        return misfit_of(residuals, loss, f_scale)
-
     settings = Settings(
         key,
         gtol,
@@ -93,23 +92,18 @@ def least_squares(
         failure_probability,
         jit,
     )
-    return solve(
-        mapping_output(fun, misfit, has_aux),
-        as_point(x0, "x0"),
-        (f_scale if isinstance(f_scale, jax.Array) else float(f_scale), *as_arguments(args)),
-        has_aux,
-        from_sides(bounds),
-        solver,
-        _default_solver,
-        settings,
-    )
+    reading, derivatives = Reading(has_aux, loss, f_scale), derivatives_of(jac)
+    x0 = as_point(x0, "x0", in_float64=derivatives is not None)
+    bounds = from_sides(bounds, x0)
+    return solve(fun, x0, args, reading, bounds, derivatives, solver, _default_solver, settings)
 
 
 def _default_solver(call: Call) -> Solver:
-    """Without a second derivative, a Jacobian takes a gradient for each residual."""
+    """With only reverse mode to first order, a Jacobian takes a gradient for each residual."""
     mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
-    columns, newton = call.size, newton_for(call, NCN())
-    if fits_in_memory(rows, columns) and (mode is not Mode.DIFFERENCES or rows <= 16 * columns):
+    is_dear = call.is_traced and mode is Mode.DIFFERENCES and rows > 16 * call.size
+    newton = newton_for(call, NCN())
+    if fits_in_memory(rows, call.size) and not is_dear:
         return LevenbergMarquardt(newton)
-    has_products = mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
+    has_products = not call.is_traced or mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
     return KrylovLevenbergMarquardt() if has_products else newton

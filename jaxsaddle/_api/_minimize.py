@@ -1,25 +1,22 @@
 """``minimize``."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 
-from jaxsaddle._api._bounds import from_pairs
-from jaxsaddle._api._solve import Settings, newton_for, solve
+from jaxsaddle._api._solve import Settings, minimized
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._engine._keys import Key
 from jaxsaddle._model._tolerances import (
     FAILURE_PROBABILITY,
 )
+from jaxsaddle._objective._numpy_function import derivatives_of
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._solvers._base import Solver
-from jaxsaddle._solvers._quasi_ncn import QuasiNCN
 from jaxsaddle._tracing._inputs import (
     PyTree,
-    as_point,
 )
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg._vectors import Scalar
@@ -33,6 +30,7 @@ def minimize(
     solver: Solver | Optimizer | None = None,
     args: Any = (),
     bounds: Any = None,
+    jac: Callable[..., Any] | bool | None = None,
     jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
@@ -57,9 +55,13 @@ def minimize(
             numbers come back unchanged, as do booleans, keys and unsigned integers.
         solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By
             default :class:`QuasiNCN` up to 64 variables, and :class:`KrylovNCN` above.
-        args: Further arguments of ``fun``. Anything but a tuple is one argument.
+        args: Further arguments of ``fun``, which gets them as they are. Anything but a tuple is
+            one argument.
         bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.
             ``x0`` is clipped to them, and ``fun`` is never evaluated outside them.
+        jac: For a function that JAX cannot trace, as in SciPy: ``jac(x, *args)`` gives the
+            gradient, or with ``True``, ``fun`` returns ``(value, gradient)``. Both get NumPy arrays
+            in float64, and so does the solution. Curvature comes from differences of gradients.
         jit: ``True`` compiles the whole solve into one program, which takes seconds. ``False``
             takes the same steps on NumPy, and compiles only the derivatives of ``fun``. ``None``
             compiles under a JAX transformation, on an accelerator, for sharded arrays, and once
@@ -88,7 +90,6 @@ def minimize(
         >>> bool(solution.success), int(solution.escapes), round(abs(float(solution.x[0])), 4)
         (True, 1, 1.0)
     """
-    x0 = as_point(x0, "x0")
     settings = Settings(
         key,
         gtol,
@@ -102,5 +103,4 @@ def minimize(
         failure_probability,
         jit,
     )
-    default = functools.partial(newton_for, dense=QuasiNCN())
-    return solve(fun, x0, args, has_aux, from_pairs(bounds, x0), solver, default, settings)
+    return minimized(fun, x0, args, has_aux, bounds, derivatives_of(jac), solver, settings)

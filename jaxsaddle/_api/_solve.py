@@ -10,17 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._api._bounds import Bounds, box_of
+from jaxsaddle._api._bounds import Bounds, from_pairs, within
 from jaxsaddle._driver._interrupt import interruptible
 from jaxsaddle._driver._loop import Driver
 from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
 from jaxsaddle._driver._start import point_to_start
 from jaxsaddle._engine import either, xp
 from jaxsaddle._engine._checks import known_value, require_non_negative, require_scalar
+from jaxsaddle._engine._jaxprs import is_tracing
 from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._implicit._derivatives import as_minimum
 from jaxsaddle._model._tolerances import (
+    FAILURE_PROBABILITY,
     Probe,
     Tolerances,
     checked_probe,
@@ -29,13 +31,18 @@ from jaxsaddle._model._tolerances import (
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._misfit import first_non_finite
+from jaxsaddle._objective._numpy_function import Derivatives
+from jaxsaddle._objective._objective import LARGEST_DENSE_DEFAULT
+from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._optax import OptaxSolver
+from jaxsaddle._solvers._quasi_ncn import QuasiNCN
 from jaxsaddle._tracing._inputs import (
     PyTree,
     Static,
+    as_point,
     is_number,
     with_variables,
 )
@@ -44,35 +51,49 @@ from jaxsaddle._verdict._certificate import split_certificate, with_active
 from jaxsaddle._verdict._rule import Request
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
-_LARGEST_DENSE_DEFAULT = 64
-
 
 class Settings(NamedTuple):
     """As the user gave them."""
 
-    key: Key | None
-    gtol: Scalar | None
-    ctol: Scalar | None
-    max_steps: int | jax.Array | None
-    escape: bool
-    history: bool | str
-    callback: Callable[[StepInfo], Any] | None
-    progress: bool
-    budget: int | None
-    failure_probability: Scalar
-    jit: bool | None
+    key: Key | None = None
+    gtol: Scalar | None = None
+    ctol: Scalar | None = None
+    max_steps: int | jax.Array | None = None
+    escape: bool = True
+    history: bool | str = False
+    callback: Callable[[StepInfo], Any] | None = None
+    progress: bool = False
+    budget: int | None = None
+    failure_probability: Scalar = FAILURE_PROBABILITY
+    jit: bool | None = None
 
 
 def newton_for(call: Call, dense: Solver) -> Solver:
-    return dense if call.size <= _LARGEST_DENSE_DEFAULT else KrylovNCN()
+    return dense if call.size <= LARGEST_DENSE_DEFAULT else KrylovNCN()
+
+
+def minimized(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    has_aux: bool,
+    bounds: Any,
+    derivatives: Derivatives | None,
+    solver: Solver | Optimizer | None,
+    settings: Settings,
+) -> Solution:
+    x0 = as_point(x0, "x0", in_float64=derivatives is not None)
+    default, bounds = functools.partial(newton_for, dense=QuasiNCN()), from_pairs(bounds, x0)
+    return solve(fun, x0, args, Reading(has_aux), bounds, derivatives, solver, default, settings)
 
 
 def solve(
     fun: Callable[..., Any],
     x0: PyTree,
     args: Any,
-    has_aux: bool,
+    reading: Reading,
     bounds: Bounds | None,
+    derivatives: Derivatives | None,
     solver: Solver | Optimizer | None,
     default_solver: Callable[[Call], Solver],
     settings: Settings,
@@ -84,28 +105,53 @@ def solve(
     with lenient():
         words, tolerances = key_data(key), requested(gtol, ctol)
         probe = checked_probe(settings.budget, settings.failure_probability)
-    call = Call.of(fun, x0, args, has_aux, (solver, words, tolerances, max_steps, probe, bounds))
-    call, solver = call.within(box_of(bounds, call.x)), solver or default_solver(call)
+    if derivatives is not None and isinstance(solver, OptaxSolver):
+        raise TypeError("An optax `solver` needs a `fun` that JAX can trace, and takes no `jac`.")
+    given = solver, words, tolerances, max_steps, probe, bounds
+    call = within(Call.of(fun, x0, args, reading, given, derivatives), bounds)
+    solver = solver or default_solver(call)
 
     max_steps = solver._default_max_steps if max_steps is None else max_steps
     rows = _history_rows(history, max_steps)
     watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     with lenient():
         traced = solver, words, tolerances, _as_step_count(max_steps), probe
-    run = functools.partial(call.run, _solve, (has_aux, escape, watch), *traced, jit=settings.jit)
+    fixed = call.as_constants()
+    run = functools.partial(fixed.run, _solve, (escape, watch), *traced, jit=settings.jit)
     solution = interruptible(run) if watch.reaches_host else run()
+    call = call._replace(x=with_variables(call.x, solution.x))
+    x, value, aux = solution.x, solution.value, None
+    if reading.has_aux or is_tracing():  # Apart, so that every derivative shares one solve.
+        assert solution.diagnosis is not None
+        certificate = solution.certificate
+        standing = certificate.is_strict, solution.success, solution.diagnosis.finding
+        ending = value, standing, certificate.active
+        x, value, aux = call.run(_differentiable, (reading.has_aux,), *ending)
     return dataclasses.replace(
         solution,
-        x=with_variables(call.x, solution.x),
+        x=with_variables(call.x, x),
+        value=value,
         certificate=with_active(solution.certificate),
-        aux=solution.aux and solution.aux.unpack(),
+        aux=aux and aux.unpack(),
     )
+
+
+def _differentiable(
+    objective: Objective,
+    x: Vector,
+    has_aux: bool,
+    value: jax.Array,
+    standing: tuple,
+    active: Vector | None,
+) -> tuple:
+    layout = objective.traits.layout
+    x, value = as_minimum(objective, x, value, standing, layout.join(active))
+    return layout.split(x), value, objective.function.aux(x) if has_aux else None
 
 
 def _solve(
     objective: Objective,
     x0: Vector,
-    has_aux: bool,
     escape: bool,
     watch: Watch,
     solver: Solver,
@@ -114,27 +160,21 @@ def _solve(
     max_steps: jax.Array,
     probe: Probe,
 ) -> Solution:
-    fixed, x0, solver, tolerances, probe = xp.stop_gradient(
-        (objective, x0, solver, tolerances, probe)
-    )
     layout = objective.traits.layout
     solver = solver._for_layout(layout)
     request = Request(solver._tolerances(tolerances), probe, key, solver._dense_size, not escape)
-    start = point_to_start(fixed, x0)
+    start = point_to_start(objective, x0)
     with contextlib.closing(Monitor(watch, layout)) as monitor:
-        solution = Driver(fixed, solver, start, request, max_steps, escape, monitor).solve()
+        solution = Driver(objective, solver, start, request, max_steps, escape, monitor).solve()
     assert solution.diagnosis is not None
-    x, value = as_minimum(objective, solution)
     return dataclasses.replace(
         solution,
-        x=layout.split(x),
-        value=value,
+        x=layout.split(solution.x),
         grad=layout.split(solution.grad),
-        aux=objective.function.aux(x) if has_aux else None,
         certificate=split_certificate(layout, solution.certificate),
         diagnosis=solution.diagnosis._replace(
             suspects=layout.split(solution.diagnosis.suspects),
-            non_finite_residuals=_non_finite_residuals(fixed, solution),
+            non_finite_residuals=_non_finite_residuals(objective, solution),
         ),
     )
 

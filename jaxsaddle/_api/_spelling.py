@@ -1,6 +1,7 @@
 """Errors that give our spelling of SciPy's arguments."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -8,6 +9,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _AUTODIFF = "Leave it out, since JAX differentiates `fun`. `jax.custom_vjp` can supply a gradient."
+_GIVEN = " `js.scipy_method` takes it for a function in NumPy."
 _TO_ROUNDING = "Leave it out to solve as far as rounding allows, or use `gtol=`."
 _REMEDIES = {
     "method": "Use `solver=`, such as `js.NCN()` or `optax.lbfgs()`, or leave it out.",
@@ -21,19 +23,21 @@ _REMEDIES = {
     "sigma": "Divide the residuals by it, and see `uncertainty`'s `absolute_sigma`.",
     "maxiter": "Use `max_steps=`.",
     "jac": _AUTODIFF,
-    "hess": _AUTODIFF,
-    "hessp": _AUTODIFF,
+    "hess": _AUTODIFF + _GIVEN,
+    "hessp": _AUTODIFF + _GIVEN,
     "constraints": "Use `bounds=`, change variables, or add a penalty to `fun`.",
 }
 
 
 def naming_our_spelling(function: Callable[P, T]) -> Callable[P, T]:
+    foreign = _REMEDIES.keys() - inspect.signature(function).parameters.keys()
+
     @functools.wraps(function)
     def checked(*positional: P.args, **keywords: P.kwargs) -> T:
         name = function.__name__
         if len(positional) > 2:
             raise TypeError(f"`{name}` takes only two arguments by position. Write `args=...`.")
-        for keyword in keywords.keys() & _REMEDIES.keys():
+        for keyword in keywords.keys() & foreign:
             raise TypeError(f"`{name}` has no argument `{keyword}`. {_REMEDIES[keyword]}")
         return function(*positional, **keywords)
 

@@ -4,20 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxsaddle._api._bounds import box_of, from_pairs, from_sides
+from jaxsaddle._api._bounds import from_pairs, from_sides, within
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._start import point_to_certify
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._engine._checks import MAX_HESSIAN_BYTES, require_memory
-from jaxsaddle._engine._settings import lenient
 from jaxsaddle._implicit._inverse_hessian import flat_curvature
 from jaxsaddle._model._scales import balanced_hessian, flattened, lift_of
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._objective._building import mapping_output
 from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._misfit import misfit_of
+from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._uncertainty import Uncertainty
-from jaxsaddle._tracing._inputs import PyTree, as_arguments, as_point, is_array
+from jaxsaddle._tracing._inputs import PyTree, as_point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._covariance import covariance_of
 from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
@@ -59,21 +57,15 @@ def uncertainty(
         parameter  value  error
         x['mean']   3.00   1.08
     """
-
-    @lenient()
-    def value_or_misfit(output: Any, _: None) -> Any:
-        return output if is_array(output) and output.ndim == 0 else misfit_of(output)
-
-    fun = mapping_output(fun, value_or_misfit, has_aux)
-    call = Call.of(fun, as_point(x, "x"), (None, *as_arguments(args)), has_aux)
+    call = Call.of(fun, as_point(x, "x"), args, Reading(has_aux, "linear", may_be_scalar=True))
     rows, columns = call.objective.traits.residual_count, call.size
     if 0 < rows <= columns and not absolute_sigma:
         raise ValueError(
             f"{rows} residuals are too few to estimate the noise beside {columns} parameters. "
             "Divide them by their known standard deviations, and pass `absolute_sigma=True`."
         )
-    box = box_of(from_sides(bounds) if rows else from_pairs(bounds, call.x), call.x)
-    return call.within(box).run(_uncertainty, (bool(absolute_sigma),))
+    bounds = (from_sides if rows else from_pairs)(bounds, call.x)
+    return within(call, bounds).run(_uncertainty, (bool(absolute_sigma),))
 
 
 def _uncertainty(objective: Objective, x: Vector, absolute_sigma: bool) -> Uncertainty:

@@ -31,7 +31,8 @@ def interruptible(solve: Callable[[], Solution]) -> Solution:
         solution = solve()
         # Python handles signals only while it runs, so it must not block.
         steps: Any = solution.steps
-        while not (isinstance(steps, jax.core.Tracer) or steps.is_ready()):
+        is_running = isinstance(steps, jax.Array) and not isinstance(steps, jax.core.Tracer)
+        while is_running and not steps.is_ready():
             time.sleep(1e-3)
         if INTERRUPTED.is_set():
             raise KeyboardInterrupt

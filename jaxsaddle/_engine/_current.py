@@ -1,7 +1,7 @@
-"""The engine in use, which belongs to the thread or task, and the operations of both."""
+"""The engine in use, which belongs to the thread, and the operations of both."""
 
 import contextlib
-import contextvars
+import threading
 import types
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
@@ -18,43 +18,40 @@ Array: TypeAlias = jax.Array  # Or NumPy's array or scalar, which is used in the
 
 
 def _engine(library: types.ModuleType, *own: types.ModuleType) -> dict[str, Any]:
-    """The library's names, replaced by the public ones of our ``own`` modules."""
-    names = dict(vars(library))
+    """The names that both libraries have, and those of our ``own`` modules."""
+    shared = (name for name in vars(jnp).keys() & vars(np).keys() if not name.startswith("_"))
+    names = {name: getattr(library, name) for name in shared}
     for module in own:
         names |= {name: getattr(module, name) for name in module.__all__}
-    return names
+    return names | {"engine": library}
 
 
 _JAX = _engine(jnp, _jax_arrays, _jax_control)
 _NUMPY = _engine(np, _numpy_arrays, _numpy_control)
-_ENGINE = contextvars.ContextVar("engine", default=_JAX)
-_current = _ENGINE.get
 
 
-class _Namespace:
+class _Namespace(threading.local):
     """``jax.numpy`` or ``numpy``, with the additions in ``_jax_arrays`` and ``_jax_control``."""
 
-    def __getattribute__(self, name: str) -> Any:
-        try:
-            return _current()[name]
-        except KeyError:
-            return object.__getattribute__(self, name)
+    def __init__(self) -> None:
+        vars(self).update(_JAX)
 
 
 xp: Any = _Namespace()
 
 
 def is_on_numpy() -> bool:
-    return _current() is _NUMPY
+    return xp.engine is np
 
 
 @contextlib.contextmanager
 def _using(engine: dict[str, Any]) -> Iterator[None]:
-    token = _ENGINE.set(engine)
+    before = _NUMPY if is_on_numpy() else _JAX
+    vars(xp).update(engine)
     try:
         yield
     finally:
-        _ENGINE.reset(token)
+        vars(xp).update(before)
 
 
 def on_jax() -> contextlib.AbstractContextManager[None]:
@@ -65,7 +62,7 @@ def on_jax() -> contextlib.AbstractContextManager[None]:
 def on_numpy() -> Iterator[None]:
     """As inside an XLA program, NaN and inf are values like any other."""
     with (
-        _numpy_control.remembering_caller(),
+        _remembering_errors(),
         _using(_NUMPY),
         np.errstate(all="ignore"),
         jax.debug_nans(False),
@@ -75,36 +72,54 @@ def on_numpy() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _remembering_errors() -> Iterator[None]:
+    before, xp.callers_errors = getattr(xp, "callers_errors", None), np.geterr()
+    try:
+        yield
+    finally:
+        xp.callers_errors = before
+
+
+def _call_user(function: Callable[..., T], *arguments: Any) -> T:
+    """From NumPy: the user's code sees neither that engine nor its silenced warnings."""
+    with _using(_JAX), np.errstate(**xp.callers_errors):
+        return function(*arguments)
+
+
+_NUMPY |= {"ask_host": _call_user, "tell_host": _call_user}
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """One of two pytrees of the same shapes and dtypes."""
-    return _current()["select_tree"](condition, if_true, if_false)
+    return xp.select_tree(condition, if_true, if_false)
 
 
 def either(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """``compute() if condition else otherwise``, for arithmetic that XLA does best unbranched."""
-    return _current()["either"](condition, compute, otherwise)
+    return xp.either(condition, compute, otherwise)
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """The same for costly work. A batch computes it only if a member needs it."""
-    return _current()["when"](condition, compute, otherwise)
+    return xp.when(condition, compute, otherwise)
 
 
 def loop(proceed: Callable[[T], Array], advance: Callable[[T], T], first: T) -> T:
     """``lax.while_loop``."""
-    return _current()["loop"](proceed, advance, first)
+    return xp.loop(proceed, advance, first)
 
 
 def repeat(start: Any, stop: Any, advance: Callable[[Array, T], T], first: T) -> T:
     """``lax.fori_loop``."""
-    return _current()["repeat"](start, stop, advance, first)
+    return xp.repeat(start, stop, advance, first)
 
 
 def in_turn(compute: Callable[[], T]) -> T:
     """``compute()``, for loops that carry large arrays, which a batch would copy at every step."""
-    return _current()["in_turn"](compute)
+    return xp.in_turn(compute)
 
 
 def once(tree: T) -> T:
     """``tree``, computed once. XLA would repeat cheap arithmetic in each kernel that uses it."""
-    return _current()["once"](tree)
+    return xp.once(tree)

@@ -69,6 +69,8 @@ def tiled(row: jax.Array, count: int) -> jax.Array:
 
 def with_row(stack: jax.Array, index: Any, row: jax.Array) -> jax.Array:
     """``stack`` with one row replaced. NumPy writes it in place."""
+    if not row.ndim:  # Unlike a slice, this can mix a constant with a number from a mesh.
+        return stack.at[index].set(row, mode="promise_in_bounds", wrap_negative_indices=False)
     return jax.lax.dynamic_update_index_in_dim(stack, row, index, 0)
 
 

@@ -28,6 +28,7 @@ __all__ = [
     "full_like",
     "inner",
     "iscomplexobj",
+    "isfinite",
     "issubdtype",
     "max",
     "maximum",
@@ -69,6 +70,8 @@ def iscomplexobj(array: Any) -> bool:
 
 # NumPy computes far faster on its scalars than on arrays of no dimensions, which `[()]` converts.
 def asarray(value: Any, dtype: Any = None) -> Any:
+    if isinstance(value, np.generic) and (dtype is None or value.dtype == dtype):
+        return value
     return np.asarray(value, dtype)[()]
 
 
@@ -140,8 +143,19 @@ def clip(array: Any, lowest: Any, highest: Any) -> Any:
     return minimum(maximum(array, lowest), highest)
 
 
+def isfinite(array: Any) -> Any:
+    return builtins.abs(array) < math.inf if isinstance(array, np.floating) else np.isfinite(array)
+
+
 def nan_to_num(array: Any, nan: float = 0) -> Any:
-    return array if all(np.isfinite(array)) else np.nan_to_num(array, nan=nan)
+    if isinstance(array, np.floating) and not isfinite(array):
+        largest = finfo(array.dtype).max
+        return type(array)(nan) if array != array else clip(array, -largest, largest)
+    return (
+        array
+        if isinstance(array, np.floating) or all(np.isfinite(array))
+        else np.nan_to_num(array, nan=nan)
+    )
 
 
 def _reduction(operation: np.ufunc) -> Any:

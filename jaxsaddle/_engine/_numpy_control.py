@@ -1,16 +1,13 @@
 """Loops and branches on NumPy, which are Python's own."""
 
 import builtins
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 __all__ = [
-    "ask_host",
     "barrier",
     "either",
     "in_turn",
@@ -21,14 +18,11 @@ __all__ = [
     "select_tree",
     "stop_gradient",
     "switch",
-    "tell_host",
     "when",
     "with_fallback",
 ]
 
 T = TypeVar("T")
-
-_CALLER: contextvars.ContextVar[contextvars.Context] = contextvars.ContextVar("caller")
 
 
 def select_tree(condition: Any, if_true: T, if_false: T) -> T:
@@ -74,20 +68,3 @@ def once(tree: T) -> T:
 
 either = when
 barrier = stop_gradient = once
-
-
-@contextlib.contextmanager
-def remembering_caller() -> Iterator[None]:
-    token = _CALLER.set(contextvars.copy_context())
-    try:
-        yield
-    finally:
-        _CALLER.reset(token)
-
-
-def ask_host(function: Callable[..., T], *arguments: Any) -> T:
-    """The user's code sees neither this engine nor its silenced warnings."""
-    return _CALLER.get().run(function, *arguments)
-
-
-tell_host = ask_host

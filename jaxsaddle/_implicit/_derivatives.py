@@ -17,7 +17,6 @@ from jaxsaddle._objective._differences import differenced
 from jaxsaddle._objective._function import Function, Mode
 from jaxsaddle._objective._modes import in_workable_mode
 from jaxsaddle._results._diagnosis import Finding
-from jaxsaddle._results._solution import Solution
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -26,16 +25,20 @@ Data = dict[int, Any]
 _MOST_FORWARD_INPUTS = 1000
 
 
-def as_minimum(objective: Objective, solution: Solution) -> tuple[Vector, jax.Array]:
-    """``x`` and ``value``, with the derivatives that they have as a minimum of ``objective``."""
+def as_minimum(
+    objective: Objective, x: Vector, value: jax.Array, ending: tuple, active: Vector | None
+) -> tuple[Vector, jax.Array]:
+    """``x`` and ``value``, with the derivatives that they have as a minimum of ``objective``.
+
+    ``ending`` is the solution's ``is_strict``, ``success`` and finding.
+    """
     if is_on_numpy():  # Nothing that runs there is differentiated.
-        return solution.x, solution.value
-    assert solution.diagnosis is not None
-    is_settled = solution.success | (solution.diagnosis.finding == Finding.AT_FLOOR)
-    standing = Standing(solution.certificate.is_strict, is_settled)
+        return x, value
+    is_strict, success, finding = ending
     if objective.box is not None:
-        objective = on_active_set(objective, solution.certificate.active)
-    return _implicit(objective, solution.x, solution.value, standing)
+        objective = on_active_set(objective, active)
+    standing = Standing(is_strict, success | (finding == Finding.AT_FLOOR))
+    return _implicit(objective, x, value, standing)
 
 
 @jax.custom_jvp

@@ -32,6 +32,7 @@ class Mode(enum.Enum):
     REVERSE_ONLY = enum.auto()  # A custom_vjp has no forward mode.
     FORWARD_ONLY = enum.auto()  # A while_loop has no reverse mode.
     DIFFERENCES = enum.auto()  # Only the gradient is known.
+    GIVEN = enum.auto()  # The user gives the Hessian, or its products.
 
 
 class Traits(NamedTuple):

@@ -3,25 +3,23 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-
 from jaxsaddle._engine import Array, tree_map, xp
 from jaxsaddle._tracing._inputs import PyTree, is_array, is_number
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
-def _huber(square: Array) -> Array:
-    return xp.where(square <= 1, square, 2 * xp.sqrt(xp.where(square <= 1, 1, square)) - 1)
+def _huber_root(square: Array) -> Array:
+    return xp.sqrt(xp.where(square <= 1, 1, square))
 
 
-# Each takes a squared residual in units of f_scale, as in SciPy.
-LOSSES: dict[str, Callable[[Array], Array] | None] = {
+# ρ and its slope. Each takes a squared residual in units of f_scale, as in SciPy.
+LOSSES: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]] | None] = {
     "linear": None,
-    "soft_l1": lambda square: 2 * square / (1 + xp.sqrt(1 + square)),
-    "huber": _huber,
-    "cauchy": xp.log1p,
-    "arctan": xp.arctan,
+    "soft_l1": (lambda z: 2 * z / (1 + xp.sqrt(1 + z)), lambda z: xp.rsqrt(1 + z)),
+    "huber": (lambda z: xp.where(z <= 1, z, 2 * _huber_root(z) - 1), lambda z: 1 / _huber_root(z)),
+    "cauchy": (lambda z: xp.log1p(z), lambda z: 1 / (1 + z)),
+    "arctan": (lambda z: xp.arctan(z), lambda z: 1 / (1 + z * z)),
 }
 
 
@@ -48,17 +46,13 @@ def misfit_of(output: PyTree, loss: str = "linear", f_scale: Scalar = 1.0) -> Mi
     entries = tree_map(_as_residual, output)
     if not vectors.dimension(entries):
         raise ValueError("`fun` returned no residuals. Check that the data are not empty.")
-    dtype, rho = vectors.scalar_dtype(entries), LOSSES[loss]
+    dtype, robust = vectors.scalar_dtype(entries), LOSSES[loss]
     squares = tree_map(lambda leaf: (leaf.conj() * leaf).real, vectors.widen(entries))
-    if rho is None:
+    if robust is None:
         return Misfit(vectors.total(squares) / 2, Residuals(entries, None))
-    unit = xp.asarray(f_scale, dtype) ** 2
+    (rho, slope), unit = robust, xp.asarray(f_scale, dtype) ** 2
     squares = vectors.scale(1 / unit, squares)
-
-    def weight(square: Array) -> Array:
-        return xp.sqrt(jax.jvp(rho, (square,), (xp.ones_like(square),))[1])
-
-    weights = tree_map(weight, jax.lax.stop_gradient(squares))
+    weights = tree_map(lambda square: xp.sqrt(slope(square)), xp.stop_gradient(squares))
     return Misfit(unit * vectors.total(tree_map(rho, squares)) / 2, Residuals(entries, weights))
 
 

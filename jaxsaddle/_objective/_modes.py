@@ -1,48 +1,21 @@
-"""What a traced program holds, and in which mode JAX can differentiate it."""
+"""In which mode JAX can differentiate a function, and what its custom rules give."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.extend.core
+import jax.numpy as jnp
 
+from jaxsaddle._engine._jaxprs import count_operations, functions_with_rules
 from jaxsaddle._objective._function import Function, Mode
+from jaxsaddle._tracing._fingerprint import fingerprint
+from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-
-def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation at any depth, with the number of times that scans repeat it."""
-    for equation in jaxpr.eqns:
-        yield equation, repeats
-        length = equation.params["length"] if equation.primitive.name == "scan" else 1
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from _equations(inner, repeats * length)
-
-
-def primitives(jaxpr: Any) -> set[str]:
-    return {equation.primitive.name for equation, _ in _equations(jaxpr)}
-
-
-def may_have_kinks(jaxpr: Any) -> bool:
-    """At zero, ``abs(z) ** 2`` and ``x ** 1.5`` have a gradient, but no finite Hessian."""
-
-    def has_kink(equation: Any) -> bool:
-        name = equation.primitive.name
-        return name == "pow" or (name == "abs" and equation.invars[0].aval.dtype.kind == "c")
-
-    return any(has_kink(equation) for equation, _ in _equations(jaxpr))
-
-
-def count_equations(jaxpr: Any) -> int:
-    return sum(1 for _ in _equations(jaxpr))
-
-
-def count_intermediates(jaxpr: Any) -> int:
-    return sum(
-        repeats * getattr(output.aval, "size", 0)
-        for equation, repeats in _equations(jaxpr)
-        for output in equation.outvars
-    )
+_BY_AUTODIFF = Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY, Mode.FORWARD_ONLY, Mode.DIFFERENCES
+_HIGHEST_ORDER = 4
 
 
 def in_workable_mode(
@@ -56,9 +29,9 @@ def in_workable_mode(
     def derivatives(function: Function, x: Vector) -> Any:
         if function.traits.mode is Mode.DIFFERENCES:
             return function.value_and_grad(x)
-        return function.value_and_grad(x), function.linearize(lambda x: first(function, x), x)(x)
+        return function.linearize(lambda x: first(function, x), x)(x)
 
-    for mode in Mode:
+    for mode in _BY_AUTODIFF:
         candidate = function.in_mode(mode)
         try:
             traced = jax.make_jaxpr(derivatives)(candidate, x)
@@ -66,9 +39,52 @@ def in_workable_mode(
             failure = error
             continue
         # The forward mode of a custom_vjp traces to this placeholder, and fails only when run.
-        if "custom_lin" not in primitives(traced.jaxpr):
+        if "custom_lin" not in count_operations(traced.jaxpr):
             return candidate, traced
+    cause = str(failure).strip().partition("\n")[0]
     raise TypeError(
-        "JAX cannot take the gradient of `fun`. Give the part that it cannot differentiate, such "
-        "as a `pure_callback`, a gradient with `jax.custom_vjp`."
+        f"JAX cannot take the gradient of `fun`: {cause}\nMend that operation, for example by "
+        "giving it floats for integers, or give it a gradient with `jax.custom_vjp`. Or leave "
+        "`fun` to NumPy, and pass `jac=`."
     ) from failure
+
+
+def rules_in_data(function: Function, x: Vector, traced: list[int]) -> Hashable:
+    """A solve may be differentiated in its ``traced`` data, through rules that ``x`` never meets.
+
+    A rule can call other functions with rules, so the order rises until no new one appears.
+    """
+    moving = [i for i in traced if jnp.issubdtype(function.data[i].dtype, jnp.inexact)]
+
+    def value(inputs: tuple, data: list[Any]) -> Any:
+        replaced = dict(zip(moving, inputs[1], strict=True))
+        data = [replaced.get(index, array) for index, array in enumerate(data)]
+        return dataclasses.replace(function, data=data).value(inputs[0])
+
+    inputs, derivative = (x, [function.data[index] for index in moving]), value
+    keys: list[Hashable] = []
+    seen: set[Hashable] = set()
+    program = jax.make_jaxpr(value)(inputs, function.data) if moving else None
+    while program is not None and len(keys) < _HIGHEST_ORDER:
+        met = set(map(fingerprint, functions_with_rules(program.jaxpr)))
+        if met <= seen:
+            break
+        seen |= met
+        derivative, program = _differentiated(derivative, inputs, function.data)
+        keys.append(program and fingerprint(program))
+    return tuple(keys)
+
+
+def _differentiated(scalar: Callable[..., Any], inputs: tuple, data: list[Any]) -> tuple[Any, Any]:
+    """Its slope along the inputs themselves, and that program, in the first mode that works."""
+
+    def in_reverse(inputs: tuple, data: list[Any]) -> Any:
+        return vectors.dot(jax.grad(scalar)(inputs, data), inputs)
+
+    def forward(inputs: tuple, data: list[Any]) -> Any:
+        return jax.jvp(lambda inputs: scalar(inputs, data), (inputs,), (inputs,))[1]
+
+    for derivative in (in_reverse, forward):
+        with contextlib.suppress(Exception):
+            return derivative, jax.make_jaxpr(derivative)(inputs, data)
+    return None, None

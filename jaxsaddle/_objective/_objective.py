@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._engine import Array, is_on_numpy, tree_map, xp
 from jaxsaddle._engine._checks import MAX_HESSIAN_BYTES, require_memory
 from jaxsaddle._objective._box import Box
 from jaxsaddle._objective._differences import difference_error, differenced, differenced_inside
@@ -18,6 +18,7 @@ from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
+LARGEST_DENSE_DEFAULT = 64
 _SIMULATOR_EPSILON = 2.0**-26
 
 
@@ -86,6 +87,9 @@ class Objective:
     def value(self, x: Vector) -> Array:
         return self.function.value(self.inside(x))
 
+    def grad(self, x: Vector) -> Vector:
+        return self.function.grad(self.inside(x))
+
     def value_and_grad(self, x: Vector) -> tuple[Array, Vector]:
         return self.function.value_and_grad(self.inside(x))
 
@@ -126,10 +130,10 @@ class Objective:
     def hessian_operator(self, x: Vector, grad: Vector | None = None) -> Operator:
         """A known ``grad`` at ``x`` saves differences a call site of the function."""
         if self.by_differences:
-            known = self.value_and_grad(x)[1] if grad is None else grad, None
+            known = self.grad(x) if grad is None else grad, None
             change = differenced if self.box is None else partial(differenced_inside, self.box)
             return lambda vector: change(
-                lambda x: (self.value_and_grad(x)[1], None), x, known, vector, self.epsilon
+                lambda x: (self.grad(x), None), x, known, vector, self.epsilon
             )[0]
         x = self._off_infinite_slopes(x, grad)
         return self.function.hessian_operator(self._off_kinks(x))
@@ -146,7 +150,9 @@ class Objective:
             MAX_HESSIAN_BYTES,
             "`KrylovNCN` and `certify` need only Hessian-vector products.",
         )
-        if self.by_differences:
+        # Above that size, the default solver has already compiled the product.
+        reuses_product = is_on_numpy() and size > LARGEST_DENSE_DEFAULT
+        if reuses_product or self.traits.mode in (Mode.DIFFERENCES, Mode.GIVEN):
             matrix = xp.map(self._hessian_row(x, grad, scale), xp.arange(size))
             return (matrix + matrix.T) / 2
         return on_device(self.function.evaluate, Objective._hessian, self, x, grad, scale)

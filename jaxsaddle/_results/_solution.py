@@ -54,7 +54,9 @@ _SCIPY_FIELDS = {
 
 
 def _show(field: Any) -> str:
-    if not isinstance(field, jax.Array | np.ndarray) or isinstance(field, jax.core.Tracer):
+    if not isinstance(field, jax.Array | np.ndarray | np.generic) or isinstance(
+        field, jax.core.Tracer
+    ):
         return repr(field)
     if field.ndim == 0 and np.issubdtype(field.dtype, np.floating):
         return f"{field.item():.9g}"

@@ -8,8 +8,9 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from jaxsaddle._engine import on_jax
-from jaxsaddle._engine._jaxprs import is_tracing
+from jaxsaddle._engine._jaxprs import is_staging, is_tracing
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._engine._sharding import is_manual
 
 T = TypeVar("T")
 
@@ -55,10 +56,11 @@ class Compilation:
             self.outermost = jax.jit(self._nested, compiler_options=options)
         self.work = 0.0
 
-    def __call__(self, arrays: list[Any]) -> Any:
-        """JAX refuses options for a ``jit`` that ends up inside another."""
+    def __call__(self, arrays: list[Any], are_constants: bool) -> Any:
+        """JAX refuses options for a ``jit`` that ends up inside another, as a derivative does."""
         with lenient():
-            return (self._nested if is_tracing() else self.outermost)(arrays)
+            is_nested = is_staging() or is_manual() or (is_tracing() and not are_constants)
+            return (self._nested if is_nested else self.outermost)(arrays)
 
 
 COMPILATIONS: Cache[Compilation] = Cache(4 * KEPT_PROGRAMS)

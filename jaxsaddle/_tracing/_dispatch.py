@@ -12,6 +12,7 @@ from jaxsaddle._engine import is_on_numpy, on_numpy
 from jaxsaddle._engine._jaxprs import is_tracing
 from jaxsaddle._engine._sharding import is_sharded
 from jaxsaddle._tracing._cache import compilation_of
+from jaxsaddle._tracing._inputs import is_array
 
 # Work is counted in calls of compiled derivatives, not in seconds, so that a script repeats itself.
 _CALLS_TO_REPAY = 12_000  # NumPy spends as long around these as a small solve takes to compile.
@@ -43,18 +44,19 @@ def run(
     arguments: tuple,
     jit: bool | None,
     work_per_call: float,
+    are_constants: bool,
 ) -> Any:
     """``function(*settings, *arguments)`` in the engine that ``jit`` asks for, as JAX arrays."""
     if not (jit is None or isinstance(jit, bool | np.bool_)):
         raise TypeError(f"`jit` must be None, True or False, got {jit!r}.")
     compilation, arrays = compilation_of(program, function, settings, arguments)
     if jit:
-        return compilation(arrays)
+        return compilation(arrays, are_constants)
     obstacle = _obstacle(arrays)
     if jit is None:
         repays = compilation.work + _LEAST_CALLS * work_per_call >= 1
         if obstacle or repays or _is_on_accelerator(arrays):
-            return compilation(arrays)
+            return compilation(arrays, are_constants)
     elif obstacle:
         raise ValueError(f"`jit=False` runs on NumPy, so it cannot work {obstacle}. Leave it out.")
 
@@ -68,6 +70,16 @@ def run(
     finally:
         compilation.work += tally.work
         _TALLY.reset(token)
+
+
+def for_numpy_only(arguments: tuple, jit: bool | None) -> tuple:
+    """The arguments of a call with ``jac``, as NumPy's arrays."""
+    if obstacle := "with `jit=True`" if jit else _obstacle(jax.tree.leaves(arguments)):
+        raise ValueError(
+            f"With `jac`, `fun` runs on NumPy, so it cannot work {obstacle}. For that, write it "
+            "with `jax.numpy` and leave out `jac`."
+        )
+    return jax.tree.map(lambda leaf: to_numpy(leaf) if is_array(leaf) else leaf, arguments)
 
 
 def _obstacle(arrays: list[Any]) -> str | None:
@@ -107,6 +119,6 @@ def on_device_if_long(
     program: Hashable, function: Callable[..., Any], *arguments: Any, settings: tuple = ()
 ) -> Any:
     """The same for a ``function`` that suits both engines, once this run repays compiling it."""
-    if is_on_numpy() and _TALLY.get().work >= 1:
+    if is_on_numpy() and program is not None and _TALLY.get().work >= 1:
         return on_device(program, function, *arguments, settings=settings)
     return function(*settings, *arguments)

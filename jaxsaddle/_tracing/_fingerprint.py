@@ -1,6 +1,10 @@
-"""A hashable key that two traced programs share only if they compute the same thing."""
+"""A hashable key that two traced programs share only if they compute the same thing.
+
+Custom derivative rules are left out, since only the derivatives that they give can show them.
+"""
 
 import dataclasses
+import enum
 import functools
 import hashlib
 import types
@@ -9,74 +13,80 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxsaddle._engine._jaxprs import Place, is_program, outline
 from jaxsaddle._tracing._inputs import Static
 
-# These hold their derivative rules as Python functions, which are new in every trace.
-WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_IMMUTABLE = (int, str, bytes, np.dtype, type, enum.Enum, types.NoneType)
 
 
-def fingerprint(program: Any, *, rules: bool) -> Hashable:
-    """Without ``rules``, two programs can share a key and still differ in their derivatives."""
-    jaxpr = getattr(program, "jaxpr", program)
-    numbers = {var: number for number, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+def fingerprint(program: Any, numbers: dict[Place, np.ndarray] | None = None) -> Hashable:
+    """Given ``numbers``, the program's literals go there and not into the key."""
+    return outline(program, _setting, numbers)
 
-    def atoms(variables: list[Any]) -> tuple:
-        return tuple(
-            (var.aval, _constant(var.val)) if isinstance(var, Literal) else numbers[var]
-            for var in variables
-        )
 
-    parts: list[Hashable] = [tuple(var.aval for var in numbers)]
-    for equation in jaxpr.eqns:
-        params = equation.params
-        if not rules and equation.primitive.name in WITH_RULES:
-            params = params["call_jaxpr"]
-        parts.append(
-            (equation.primitive, equation.ctx, atoms(equation.invars), _setting(params, rules))
-        )
-        numbers.update({var: (len(parts), index) for index, var in enumerate(equation.outvars)})  # type: ignore[misc]
-    return tuple(parts), atoms(jaxpr.outvars), tuple(map(_constant, getattr(program, "consts", ())))
+def _setting(value: Any) -> Hashable:
+    """A constant, or a parameter of an equation. JAX itself trusts the equality of the latter."""
+    if isinstance(value, _IMMUTABLE):
+        return value
+    if isinstance(value, dict):
+        return tuple((name, _setting(entry)) for name, entry in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(map(_setting, value))
+    if is_program(value):
+        return fingerprint(value)
+    if isinstance(value, jax.Array | float | complex) or hasattr(value, "__array__"):
+        return _constant(value)
+    return _host_object(value) if callable(value) else Static(value)
 
 
 def _constant(value: Any) -> Hashable:
     """By its bits, which tell 0.0 from −0.0, and let NaN equal itself."""
-    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(
-        jax.typeof(value).dtype, jax.dtypes.extended
-    ):
+    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return Static(value)
-    if not getattr(value, "is_fully_addressable", True):
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
         return Static(value)
     with jax.transfer_guard("allow"):
         array = np.asarray(value)
-    bits = array.tobytes()
+    bits = array.tobytes() if array.dtype != object else repr(value).encode()
     return array.dtype, array.shape, bits if array.ndim == 0 else hashlib.sha256(bits).digest()
 
 
-def _setting(value: Any, rules: bool) -> Hashable:
-    """A parameter of an equation."""
-    if value is None or isinstance(value, int | str | np.dtype):
-        return value
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        return fingerprint(value, rules=rules)
-    if isinstance(value, dict):
-        return tuple((name, _setting(entry, rules)) for name, entry in value.items())
-    if isinstance(value, tuple | list):
-        return tuple(_setting(entry, rules) for entry in value)
-    return _constant(value) if isinstance(value, np.ndarray) else _host_object(value)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Identity:
+    value: Any
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
 
 
-def _host_object(value: Any) -> Any:
-    """A callback is defined anew in each trace, but is the same if it reads the same variables."""
+def _host_object(value: Any) -> Hashable:
+    """A compiled program calls the first callback that it saw, so another must act just like it.
+
+    One that is defined anew in each trace does, if it reads the same variables. The equality of a
+    user's object proves nothing, as it may leave out an attribute.
+    """
+    if isinstance(value, _IMMUTABLE):
+        return type(value), value
+    if type(value) in (float, complex):
+        return _constant(value)
+    if type(value) is tuple:
+        return tuple(map(_host_object, value))
+    if isinstance(value, types.MethodType):
+        return _host_object((value.__func__, value.__self__))
     if isinstance(value, types.FunctionType):
         defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
         scope = value.__globals__, *(value.__closure__ or ())
-        return value.__code__, tuple(map(Static, (*scope, *defaults)))
-    if isinstance(value, functools.partial):
-        parts = value.func, *value.args, *value.keywords, *value.keywords.values()
-        return len(value.args), tuple(map(_host_object, parts))
+        return _Identity(value.__code__), tuple(map(_Identity, scope)), _host_object(defaults)
+    if type(value) is functools.partial:
+        return functools.partial, _host_object((value.func, value.args, *value.keywords.items()))
     if getattr(getattr(value, "__dataclass_params__", None), "frozen", False):
-        fields = (getattr(value, field.name, None) for field in dataclasses.fields(value))
-        return type(value), tuple(map(_host_object, fields))
-    return Static(value)
+        fields = {
+            field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)
+        }
+        return type(value), _host_object(tuple((fields | getattr(value, "__dict__", {})).items()))
+    is_jax_type = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
+    return Static(value) if is_jax_type else _Identity(value)

@@ -1,6 +1,7 @@
 """What users pass in, split into arrays to trace and a hashable remainder."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -61,20 +62,25 @@ class Packed:
         return self.structure.unflatten(leaves)
 
 
-def pack(
-    tree: PyTree,
-    is_traced: Callable[[Any], bool] = is_array,
-    adapt: Callable[[Any], Any] = lambda leaf: leaf,
-) -> Packed:
+def pack(tree: PyTree) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if is_traced(leaf) else Static(adapt(leaf)) for leaf in leaves)
-    arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
-    return Packed(arrays, others, structure)
+    others = tuple(None if is_array(leaf) else Static(leaf) for leaf in leaves)
+    return Packed(list(filter(is_array, leaves)), others, structure)
 
 
-def as_arguments(args: Any) -> tuple:
-    """Anything but a plain tuple is one argument, as in SciPy."""
+def as_arguments(args: Any, fun: Callable[..., Any]) -> tuple:
+    """Anything but a plain tuple is one argument, except a list that ``fun`` needs spread."""
+    if type(args) is list and len(args) != 1 and not _takes(fun, 2) and _takes(fun, 1 + len(args)):
+        return tuple(args)
     return args if type(args) is tuple else (args,)
+
+
+def _takes(fun: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(fun).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def holds_numbers(x: Any, *containers: type) -> bool:
@@ -97,21 +103,36 @@ def _as_variable(leaf: Any) -> Any:
     return leaf
 
 
+def _in_float64(leaf: Any) -> Any:
+    if not is_variable(leaf) or isinstance(leaf, jax.core.Tracer):
+        return leaf
+    return np.array(leaf, complex if np.iscomplexobj(leaf) else float)
+
+
 def is_variable(leaf: Any) -> bool:
     return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _is_opaque(x: Any) -> bool:
-    return not is_array(x) and jax.tree_util.all_leaves([x])
+def as_arrays(tree: PyTree) -> PyTree:
+    """With arrays for a list of numbers at the top, and for a Series or the like anywhere."""
+
+    def converted(leaf: Any) -> Any:
+        if is_array(leaf) or not hasattr(leaf, "__array__"):
+            return leaf
+        return array if is_array(array := np.asarray(leaf)) else leaf
+
+    if holds_numbers(tree, list):
+        is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+        return jnp.asarray(tree) if is_traced else np.asarray(tree)
+    return np.asarray(tree) if isinstance(tree, range) else jax.tree.map(converted, tree)
 
 
-def as_point(x: PyTree, name: str) -> PyTree:
+def as_point(x: PyTree, name: str, in_float64: bool = False) -> PyTree:
     """``x`` with every number that is to be optimised as a floating-point array."""
-    if isinstance(x, range) or (hasattr(x, "__array__") and _is_opaque(x)):
-        x = np.asarray(x)
-    if holds_numbers(x, list):
-        is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x))
-        x = jnp.asarray(x) if is_traced else np.asarray(x)
+    if in_float64:
+        with jax.enable_x64(True):
+            return jax.tree.map(_in_float64, as_point(x, name))
+    x = as_arrays(x)
     if is_array(x) and getattr(x.dtype, "kind", "") == "u":
         x = x.astype(jnp.result_type(float))
     x = jax.tree.map(_as_variable, x)

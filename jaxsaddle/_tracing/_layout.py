@@ -46,7 +46,7 @@ class Layout:
 
     def join(self, tree: Vector) -> Vector:
         """Each leaf may also be one that broadcasts to its shape."""
-        if not self.is_joined:
+        if not self.is_joined or tree is None:
             return tree
         leaves = map(xp.broadcast_to, tree_leaves(tree), self.shapes)
         return xp.concatenate([leaf.ravel() for leaf in leaves])

@@ -1,56 +1,56 @@
-"""Trace a user's function, anew in each call, so that it is never stale."""
+"""A traced function whose arrays and numbers are inputs, so that new ones compile nothing."""
 
-import contextlib
-import dataclasses
-from collections.abc import Callable
+import collections
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from jaxsaddle._engine._jaxprs import with_constants_as_inputs
-from jaxsaddle._tracing._arguments import argument_forms, untouched_form
-from jaxsaddle._tracing._inputs import Packed, PyTree, variables_of, with_variables
-from jaxsaddle.linalg._vectors import Vector
-
-_NEEDS_VALUES = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.ConcretizationTypeError,
-)
+from jaxsaddle._engine import _jaxprs
+from jaxsaddle._engine._jaxprs import Place
+from jaxsaddle._tracing._fingerprint import fingerprint
 
 
 class Program(NamedTuple):
-    """Its inputs are the data, then the variables."""
+    """Its data are the arrays that it closed over, and then a vector of numbers for each dtype.
+
+    Attributes:
+        key: Equal for programs that give equal outputs on equal data, custom rules aside.
+        places: Where the entries of each vector of numbers belong.
+    """
 
     jaxpr: Any
     outputs: Any
+    key: Hashable
+    places: list[list[Place]]
+
+    def __call__(self, variables: Any, data: list[Any]) -> Any:
+        count = len(data) - len(self.places)
+        numbers = {
+            place: jax.lax.index_in_dim(vector, index, keepdims=False)
+            for vector, places in zip(data[count:], self.places, strict=True)
+            for index, place in enumerate(places)
+        }
+        inputs = [*data[:count], *jax.tree.leaves(variables)]
+        return self.outputs.unflatten(_jaxprs.evaluate(self.jaxpr, inputs, numbers))
+
+    @property
+    def output_types(self) -> Any:
+        return self.outputs.unflatten(_jaxprs.types_of(self.jaxpr)[1])
 
 
-def trace(
-    fun: Callable[..., Any], x: PyTree, args: tuple, has_aux: bool
-) -> tuple[Program, list[Any]]:
-    for form in argument_forms(args, variables_of(x), has_aux):
-        try:
-            return _trace(fun, x, form)
-        except Exception as error:  # A traced int or a stand-in can fail in any way.
-            failure = error
-    if untouched := untouched_form(args):
-        with contextlib.suppress(Exception):
-            return _trace(fun, x, untouched)
-    if isinstance(failure, _NEEDS_VALUES):
-        raise TypeError(
-            "JAX cannot trace `fun`: it passes `x`, or a JAX array, to NumPy, pandas, SciPy, "
-            "`math`, `float`, an `if` or a shape. Use `jax.numpy` and `jnp.where`, and pass pandas "
-            "objects and sparse matrices directly in `args`."
-        ) from failure
-    raise failure
-
-
-def _trace(fun: Callable[..., Any], x: PyTree, args: Packed) -> tuple[Program, list[Any]]:
-    def call(arrays: list[Any], variables: Vector) -> tuple:
-        return fun(with_variables(x, variables), *dataclasses.replace(args, arrays=arrays).unpack())
-
-    traced, shapes = jax.make_jaxpr(call, return_shape=True)(args.arrays, variables_of(x))
-    # The program outlives this call, and must not keep its data alive.
-    program = Program(with_constants_as_inputs(traced), jax.tree.structure(shapes))
-    return program, [*traced.consts, *args.arrays]
+def program_of(function: Callable[[Any], Any], variables: Any) -> tuple[Program, list[Any]]:
+    """Also its data, which the program does not keep alive."""
+    # A new lambda, since JAX would reuse its last trace of a function that it has seen.
+    traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(variables)
+    jaxpr = _jaxprs.with_copied_constants(_jaxprs.with_constants_as_inputs(traced))
+    outputs = jax.tree.structure(shapes)
+    numbers: dict[Place, np.ndarray] = {}
+    key = fingerprint(jaxpr, numbers), outputs
+    by_dtype = collections.defaultdict(list)
+    for place, number in numbers.items():
+        by_dtype[number.dtype].append(place)
+    places = list(by_dtype.values())
+    vectors = [np.array([numbers[place] for place in group]) for group in places]
+    return Program(jaxpr, outputs, key, places), [*map(_jaxprs.copied, traced.consts), *vectors]

@@ -39,8 +39,13 @@ def _widened(leaf: Any) -> Any:
     return _cast(leaf, wide_dtype(leaf.dtype))
 
 
+def _is_plain(vector: Vector) -> bool:
+    """One wide, real NumPy array. The walk over a pytree would outweigh its arithmetic."""
+    return type(vector) is np.ndarray and vector.dtype.char in "fd"
+
+
 def widen(vector: Vector) -> Vector:
-    return tree_map(_widened, vector)
+    return vector if _is_plain(vector) else tree_map(_widened, vector)
 
 
 def cast_like(vector: Vector, like: Vector) -> Vector:
@@ -68,6 +73,8 @@ def dimension(vector: Vector) -> int:
 
 
 def dot(a: Vector, b: Vector) -> Array:
+    if _is_plain(a) and _is_plain(b):
+        return xp.inner(a, b)
     terms = tree_leaves(tree_map(xp.inner, widen(a), widen(b)))
     return functools.reduce(xp.add, terms) if terms else xp.zeros((), xp.float32)
 
@@ -78,6 +85,8 @@ def total(vector: Vector) -> Array:
 
 
 def max_abs(vector: Vector) -> Array:
+    if _is_plain(vector):
+        return xp.max(abs(vector), initial=0)
     largest = [xp.max(abs(_widened(leaf)), initial=0) for leaf in tree_leaves(vector)]
     return functools.reduce(xp.maximum, largest)
 
@@ -101,6 +110,8 @@ def length_of(point: Vector) -> Array:
 
 def scale(factor: Scalar, vector: Vector) -> Vector:
     """In a vector of mixed precisions, the factor can be out of range for the narrower leaves."""
+    if _is_plain(vector):
+        return xp.asarray(factor, xp.canonical_dtype(vector.dtype)) * vector
     widest = scalar_dtype(vector)
 
     def scale_leaf(leaf: Array) -> Array:
@@ -226,8 +237,8 @@ def zeros_like(vector: Vector) -> Vector:
 
 def flatten(vector: Vector) -> tuple[Array, Callable[[Array], Vector]]:
     """The real coordinates as one array on every device, and the way back to widened leaves."""
-    if type(vector) is np.ndarray and vector.ndim == 1 and vector.dtype.kind == "f":
-        return _widened(vector), lambda flat: flat
+    if _is_plain(vector) and vector.ndim == 1:
+        return vector, lambda flat: flat
     models, structure = jax.tree.flatten(widen(vector))
 
     def to_real(leaf: Array) -> Array:
