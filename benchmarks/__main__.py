@@ -1,6 +1,7 @@
 """Run benchmarks by name, and print their tables as Markdown."""
 
 import argparse
+import functools
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ from benchmarks import (
     cutest_scipy,
     cutest_units,
     engines,
+    families,
     fits,
     movielens,
     ncn_paper,
@@ -42,6 +44,8 @@ SELF_CONTAINED = {
     "fit-network": fits.network,
     "fit-large": fits.large,
     "scaling": scaling.run,
+    "families": families.run,
+    "families-compiled": functools.partial(families.run, jit=True),
     "cutest-small": cutest.small,
     "cutest-units": cutest_units.run,
     "cutest-scipy": cutest_scipy.run,

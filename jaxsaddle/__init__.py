@@ -10,7 +10,7 @@ from jaxsaddle._api._scipy_method import scipy_method
 from jaxsaddle._api._uncertainty import uncertainty
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._moved import register_old_paths
-from jaxsaddle._results._solution import Certificate, History, Solution, Status
+from jaxsaddle._results._solution import Certificate, History, Kind, Solution, Status
 from jaxsaddle._results._uncertainty import Uncertainty
 from jaxsaddle._solvers._base import Solver, State
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
@@ -32,6 +32,7 @@ __all__ = [
     "Bounds",
     "Certificate",
     "History",
+    "Kind",
     "KrylovNCN",
     "QuasiNCN",
     "Solution",

@@ -9,7 +9,7 @@ from support import quadratic, well, with_spectrum
 import jaxsaddle as js
 from jaxsaddle._model._model import NewtonStep
 from jaxsaddle._objective._call import Call
-from jaxsaddle._verdict._slope import promise_of
+from jaxsaddle._verdict._stationarity import predict
 
 SIZE = 300
 
@@ -127,9 +127,9 @@ def test_hessian_of_a_large_residual_fits_in_bounded_memory():
     assert compiled.memory_analysis().temp_size_in_bytes < 2**30
 
 
-def test_a_newton_step_that_rounding_turned_uphill_still_promises():
+def test_a_newton_step_that_rounding_turned_uphill_still_predicts_a_decrease():
     objective, x, _ = Call.of(well, jnp.array([2.0, 1.0]), ())
     point = objective.at(x)
-    uphill = NewtonStep(point.grad, jnp.bool_(True), jnp.int32(0))
-    promise = promise_of(objective, point, uphill, jnp.ones(2))
-    assert promise.reachable == pytest.approx((24**2 + 2**2) / 2)
+    uphill = NewtonStep(point.grad, *jnp.array([True, True, False]), jnp.int32(0))
+    prediction = predict(objective, point, uphill, jnp.ones(2))
+    assert prediction.reachable_decrease == pytest.approx((24**2 + 2**2) / 2)

@@ -140,7 +140,7 @@ def test_seven_atoms_leave_the_hexagon_where_bfgs_stops():
 @pytest.mark.parametrize(
     "curvature",
     [{}, {"hess": rosen_hess}, {"hessp": rosen_hess_prod}, {"hess": "2-point"}],
-    ids=repr,
+    ids=["differences", "hess", "hessp", "2-point"],
 )
 def test_the_result_is_scipys(curvature):
     calls = []

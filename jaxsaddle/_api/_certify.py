@@ -10,11 +10,11 @@ from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._start import point_to_certify
 from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._tolerances import (
-    FAILURE_PROBABILITY,
-    Probe,
+    LanczosSettings,
     Tolerances,
-    checked_probe,
+    lanczos_settings,
     requested,
 )
 from jaxsaddle._objective import Objective
@@ -24,7 +24,8 @@ from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Certificate
 from jaxsaddle._tracing._inputs import PyTree, as_point
 from jaxsaddle._verdict._certificate import certificate_of, split_certificate, with_active
-from jaxsaddle._verdict._rule import Request, examine
+from jaxsaddle._verdict._classification import classify
+from jaxsaddle._verdict._evidence import VerdictSettings, examine
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -62,7 +63,11 @@ def certify(
         (True, -2.0)
     """
     with lenient():
-        settings = key_data(key), requested(gtol, ctol), checked_probe(budget, failure_probability)
+        settings = (
+            key_data(key),
+            requested(gtol, ctol),
+            lanczos_settings(budget, failure_probability),
+        )
     derivatives = derivatives_of(jac)
     x = as_point(x, "x", in_float64=derivatives is not None)
     bounds = from_pairs(bounds, x)
@@ -72,9 +77,14 @@ def certify(
 
 
 def _certify(
-    objective: Objective, x: Vector, key: jax.Array, tolerances: Tolerances, probe: Probe
+    objective: Objective,
+    x: Vector,
+    key: jax.Array,
+    tolerances: Tolerances,
+    lanczos: LanczosSettings,
 ) -> Certificate:
     point = point_to_certify(objective, x)
-    verdict = examine(objective, point, Request(tolerances, probe, key))
-    certificate = certificate_of(objective, point, verdict, tolerances)
+    evidence = examine(objective, point, VerdictSettings(tolerances, lanczos, key))
+    kind = classify(evidence, tolerances)
+    certificate = certificate_of(objective, point, evidence, kind, tolerances)
     return split_certificate(objective.traits.layout, certificate)

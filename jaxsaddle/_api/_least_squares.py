@@ -11,7 +11,7 @@ from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._engine._checks import require_positive, require_scalar
 from jaxsaddle._engine._keys import Key
-from jaxsaddle._model._tolerances import FAILURE_PROBABILITY
+from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._function import Mode
 from jaxsaddle._objective._misfit import LOSSES

@@ -9,9 +9,7 @@ from jaxsaddle._api._solve import Settings, minimized
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._engine._keys import Key
-from jaxsaddle._model._tolerances import (
-    FAILURE_PROBABILITY,
-)
+from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._objective._numpy_function import derivatives_of
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._solvers._base import Solver

@@ -21,11 +21,11 @@ from jaxsaddle._engine._jaxprs import is_tracing
 from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._implicit._derivatives import as_minimum
+from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._tolerances import (
-    FAILURE_PROBABILITY,
-    Probe,
+    LanczosSettings,
     Tolerances,
-    checked_probe,
+    lanczos_settings,
     requested,
 )
 from jaxsaddle._objective import Objective
@@ -48,7 +48,7 @@ from jaxsaddle._tracing._inputs import (
 )
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle._verdict._certificate import split_certificate, with_active
-from jaxsaddle._verdict._rule import Request
+from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -104,10 +104,10 @@ def solve(
     solver = None if solver is None else _as_solver(solver, bounds)
     with lenient():
         words, tolerances = key_data(key), requested(gtol, ctol)
-        probe = checked_probe(settings.budget, settings.failure_probability)
+        lanczos = lanczos_settings(settings.budget, settings.failure_probability)
     if derivatives is not None and isinstance(solver, OptaxSolver):
         raise TypeError("An optax `solver` needs a `fun` that JAX can trace, and takes no `jac`.")
-    given = solver, words, tolerances, max_steps, probe, bounds
+    given = solver, words, tolerances, max_steps, lanczos, bounds
     call = within(Call.of(fun, x0, args, reading, given, derivatives), bounds)
     solver = solver or default_solver(call)
 
@@ -115,7 +115,7 @@ def solve(
     rows = _history_rows(history, max_steps)
     watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     with lenient():
-        traced = solver, words, tolerances, _as_step_count(max_steps), probe
+        traced = solver, words, tolerances, _as_step_count(max_steps), lanczos
     fixed = call.as_constants()
     run = functools.partial(fixed.run, _solve, (escape, watch), *traced, jit=settings.jit)
     solution = interruptible(run) if watch.reaches_host else run()
@@ -158,14 +158,14 @@ def _solve(
     key: jax.Array,
     tolerances: Tolerances,
     max_steps: jax.Array,
-    probe: Probe,
+    lanczos: LanczosSettings,
 ) -> Solution:
     layout = objective.traits.layout
     solver = solver._for_layout(layout)
-    request = Request(solver._tolerances(tolerances), probe, key, solver._dense_size, not escape)
+    settings = VerdictSettings(solver._tolerances(tolerances), lanczos, key, not escape)
     start = point_to_start(objective, x0)
     with contextlib.closing(Monitor(watch, layout)) as monitor:
-        solution = Driver(objective, solver, start, request, max_steps, escape, monitor).solve()
+        solution = Driver(objective, solver, start, settings, max_steps, escape, monitor).solve()
     assert solution.diagnosis is not None
     return dataclasses.replace(
         solution,

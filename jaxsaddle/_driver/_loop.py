@@ -9,18 +9,20 @@ import functools
 import math
 from typing import NamedTuple
 
+from jaxsaddle._driver._action import Action, Progress, next_action, status_of, target_of
+from jaxsaddle._driver._diagnose import blank_diagnosis, diagnose
 from jaxsaddle._driver._monitor import Monitor, Record
-from jaxsaddle._engine import Array, either, loop, once, tree_map, xp
+from jaxsaddle._driver._pause import Pace, first_pace, is_check_due, paced
+from jaxsaddle._engine import Array, either, loop, once, tree_map, when, xp
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._results._diagnosis import Diagnosis
 from jaxsaddle._results._solution import Certificate, Solution, Status
 from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle._tracing._dispatch import on_device_if_long
-from jaxsaddle._verdict._certificate import blank_report, certificate_of
-from jaxsaddle._verdict._ending import RUNNING, Decision, Situation
-from jaxsaddle._verdict._pause import Pace, first_pace, is_check_due, paced
-from jaxsaddle._verdict._rule import Occasion, Request, examine
+from jaxsaddle._verdict._certificate import blank_certificate, certificate_of
+from jaxsaddle._verdict._classification import classify
+from jaxsaddle._verdict._evidence import Effort, VerdictSettings, examine
 
 
 class _Descent(NamedTuple):
@@ -35,16 +37,17 @@ class _Round(NamedTuple):
     Attributes:
         must_step: The next descent takes a step even if it starts at its goal.
         is_dismissed: The solver ended above the start, so only the driver moves from now on.
+        last_decrease: What the last verdict predicted.
+        report: The status, the certificate and the diagnosis, once the solve has ended.
     """
 
     descent: _Descent
     must_step: Array
     is_dismissed: Array
-    promise: Array
+    last_decrease: Array
     escapes: Array
-    status: Array
-    certificate: Certificate
-    diagnosis: Diagnosis
+    is_running: Array
+    report: tuple[Array, Certificate, Diagnosis]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,23 +55,22 @@ class Driver:
     objective: Objective
     solver: Solver
     start: Point
-    request: Request
+    settings: VerdictSettings
     max_steps: Array
     escape: bool
     monitor: Monitor
 
     def solve(self) -> Solution:
-        start, no = self.start, xp.bool_(False)
-        state = self.solver._start(start, self.request.key)
-        pace = first_pace(start, self.request.tolerances.gtol)
+        start, no, none = self.start, xp.bool_(False), xp.int32(0)
+        state = self.solver._start(start, self.settings.key)
+        pace = first_pace(start, self.settings.tolerances.gtol)
         descent = _Descent(state, pace, self.monitor.begin(state))
-        promise = xp.full_like(start.grad_norm, math.inf)
-        report = blank_report(self.objective, start)
-        first = _Round(descent, no, no, promise, xp.int32(0), xp.int32(RUNNING), *report)
+        report = none, blank_certificate(self.objective, start), blank_diagnosis(start)
+        first = _Round(descent, no, no, xp.full_like(start.grad_norm, math.inf), none, ~no, report)
 
-        last = loop(lambda round: round.status == RUNNING, self._round, first)
-        state, _, record = last.descent
-        status = xp.where(record.is_stopped, xp.int32(Status.STOPPED), last.status)
+        last = loop(lambda round: round.is_running, self._round, first)
+        (state, _, record), (status, certificate, diagnosis) = last.descent, last.report
+        status = xp.where(record.is_stopped, xp.int32(Status.STOPPED), status)
         return Solution(
             x=state.x,
             value=state.value,
@@ -76,97 +78,97 @@ class Driver:
             success=status == Status.CONVERGED,
             steps=state.steps,
             escapes=last.escapes,
-            certificate=last.certificate,
+            certificate=certificate,
             evaluations=state.evaluations,
             hessian_products=state.hessian_products,
             aux=None,
             history=self.monitor.end(record, state),
             grad=state.grad,
-            diagnosis=last.diagnosis,
+            diagnosis=diagnosis,
         )
 
     def _round(self, round: _Round) -> _Round:
-        active = round.status == RUNNING  # In a batch, finished members run along.
-        state, pace, record = descent = self._descend(round, active)
-        point, situation = point_of(state), self._situation(descent, round.promise)
-        is_thorough = pace.has_arrived | ~situation.can_step
-        occasion = Occasion(is_thorough, pace.reach, situation.is_last)
-        verdict = examine(self.objective, point, self.request, occasion)
-        decision = once(situation.decide(verdict))
+        """In a batch, members that are no longer running go along."""
+        state, pace, record = descent = self._descend(round, round.is_running)
+        progress, tolerances = self._progress(descent, round), self.settings.tolerances
+        effort = Effort(
+            pace.has_arrived | ~progress.can_step, pace.largest_sizes, progress.may_stop
+        )
+        evidence = examine(self.objective, progress.point, self.settings, effort)
+        kind = classify(evidence, tolerances)
+        is_finishing = progress.use_of(evidence.newton).is_finishing
+        kind, action, is_finishing = once(
+            (kind, next_action(kind, evidence, progress), is_finishing)
+        )
 
+        def report() -> tuple[Array, Certificate, Diagnosis]:
+            status = status_of(action, kind, evidence, progress)
+            certificate = certificate_of(self.objective, progress.point, evidence, kind, tolerances)
+            return status, certificate, diagnose(status, kind, evidence, progress)
+
+        is_running, moves = action >= Action.CONTINUE, action >= Action.NEWTON_STEP
+        is_finishing &= action == Action.NEWTON_STEP
+        is_dismissed = round.is_dismissed | (action == Action.RETURN_TO_START)
+        escapes = round.escapes + ((action == Action.ESCAPE) & evidence.search.curves_down)
         state = state._replace(
-            evaluations=state.evaluations + verdict.evaluations,
-            hessian_products=state.hessian_products + verdict.products,
+            evaluations=state.evaluations + evidence.evaluations,
+            hessian_products=state.hessian_products + evidence.products,
         )
-        escapes, is_dismissed = (
-            round.escapes + decision.is_escape,
-            round.is_dismissed | decision.goes_back,
-        )
-        target = situation.target(verdict, decision)
-        restart = functools.partial(self._restart, state, pace, target, decision, is_dismissed)
-        state, pace = either(decision.moves, restart, (state, pace.backed_off()))
-        record = self.monitor.note(record, state, escapes, active & decision.moves)
-        report = either(
-            decision.status != RUNNING,
-            lambda: (
-                certificate_of(self.objective, point, verdict, self.request.tolerances),
-                situation.diagnose(verdict, decision.status),
-            ),
-            (round.certificate, round.diagnosis),
-        )
+        target = target_of(action, evidence, progress)
+        restart = functools.partial(self._restart, state, pace, target, is_finishing, is_dismissed)
+        state, pace = either(moves, restart, (state, pace.backed_off()))
+        record = self.monitor.note(record, state, escapes, round.is_running & moves)
+        decrease = evidence.newton.prediction.reachable_decrease
         return _Round(
             _Descent(state, pace, record),
-            must_step=~decision.is_finishing,
+            must_step=~is_finishing,
             is_dismissed=is_dismissed,
-            promise=xp.where(
-                decision.is_escape | decision.goes_back, math.inf, verdict.slope.promise.reachable
-            ),
+            last_decrease=xp.where(action >= Action.ESCAPE, math.inf, decrease),
             escapes=escapes,
-            status=decision.status,
-            certificate=report[0],
-            diagnosis=report[1],
+            is_running=is_running,
+            report=when(~is_running, report, round.report),
         )
 
     def _descend(self, round: _Round, active: Array) -> _Descent:
         """A long solve on NumPy compiles its steps, unless each of them calls Python anyway."""
         watch, program = self.monitor.watch, self.objective.function.evaluate
-        problem = self.objective, self.solver, self.request.tolerances, self.max_steps
+        problem = self.objective, self.solver, self.settings.tolerances, self.max_steps
         arguments = *problem, round.descent, round.must_step, round.escapes, active
         if watch.reaches_host:
             return _descend(self.monitor, *arguments)
         return on_device_if_long(program, _descend, *arguments, settings=(self.monitor,))
 
-    def _situation(self, descent: _Descent, last_promise: Array) -> Situation:
+    def _progress(self, descent: _Descent, round: _Round) -> Progress:
         state, pace, _ = descent
-        return Situation(
+        return Progress(
             self.objective,
-            self.request.tolerances,
+            self.settings.tolerances,
             self.start,
             point_of(state),
-            pace.reach,
-            last_promise,
+            pace.largest_sizes,
+            round.last_decrease,
             self.escape,
             has_steps=_has_steps(descent, self.max_steps),
             is_done=state.done,
-            is_broken=state.non_finite,
+            met_nan=state.non_finite,
             is_busy=xp.asarray(self.solver._is_busy(state.memory)),
             leaves_saddles=self.solver._leaves_saddles(state.memory),
         )
 
     def _restart(
-        self, old: State, pace: Pace, target: Point, decision: Decision, is_dismissed: Array
+        self, old: State, pace: Pace, target: Point, is_finishing: Array, is_dismissed: Array
     ) -> tuple[State, Pace]:
         steps = old.steps + 1
-        state = self.solver._start(target, self.request.key + steps.astype(xp.uint32))._replace(
+        state = self.solver._start(target, self.settings.key + steps.astype(xp.uint32))._replace(
             steps=steps,
             evaluations=old.evaluations,
             hessian_products=old.hessian_products,
-            done=is_dismissed | (decision.is_finishing & old.done),
+            done=is_dismissed | (is_finishing & old.done),
         )
-        fresh = first_pace(target, self.request.tolerances.gtol)
+        fresh = first_pace(target, self.settings.tolerances.gtol)
         return state, fresh._replace(
-            reach=tree_map(xp.maximum, pace.reach, fresh.reach),
-            distance=xp.where(decision.is_finishing, 0, fresh.distance),
+            largest_sizes=tree_map(xp.maximum, pace.largest_sizes, fresh.largest_sizes),
+            distance=xp.where(is_finishing, 0, fresh.distance),
         )
 
 

@@ -9,8 +9,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._engine import when
-from jaxsaddle._model._scales import Scales, balanced_hessian, flattened, scales_of, sizes_of
-from jaxsaddle._model._tolerances import DENSE_SIZE
+from jaxsaddle._model._constants import DENSE_SIZE
+from jaxsaddle._model._scales import (
+    Scales,
+    balanced_hessian,
+    flattened,
+    scales_of,
+    sizes_of,
+    symmetry_curvature,
+)
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -40,9 +47,8 @@ class Minimum(NamedTuple):
 def flat_curvature(
     objective: Objective, point: Point, scales: Scales, norm: jax.Array | float
 ) -> jax.Array:
-    """A symmetry's eigenvalue is zero only at the exact minimum, and nearby about ‖g‖ / ‖x‖."""
     slope = vectors.norm(vectors.multiply(scales.weights, point.grad))
-    return objective.curvature_error * norm + 4 * slope / scales.extent
+    return objective.curvature_error * norm + symmetry_curvature(slope, scales)
 
 
 def inverse_hessian(minimum: Minimum) -> Operator:

@@ -47,7 +47,16 @@ class BoundedModel:
 
     def newton_step(self, is_thorough: Array) -> NewtonStep:
         newton = self._free.newton_step(is_thorough)
-        return newton._replace(step=vectors.add_scaled(newton.step, 1, self.face.to_bound))
+        return newton._replace(
+            step=vectors.add_scaled(newton.step, 1, self.face.to_bound),
+            is_definite=newton.is_definite & ~vectors.anywhere(self.face.in_doubt),
+        )
+
+    def moving(self, vector: Vector) -> Vector:
+        return self._free.moving(vector)
+
+    def eigenvector(self, number: Array) -> Vector:
+        return self._free.eigenvector(number)
 
     def sample(self, draw: Vector) -> Vector:
         return self._free.sample(draw)
@@ -74,7 +83,7 @@ class BoundedModel:
                 select(faces == 1, search.released, self._next(released, feasible, faces)),
                 select(faces == 0, spectrum, widest),
                 select((faces == 0) | (feasible.lowest < best.lowest), feasible, best),
-                products + feasible.bottom.products,
+                products + feasible.in_user_units.products,
             )
 
         unknown = unknown_spectrum(self._x)
@@ -82,11 +91,13 @@ class BoundedModel:
         _, _, widest, best, products = loop(proceed, examine_face, first)
         is_exact = is_exhaustive & self._is_dense
         return best._replace(
-            bottom=best.bottom._replace(
-                lower_bound=xp.minimum(widest.bottom.lower_bound, best.bottom.eigenvalue),
+            in_user_units=best.in_user_units._replace(
+                lower_bound=xp.minimum(
+                    widest.in_user_units.lower_bound, best.in_user_units.eigenvalue
+                ),
                 products=products,
             ),
-            is_definite=widest.is_definite | (is_exact & (best.lowest > best.flat)),
+            is_definite=widest.is_definite | (is_exact & (best.lowest > best.zero_threshold)),
             has_flat_space=widest.has_flat_space | (count > 0),
             is_cone_open=widest.is_negative & ~is_exact,
         )
@@ -122,7 +133,7 @@ class BoundedModel:
         )
         empty = unknown_spectrum(self._x)
         empty = empty._replace(
-            bottom=empty.bottom._replace(lower_bound=empty.bottom.eigenvalue),
+            in_user_units=empty.in_user_units._replace(lower_bound=empty.in_user_units.eigenvalue),
             lowest=xp.full_like(empty.lowest, 2),
             is_definite=xp.bool_(True),
         )
@@ -140,12 +151,12 @@ class BoundedModel:
             direction = vectors.scale(vectors.reciprocal(balanced_length), direction)
             curvature, length = self._unpinned.curvature(direction), vectors.norm(direction)
             curvature = xp.where(length > 0, curvature, math.inf)
-            bottom = spectrum.bottom._replace(
+            pair = spectrum.in_user_units._replace(
                 eigenvalue=curvature / length / length,
                 direction=vectors.normalize(direction),
-                products=spectrum.bottom.products + 2,
+                products=spectrum.in_user_units.products + 2,
             )
-            return spectrum._replace(bottom=bottom, direction=direction, lowest=curvature)
+            return spectrum._replace(in_user_units=pair, direction=direction, lowest=curvature)
 
         def lower_sense() -> Spectrum:
             both = xp.map(clipped, xp.array([1, -1], spectrum.lowest.dtype))

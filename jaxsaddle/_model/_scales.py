@@ -1,12 +1,15 @@
 """The unit of each variable, read from the function instead of from the user."""
 
+import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._engine import Array, tree_map, when, xp
+from jaxsaddle._model._constants import MARGIN, PROBE_LENGTH, PROBE_SHARE, ROW_GROWTH, SUSPECT_UNIT
 from jaxsaddle._objective import Objective, Point
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import Balance, equilibrate_matrix
-from jaxsaddle.linalg._vectors import Vector
+from jaxsaddle.linalg._vectors import Operator, Vector
 
 _HUGE = 2.0**10  # Beyond this size, a variable is rescaled before its curvature can underflow.
 
@@ -17,11 +20,19 @@ class Scales(NamedTuple):
     Attributes:
         is_idle: The variable has no curvature at all. Its weight comes from its size.
         extent: The length, in these units, of the point or of its gradient.
+        evaluations: Those that it took to check the units.
+        is_limited: That check has cut the variable's weight.
     """
 
     weights: Vector
     is_idle: Vector
     extent: Array
+    evaluations: Array
+    is_limited: Vector
+
+    def limited_as(self, other: "Scales") -> "Scales":
+        weights = tree_map(xp.where, other.is_limited, other.weights, self.weights)
+        return other._replace(weights=weights, is_idle=self.is_idle, extent=self.extent)
 
 
 def sizes_of(point: Point) -> Vector:
@@ -52,7 +63,47 @@ def scales_of(point: Point, balance: Balance) -> Scales:
         sizes_of(point),
         balance.weights,
     )
-    return Scales(weights, balance.is_empty, vectors.first_positive(curved, height))
+    extent, none = vectors.first_positive(curved, height), tree_map(lambda w: w < 0, weights)
+    return Scales(weights, balance.is_empty, extent, xp.int32(0), none)
+
+
+def checked_nearby(gradient: Operator, point: Point, scales: Scales) -> Scales:
+    """Limit each unit by the change in its variable's slope at a point nearby.
+
+    Where a symmetry makes a row of the Hessian vanish, its rounding error gives a huge unit, and
+    any step would throw that variable onto a plateau. Such a row does not vanish nearby.
+    """
+    length = PROBE_LENGTH * xp.sqrt(xp.abs(point.value)).astype(scales.extent.dtype)
+    moves, sizes = vectors.scale(length, scales.weights), vectors.magnitudes(point.x)
+    is_suspect = tree_map(lambda move, size: move > SUSPECT_UNIT * size, moves, sizes)
+
+    def limited() -> Scales:
+        # A suspect has no scale to move by, so it stays, unless too few others can move.
+        are_many = 2 * vectors.count(is_suspect) > vectors.dimension(point.x)
+
+        def nudge(move: Array, size: Array, suspect: Array, draw: Array) -> Array:
+            return xp.minimum(move, PROBE_SHARE * xp.where(suspect, are_many, size)) * draw
+
+        draw = draws.scattered_like(xp.uint32(0), point.x)
+        x = vectors.add_scaled(point.x, 1, tree_map(nudge, moves, sizes, is_suspect, draw))
+        changes = vectors.magnitudes(vectors.difference(gradient(x), point.grad))
+
+        def is_too_large(suspect: Array, weight: Array, limit: Array) -> Array:
+            return suspect & (weight > limit) & (limit > 0)
+
+        limits = vectors.scale(ROW_GROWTH * length, tree_map(xp.reciprocal, changes))
+        is_limited = tree_map(is_too_large, is_suspect, scales.weights, limits)
+        weights = tree_map(xp.where, is_limited, limits, scales.weights)
+        extent = extent_of(point, vectors.without(scales.is_idle, weights))
+        extent = vectors.first_positive(extent, scales.extent)
+        return Scales(weights, scales.is_idle, extent, xp.int32(1), is_limited)
+
+    return when(vectors.anywhere(is_suspect), limited, scales)
+
+
+def symmetry_curvature(slope: Array, scales: Scales) -> Array:
+    """A symmetry's eigenvalue is zero only at the exact minimum, and nearby about ‖g‖ / ‖x‖."""
+    return MARGIN * slope / scales.extent
 
 
 def balanced_hessian(objective: Objective, point: Point) -> tuple[Array, Scales]:
@@ -62,7 +113,14 @@ def balanced_hessian(objective: Objective, point: Point) -> tuple[Array, Scales]
     matrix = xp.barrier(objective.hessian(point.x, point.grad, lift))
     balance = equilibrate_matrix(matrix, sizes_of(flat) / lift)
     scales = scales_of(flat, balance._replace(weights=balance.weights * lift))
-    return balance.weights[:, None] * matrix * balance.weights, scales
+    scales = checked_nearby(flat_gradient(objective, point), flat, scales)
+    factors = xp.where(scales.is_limited & ~scales.is_idle, scales.weights / lift, balance.weights)
+    return factors[:, None] * matrix * factors, scales
+
+
+def flat_gradient(objective: Objective, point: Point) -> Operator:
+    unflatten = vectors.flatten(point.x)[1]
+    return lambda x: vectors.flatten(objective.grad(vectors.cast_like(unflatten(x), point.x)))[0]
 
 
 def lift_of(flat: Point) -> Array:

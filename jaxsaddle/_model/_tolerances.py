@@ -1,4 +1,4 @@
-"""What a user asks of the verdict, and what rounding allows."""
+"""What a user asks of the verdict, and what counts as zero."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -13,14 +13,9 @@ from jaxsaddle._engine._checks import (
     require_scalar,
     require_size,
 )
+from jaxsaddle._model._constants import FAILURE_PROBABILITY, ZERO_CURVATURE
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
-
-DENSE_SIZE = 200
-FAILURE_PROBABILITY = 1e-4
-
-# By significand bits: float64, float32, float16, bfloat16.
-_FLAT_SHARE = {52: 1e-8, 23: 1e-5, 10: 2e-3, 7: 1.6e-2}
 
 
 class Tolerance(NamedTuple):
@@ -54,18 +49,18 @@ def _as_tolerance(number: Scalar | None) -> Tolerance:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Probe:
+class LanczosSettings:
     """How to look for negative curvature. A ``budget`` of products selects Lanczos."""
 
     failure_probability: Scalar = FAILURE_PROBABILITY
     budget: int | None = dataclasses.field(default=None, metadata={"static": True})
 
 
-def checked_probe(budget: int | None, failure_probability: Scalar) -> Probe:
+def lanczos_settings(budget: int | None, failure_probability: Scalar) -> LanczosSettings:
     require_fraction(failure_probability=failure_probability)
     if budget is not None:
         require_size("budget", budget)
-    return Probe(failure_probability, budget)
+    return LanczosSettings(failure_probability, budget)
 
 
 def negligible_step(epsilon: float) -> float:
@@ -73,6 +68,6 @@ def negligible_step(epsilon: float) -> float:
     return epsilon**0.5 / 8
 
 
-def flat_share(x: Vector) -> float:
+def zero_curvature(x: Vector) -> float:
     """The share of the largest curvature that an iteration cannot tell from zero."""
-    return _FLAT_SHARE[xp.finfo(vectors.coarsest_dtype(x)).nmant]
+    return ZERO_CURVATURE[xp.finfo(vectors.coarsest_dtype(x)).nmant]

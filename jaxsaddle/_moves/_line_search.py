@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, select, tree_map, xp
+from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
@@ -29,11 +30,6 @@ class _Progress(NamedTuple):
     trial_step: Array
     too_long: Array
     finished: Array
-
-
-def value_rounding(objective: Objective, value: Array) -> Array:
-    """Values closer than this cannot be told apart, even in a function without cancellation."""
-    return 16 * objective.value_epsilon * xp.abs(value)
 
 
 def line_search(

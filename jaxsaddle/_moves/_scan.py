@@ -2,97 +2,101 @@
 
 import enum
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, loop, select, tree_map, xp
+from jaxsaddle._engine import Array, either, loop, select, tree_map, xp
+from jaxsaddle._model._constants import (
+    KEPT_GAIN,
+    LONGEST_STEP,
+    MAX_CORRECTIONS,
+    MAX_STRIDE,
+    PARABOLA_TOLERANCE,
+    RAY_LENGTH,
+)
+from jaxsaddle._model._model import Correction
 from jaxsaddle._moves._runaway import has_run_away
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-MAX_TRIALS = 64
-_MAX_CORRECTIONS = 3
-_MAX_FACTOR = 2.0**16
-_LONGEST = 1e24  # Along a variable without a scale, this covers any unit in use.
 
+class Ending(enum.IntEnum):
+    """What makes a step too long."""
 
-Correction = Callable[[Point], Vector]
-
-
-class Wall(enum.IntEnum):
-    """What is not finite at the far end of a ray, unless bounds end it."""
-
-    NONE = 0
-    VALUE = 1
-    GRADIENT = 2
+    RISE = 0
+    NAN_VALUE = 1
+    NAN_GRADIENT = 2
     BOUNDS = 3
+    LEVEL = 4  # The function has fallen, and no longer changes.
 
 
-class Line(NamedTuple):
-    """A ray, whose first trial is ``x + direction``.
+class Ray(NamedTuple):
+    """Its first trial is ``x + direction``.
 
     Attributes:
         noise: Changes in value up to this are not believed.
-        blur: What the square of the step adds to that noise.
-        nearby: The step that doubles the point's size. Noise grows beyond it, and a ray that has
-            gained nothing ends soon after.
+        noise_growth: What the square of the step adds to that noise.
+        doubling_step: The step that doubles the point's size, and with it the noise.
         trusts_slopes: Below the noise, the slopes at both ends give the change.
         expects_parabola: A rise like that of a parabola ends the ray.
     """
 
     direction: Vector
     noise: Array
-    blur: Array
-    nearby: Array
+    noise_growth: Array
+    doubling_step: Array
     trusts_slopes: Array
     expects_parabola: Array
     max_trials: Array
 
     @property
-    def longest(self) -> Array:
-        return xp.minimum(16 * self.nearby, _LONGEST)
+    def longest_step(self) -> Array:
+        return xp.minimum(RAY_LENGTH * self.doubling_step, LONGEST_STEP)
 
 
-class Trail(NamedTuple):
+class RayResult(NamedTuple):
     """What a ray showed.
 
     Attributes:
-        point: The lowest point, which is the start if no trial gained.
-        gain: How much lower it is, by its value or else by the slopes.
-        step: Its multiple of the direction.
-        far: The shortest step known to be too long, or inf.
-        wall: The :class:`Wall` there.
+        point: The nearest point with about the largest gain. It is the start if no trial gained.
+        gain: The largest decrease, by the value or else by the slopes.
+        step: The point's multiple of the direction.
+        too_long: The shortest step known to be too long, or inf.
+        ending: The :class:`Ending` there.
         is_parabola: The first trial landed on a minimum, or a rise was that of a parabola.
-        unseen: A decrease that the slopes showed and the value did not.
+        hidden_decrease: A decrease that the slopes showed and the value did not.
         ran_away: The function fell without end.
     """
 
     point: Point
     gain: Array
     step: Array
-    far: Array
-    wall: Array
+    too_long: Array
+    ending: Array
     is_parabola: Array
-    unseen: Array
+    hidden_decrease: Array
     ran_away: Array
     evaluations: Array
 
+    @property
+    def never_rose(self) -> Array:
+        return (self.too_long == math.inf) | (self.ending == Ending.LEVEL)
+
 
 class _Bracket(NamedTuple):
-    trail: Trail
-    near: Array  # The longest step known to be too short.
+    result: RayResult
+    too_short: Array
     step: Array
-    factor: Array
+    stride: Array
     finished: Array
 
 
-def no_trail(start: Point) -> Trail:
+def no_result(start: Point) -> RayResult:
     zero, no, none = xp.zeros_like(start.grad_norm), xp.bool_(False), xp.int32(0)
-    return Trail(start, zero, zero, zero + math.inf, none, no, zero, no, none)
+    return RayResult(start, zero, zero, zero + math.inf, none, no, zero, no, none)
 
 
-def _on_floor(
+def _corrected(
     objective: Objective, guess: Point, correct: Correction | None, bends: Array
 ) -> tuple[Point, Array]:
     """The point at ``guess.x``, or a lower one after corrections, and the evaluations it took."""
@@ -101,99 +105,101 @@ def _on_floor(
 
     def improve(carry: tuple[Point, Array, Array]) -> tuple:
         best, count, _ = carry
-        trial = objective.at(
-            select(count == 0, best.x, vectors.add_scaled(best.x, 1, correct(best)))
-        )
+        x = either(count > 0, lambda: vectors.add_scaled(best.x, 1, correct(best)), best.x)
+        trial = objective.at(x)
         is_better = (count == 0) | (trial.is_finite & (trial.value < best.value))
-        goes_on = is_better & bends & (count < _MAX_CORRECTIONS)
+        goes_on = is_better & bends & (count < MAX_CORRECTIONS)
         return select(is_better, trial, best), count + 1, goes_on
 
     return loop(lambda carry: carry[2], improve, (guess, xp.int32(0), xp.bool_(True)))[:2]
 
 
-def follow(objective: Objective, start: Point, line: Line, correct: Correction | None) -> Trail:
+def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | None) -> RayResult:
     """Bracket the lowest point of the ray, or else its first visible rise, to a factor of 2.
 
     Bisecting between what is invisible and what rises cannot miss a dip between the two. A ray
-    that expects nothing of the function bends with its valley, whose walls would hide its floor.
+    along a flat direction bends with its valley, whose walls would hide its floor.
     """
-    line = line._replace(direction=objective.feasible(start.x, line.direction))
-    slope, bends = (
-        vectors.dot(start.grad, line.direction),
-        ~(line.trusts_slopes | line.expects_parabola),
-    )
-    length, one = vectors.max_abs(line.direction), xp.ones_like(slope)
-    own_size = vectors.size_of(start.x) / length
-    close = vectors.scale(4 * objective.epsilon**0.5, vectors.magnitudes(start.x))
+    direction = objective.feasible(start.x, ray.direction)
+    bends, length = ~(ray.trusts_slopes | ray.expects_parabola), vectors.max_abs(direction)
+    one = xp.ones_like(start.grad_norm)
 
     def trusted(step: Array, last: Array) -> Array:
         """Around the point's own size, a simulator is sent no further than twice the last trial."""
         if not objective.is_simulator:
             return step
+        own_size = vectors.size_of(start.x) / length
         limit = xp.maximum(2 * last, own_size / 4)
         return xp.where(last < 64 * own_size, xp.minimum(step, limit), step)
 
     def try_step(bracket: _Bracket) -> _Bracket:
-        trail, near, step, factor, _ = bracket
-        x = vectors.add_scaled(start.x, step, line.direction)
-        trial, cost = _on_floor(objective, start._replace(x=x), correct, bends)
+        best, too_short, step, stride, _ = bracket
+        x = vectors.add_scaled(start.x, step, direction)
+        trial, cost = _corrected(objective, start._replace(x=x), correct, bends)
         moved = vectors.difference(trial.x, start.x)
         before, after = vectors.dot(start.grad, moved), vectors.dot(trial.grad, moved)
-        by_value, by_slopes = (trial.value - start.value).astype(slope.dtype), (before + after) / 2
+        by_value, by_slopes = (trial.value - start.value).astype(one.dtype), (before + after) / 2
 
-        noise = line.noise * (1 + step / line.nearby) + line.blur * step * step
+        noise = ray.noise * (1 + step / ray.doubling_step) + ray.noise_growth * step * step
         is_visible = ~(xp.abs(by_value) <= noise)
-        blurred = xp.where(line.trusts_slopes, xp.clip(by_slopes, -noise, noise), 0)
-        gain = -xp.where(is_visible, by_value, blurred)
-        # Past the turn of a stretched step, the mean of two slopes overstates the gain.
-        is_credible = (gain > trail.gain) & ((step <= 1) | (after <= 0))
-        is_best = trial.is_finite & xp.where(
-            is_visible, trial.value < trail.point.value, is_credible
-        )
-        has_turned = (after > 0) & (is_visible | line.trusts_slopes)
-        is_worse = is_visible & (gain < trail.gain - noise)
-        is_long = ~trial.is_finite | has_turned | (is_worse & (step > trail.step))
-        is_long |= is_visible & (gain < 0)
+        has_slopes = ray.trusts_slopes & (step <= 1)  # A longer move must show in the value.
+        gain = -xp.where(is_visible, by_value, xp.clip(by_slopes, -noise, noise) * has_slopes)
+        to_beat = xp.where(step < best.step, best.gain * KEPT_GAIN, best.gain / KEPT_GAIN)
+        is_best = trial.is_finite & (gain > to_beat)
 
-        is_first = line.trusts_slopes & (trail.evaluations == 0)
-        landed = is_first & is_best & (xp.abs(after) <= -before / 4)
-        rises = (by_value > noise) & (xp.abs(by_slopes - by_value) <= by_value / 3)
-        is_parabola = trial.is_finite & (landed | (rises & line.expects_parabola))
-        is_level = (after == 0) & (before < 0) & ~is_best & (line.trusts_slopes | (trail.gain > 0))
-        wall = xp.int32(xp.select([trial.is_finite, xp.isfinite(by_value)], [0, 2], 1))
+        has_turned = (after > 0) & (is_visible | ray.trusts_slopes)
+        is_worse = is_visible & ((gain < 0) | ((gain < best.gain - noise) & (step > best.step)))
+        has_risen = ~trial.is_finite | has_turned | is_worse
+        is_level = ~has_risen & is_visible & (-after <= (1 - KEPT_GAIN) * gain) & (gain > 0)
+        is_level |= ~has_risen & ray.trusts_slopes & (after == 0) & (before < 0)
+        ending = xp.select(
+            [is_level, trial.is_finite, xp.isfinite(by_value)],
+            [xp.int32(each) for each in (Ending.LEVEL, Ending.RISE, Ending.NAN_GRADIENT)],
+            xp.int32(Ending.NAN_VALUE),
+        )
+        is_long = has_risen | is_level
+        is_cornered = xp.bool_(False)
         if objective.box is not None:
-            is_cornered = ~vectors.anywhere(objective.feasible(x, line.direction)) & ~is_long
-            wall = xp.where(is_cornered, xp.int32(Wall.BOUNDS), wall)
-            is_level |= is_cornered & is_best
+            is_cornered = ~vectors.anywhere(objective.feasible(x, direction)) & ~has_risen
+            ending = xp.where(is_cornered, xp.int32(Ending.BOUNDS), ending)
             is_long |= is_cornered
+
+        is_first = ray.trusts_slopes & (best.evaluations == 0)
+        landed = is_first & is_best & (xp.abs(after) <= -before / 4) & (gain >= -before / 4)
+        rises = (by_value > noise) & (xp.abs(by_slopes - by_value) <= PARABOLA_TOLERANCE * by_value)
+        is_parabola = trial.is_finite & (landed | (rises & ray.expects_parabola))
         # Further off, a value that defies its slopes points to a wrong gradient, not to rounding.
-        is_close = ~vectors.anywhere(tree_map(xp.greater, vectors.magnitudes(moved), close))
-        is_unseen = (step <= 1) & ((by_value == 0) | (is_close & (by_value > -noise)))
-        unseen = xp.where(is_unseen, -xp.maximum(before, after), 0)
-        trail = Trail(
-            *select(is_best, (trial, gain, step), (trail.point, trail.gain, trail.step)),
-            *select(is_long, (step, wall), (trail.far, trail.wall)),
+        is_close = _is_within(4 * objective.epsilon**0.5, moved, start.x) & (by_value > -noise)
+        is_hidden = (step <= 1) & ((by_value == 0) | is_close)
+        best = RayResult(
+            select(is_best, trial, best.point),
+            xp.where(is_best, xp.maximum(gain, best.gain), best.gain),
+            xp.where(is_best, step, best.step),
+            *select(is_long, (step, ending), (best.too_long, best.ending)),
             is_parabola,
-            xp.fmax(trail.unseen, unseen),
+            xp.fmax(best.hidden_decrease, xp.where(is_hidden, -xp.maximum(before, after), 0)),
             ran_away=has_run_away(start, trial) & (is_best | (trial.value == -math.inf)),
-            evaluations=trail.evaluations + cost,
+            evaluations=best.evaluations + cost,
         )
 
         # Strides lengthen unless the function falls, and more slowly than it began to.
-        near = xp.where(is_long, near, step)
-        is_easing = is_best & is_visible & (by_value > before / 2)
-        stride = xp.where(is_easing, 4, factor)
+        too_short = xp.where(is_long, too_short, step)
+        stride = xp.where(is_visible & (gain > 0) & (by_value > before / 2), 4, stride)
         step = xp.select(
-            [trail.far == math.inf, near == 0],
-            [trusted(step * stride, step), step / factor],
-            xp.sqrt(near) * xp.sqrt(trail.far),
+            [best.too_long == math.inf, too_short == 0],
+            [trusted(step * stride, step), step / stride],
+            xp.sqrt(too_short) * xp.sqrt(best.too_long),
         )
-        is_spent = (trail.evaluations >= line.max_trials * (1 + bends * _MAX_CORRECTIONS)) | (
-            (step > line.longest) & ~is_best
-        )
-        finished = is_parabola | is_level | trail.ran_away | (trail.far <= 2 * near) | is_spent
-        return _Bracket(trail, near, step, xp.minimum(stride**2, _MAX_FACTOR), finished)
+        is_spent = best.evaluations >= ray.max_trials * (1 + xp.int32(bends) * MAX_CORRECTIONS)
+        is_spent |= (step > ray.longest_step) & ~is_best
+        is_bracketed = (best.too_long <= 2 * too_short) | (is_cornered & is_best)
+        finished = is_parabola | best.ran_away | is_bracketed | is_spent
+        return _Bracket(best, too_short, step, xp.minimum(stride**2, MAX_STRIDE), finished)
 
-    is_empty = ~((length > 0) & (length < math.inf) & (line.max_trials > 0))
-    first = _Bracket(no_trail(start), 0 * one, trusted(one, 0 * one), 4 * one, is_empty)
-    return loop(lambda bracket: ~bracket.finished, try_step, first).trail
+    is_empty = ~((length > 0) & (length < math.inf) & (ray.max_trials > 0))
+    first = _Bracket(no_result(start), 0 * one, trusted(one, 0 * one), 4 * one, is_empty)
+    return loop(lambda bracket: ~bracket.finished, try_step, first).result
+
+
+def _is_within(share: float, move: Vector, x: Vector) -> Array:
+    return ~vectors.anywhere(tree_map(lambda a, b: xp.abs(a) > share * xp.abs(b), move, x))

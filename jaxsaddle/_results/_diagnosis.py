@@ -51,7 +51,7 @@ _MEND_WHERE = (
 )
 _FINDINGS = {
     Finding.NONE: "",
-    Finding.FLAT: "It is flat along {names}, so the minimum is not shown to be isolated.",
+    Finding.FLAT: "It is flat along {names}, so it is not shown to be isolated.",
     Finding.UNPROVED: "The curvature is not proved positive; a larger budget proves more.",
     Finding.RUNAWAY: "The solve runs away along {names}: the function never rises that way.",
     Finding.PINCHED: (

@@ -27,10 +27,35 @@ class Status(enum.IntEnum):
         return f"{_HEADLINES[self]} {_GENERAL_ADVICE.get(self, '')}".strip()
 
 
+class Kind(enum.IntEnum):
+    """What a point is. A solve can succeed at any of the first four.
+
+    Attributes:
+        STRICT_MINIMUM: All curvature is positive, and the function rises as it says.
+        FLAT_MINIMUM: It has a symmetry, or rises more slowly than a parabola.
+        PLATEAU: A variable runs away: the function rises on one side only.
+        UNPROVED: Nothing lower was found, but the budget or the precision ran out.
+        SADDLE: It is stationary, and the function falls along some direction.
+        NOT_STATIONARY: The function still slopes.
+    """
+
+    STRICT_MINIMUM = 0
+    FLAT_MINIMUM = 1
+    PLATEAU = 2
+    UNPROVED = 3
+    SADDLE = 4
+    NOT_STATIONARY = 5
+
+
+_SUCCESSES = {
+    Kind.STRICT_MINIMUM: "Stopped at a local minimum.",
+    Kind.FLAT_MINIMUM: "Stopped at a local minimum.",
+    Kind.PLATEAU: "Stopped on a plateau.",
+}
 _HEADLINES = {
-    Status.CONVERGED: "Stopped at a local minimum.",
+    Status.CONVERGED: "Stopped where no nearby point was found to be lower.",
     Status.SADDLE: "Stopped at a saddle; the function falls along certificate.direction.",
-    Status.STALLED: "The solver can go no further, but this is not shown to be a minimum.",
+    Status.STALLED: "The solver can go no further, but this point does not pass.",
     Status.MAX_STEPS: "Ran out of steps. Raise max_steps, or call minimize again from x.",
     Status.NON_FINITE: "The function or a derivative was NaN or infinite.",
     Status.UNBOUNDED: "The function has no minimum. Check its sign, or add a regularising term.",
@@ -99,6 +124,9 @@ class Certificate:
             differentiate the function only once. Otherwise it comes from autodiff.
         active: Shaped like ``x``: −1 for a variable on its lower bound, 1 on its upper bound, and
             otherwise 0. With bounds, the other fields leave out the directions that they block.
+        kind: A :class:`Kind`, as an integer array.
+        index: The number of directions of negative curvature: 1 at a transition state.
+        nullity: The number of flat directions. Both are −1 where Lanczos leaves them uncounted.
     """
 
     grad_norm: jax.Array
@@ -114,13 +142,19 @@ class Certificate:
     remaining_decrease: jax.Array = None  # type: ignore[assignment]
     by_differences: jax.Array = None  # type: ignore[assignment]
     active: PyTree = None
+    # Format version 2 lacks these.
+    kind: jax.Array = None  # type: ignore[assignment]
+    index: jax.Array = None  # type: ignore[assignment]
+    nullity: jax.Array = None  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         names = (
-            "is_stationary is_saddle is_strict remaining_decrease grad_norm gtol min_eigenvalue "
-            "lower_bound ctol by_differences"
+            "index nullity is_stationary is_saddle is_strict remaining_decrease grad_norm gtol "
+            "min_eigenvalue lower_bound ctol by_differences"
         )
-        return _describe(self, **_show_fields(self, names))
+        kind = _show(self.kind)
+        kind = Kind(int(kind)).name if kind.isdigit() else kind
+        return _describe(self, kind=kind, **_show_fields(self, names))
 
 
 @jax.tree_util.register_dataclass
@@ -186,7 +220,10 @@ class Solution:
         advice = explain(self.diagnosis, self.x)
         if status in (Status.SADDLE, Status.STALLED):
             advice = f"{advice} {self._help_with_stop(status)}".strip()
-        return f"{_HEADLINES[status]} {advice}".strip()
+        headline = _HEADLINES[status]
+        if status == Status.CONVERGED and self.certificate.kind is not None:
+            headline = _SUCCESSES.get(Kind(int(self.certificate.kind)), headline)
+        return f"{headline} {advice}".strip()
 
     if not TYPE_CHECKING:
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxsaddle._engine import Array, select, xp
 from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._sharding import varying, varying_axes
-from jaxsaddle._model._tolerances import DENSE_SIZE, Tolerances, requested
+from jaxsaddle._model._tolerances import Tolerances, requested
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._objective._call import Call
 from jaxsaddle._tracing._inputs import PyTree, as_point, is_variable
@@ -87,7 +87,6 @@ class Solver(abc.ABC):
     _default_max_steps: ClassVar[int]
     _patience: ClassVar[int]  # Steps without a record before it counts as stalled.
     _takes_bounds: ClassVar[bool] = True
-    _dense_size: ClassVar[float] = DENSE_SIZE  # The most variables for a dense verdict.
 
     def init(
         self, fun: Callable[..., Any], x0: PyTree, *, args: Any = (), key: Key | None = None

@@ -9,7 +9,7 @@ import jax
 from jaxsaddle._engine import Array, select, when, xp
 from jaxsaddle._engine._checks import require_size
 from jaxsaddle._engine._keys import seed_of
-from jaxsaddle._model._scales import extent_of, scales_of, sizes_of
+from jaxsaddle._model._scales import checked_nearby, extent_of, scales_of, sizes_of
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
@@ -91,10 +91,10 @@ class KrylovNCN(Solver):
         memory: _Memory,
         tolerances: Tolerances,
     ) -> Move:
-        (radius, forcing, weights, _, key), probes = when(
+        (radius, forcing, weights, _, key), probes, checks = when(
             memory.reweightings > 0,
-            lambda: _reweighted(hessian, objective.projected(point), memory),
-            (memory, xp.int32(0)),
+            lambda: _reweighted(objective, hessian, point, memory),
+            (memory, xp.int32(0), xp.int32(0)),
         )
         gradient = vectors.multiply(weights, objective.projected(point).grad)
         length = vectors.norm(gradient)
@@ -130,7 +130,7 @@ class KrylovNCN(Solver):
             search.point,
             _Memory(radius, forcing, weights, is_stale.astype(xp.int32), key),
             done=search.step == 0,
-            evaluations=search.evaluations,
+            evaluations=search.evaluations + checks,
             hessian_products=products + probes,
         )
 
@@ -143,7 +143,7 @@ class KrylovNCN(Solver):
 
         def is_enough(last: Conjugate) -> Array:
             is_far = vectors.dot(last.solution, last.solution) > (_MAX_RADII * reach) ** 2
-            return is_far | (last.energy <= rtol**2)
+            return is_far | (last.residual_norm_squared <= rtol**2)
 
         convex = conjugate_gradients(damped, unit, is_enough)
 
@@ -165,12 +165,19 @@ class KrylovNCN(Solver):
         return when(in_reach, diagonalised, (step, convex.products))
 
 
-def _reweighted(hessian: Operator, point: Point, memory: _Memory) -> tuple[_Memory, Array]:
-    """Better weights, with a radius that is the same share of the point, and their products."""
-    seed = seed_of(memory.key)
+def _reweighted(
+    objective: Objective, hessian: Operator, at: Point, memory: _Memory
+) -> tuple[_Memory, Array, Array]:
+    """Better weights, with a radius that is the same share of the point, and what they cost."""
+    point, seed = objective.projected(at), seed_of(memory.key)
     balance = equilibrate_operator(hessian, point.x, memory.weights, seed, memory.reweightings)
-    weights = scales_of(point, balance).weights
+    scales = checked_nearby(objective.grad, at, scales_of(point, balance))
+    weights = scales.weights
     share = vectors.first_positive(memory.radius / extent_of(point, memory.weights), 1)
     radius = share * extent_of(point, weights)
     key = memory.key + xp.arange(2, dtype=xp.uint32) * balance.products.astype(xp.uint32)
-    return memory._replace(radius=radius, weights=weights, key=key), balance.products
+    return (
+        memory._replace(radius=radius, weights=weights, key=key),
+        balance.products,
+        scales.evaluations,
+    )

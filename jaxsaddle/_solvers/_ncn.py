@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 
 import jax
 
@@ -37,7 +36,6 @@ class NCN(Solver):
 
     _default_max_steps = 2000
     _patience = 20
-    _dense_size = math.inf
 
     @staticmethod
     def published(
@@ -63,7 +61,10 @@ class NCN(Solver):
     def _move(self, objective: Objective, point: Point, radius: Array, _: Tolerances) -> Move:
         hessian, scales = balanced_hessian(objective, point)
         move = dense_move(objective, point, hessian, scales.weights, radius)
-        return move._replace(hessian_products=xp.int32(len(hessian)))
+        return move._replace(
+            evaluations=move.evaluations + scales.evaluations,
+            hessian_products=xp.int32(len(hessian)),
+        )
 
 
 def dense_move(

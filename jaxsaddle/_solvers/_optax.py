@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 
 from jaxsaddle._engine import select
+from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._moves._kick import Kicks
-from jaxsaddle._moves._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._tracing._dispatch import on_device

@@ -9,7 +9,7 @@ import jax
 from jaxsaddle._engine import Array, loop, when, xp
 from jaxsaddle._engine._checks import require_fraction, require_positive
 from jaxsaddle._engine._keys import seed_at
-from jaxsaddle._model._tolerances import Tolerances, flat_share, negligible_step
+from jaxsaddle._model._tolerances import Tolerances, negligible_step, zero_curvature
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle.linalg import _draws as draws
@@ -40,7 +40,6 @@ class PublishedNCN(Solver):
 
     _default_max_steps = 2000
     _patience = 20
-    _dense_size = math.inf
     _takes_bounds = False
 
     def __post_init__(self) -> None:
@@ -70,7 +69,7 @@ class PublishedNCN(Solver):
         def perturb_if_saddle() -> tuple[Point, _Memory]:
             eigenvalues, _ = finite_eigh(objective.hessian(point.x, point.grad))
             norm = vectors.max_abs(eigenvalues)
-            flat = max(flat_share(point.x), objective.curvature_error)
+            flat = max(zero_curvature(point.x), objective.curvature_error)
             # Near a ring of minima of radius r, curvature reaches down to −‖g‖ / r.
             harmless = flat * norm + 2 * point.grad_norm / vectors.length_of(point.x)
             return when(

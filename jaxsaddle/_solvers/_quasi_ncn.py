@@ -1,7 +1,6 @@
 """Nonconvex Newton that takes a Hessian only as often as it is worth its cost."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
@@ -45,19 +44,20 @@ class QuasiNCN(Solver):
 
     _default_max_steps = 2000
     _patience = 20
-    _dense_size = math.inf
 
     def _first_memory(self, point: Point, key: Array) -> _Memory:
         radius, weights = xp.ones_like(point.grad_norm), xp.ones_like(flattened(point).x)
         return _Memory(radius, xp.diag(weights), weights, xp.int32(0), xp.bool_(False))
 
     def _move(self, objective: Objective, point: Point, memory: _Memory, _: Tolerances) -> Move:
-        def exact() -> tuple[Array, Array]:
+        def exact() -> tuple[Array, Array, Array]:
             hessian, scales = balanced_hessian(objective, point)
-            return hessian, scales.weights
+            return hessian, scales.weights, scales.evaluations
 
         is_exact, size = memory.steps_left == 0, len(memory.weights)
-        hessian, weights = when(is_exact, exact, (memory.hessian, memory.weights))
+        hessian, weights, checks = when(
+            is_exact, exact, (memory.hessian, memory.weights, xp.int32(0))
+        )
         move = dense_move(
             objective, point, hessian, weights, memory.radius, memory.was_blind & ~is_exact
         )
@@ -77,6 +77,7 @@ class QuasiNCN(Solver):
         return move._replace(
             memory=_Memory(move.memory, hessian, weights, steps_left, was_blind),
             done=move.done & is_exact,
+            evaluations=move.evaluations + checks,
             hessian_products=xp.int32(size) * is_exact,
         )
 

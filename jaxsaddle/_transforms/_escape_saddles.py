@@ -53,7 +53,7 @@ def escape_saddles(
     every: int | jax.Array = 0,
     budget: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Probe the loss's curvature now and then, and step along a negative direction.
+    """LanczosSettings the loss's curvature now and then, and step along a negative direction.
 
     The first update probes. If the loss falls along the lowest curvature, or along a flat
     direction, by more than the batch's noise explains, that step replaces the update of ``inner``.

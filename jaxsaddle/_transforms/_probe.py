@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._engine import loop, repeat, select
-from jaxsaddle._model._tolerances import flat_share
-from jaxsaddle._moves._line_search import value_rounding
+from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle._model._tolerances import zero_curvature
 from jaxsaddle._objective import Objective
 from jaxsaddle._tracing._layout import joined
 from jaxsaddle._transforms._replicas import Replicas, on_any_device
@@ -66,7 +66,7 @@ def probe(
     curvature, direction, norm = _lowest_ritz_pair(
         lambda v: replicas.mean(joined(hessian(split(v)))[0]), start, budget
     )
-    is_negative = curvature < -flat_share(params) * norm
+    is_negative = curvature < -zero_curvature(params) * norm
 
     shortest = _SHORTEST * vectors.size_of(x)
     first = jnp.where(is_random, shortest, _LEAST_UPDATES * stride / 2)

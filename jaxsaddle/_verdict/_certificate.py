@@ -5,60 +5,74 @@ import math
 
 import numpy as np
 
-from jaxsaddle._engine import select, tree_map, xp
+from jaxsaddle._engine import Array, select, tree_map, xp
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
-from jaxsaddle._results._diagnosis import Diagnosis, Finding
-from jaxsaddle._results._solution import Certificate
+from jaxsaddle._results._solution import Certificate, Kind
 from jaxsaddle._tracing._layout import Layout
-from jaxsaddle._verdict._rule import Verdict
+from jaxsaddle._verdict._evidence import Evidence
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 
-def blank_report(objective: Objective, point: Point) -> tuple[Certificate, Diagnosis]:
-    """What a loop holds until its first verdict."""
-    zero, no = xp.zeros_like(point.grad_norm), xp.bool_(False)
-    direction = vectors.cast_like(vectors.zeros_like(point.x), point.x)
-    certificate = Certificate(zero, zero, zero, direction, no, no, zero, zero, no, zero, no)
-    certificate = dataclasses.replace(certificate, active=_active(objective, point))
-    return certificate, Diagnosis(xp.int32(Finding.NONE), vectors.magnitudes(direction), no)
+def blank_certificate(objective: Objective, point: Point) -> Certificate:
+    """What a loop holds until its last verdict."""
+    zero, no, none = xp.zeros_like(point.grad_norm), xp.bool_(False), xp.int32(0)
+    direction, active = (
+        vectors.cast_like(vectors.zeros_like(point.x), point.x),
+        _active(objective, point),
+    )
+    return Certificate(
+        zero, zero, zero, direction, no, no, zero, zero, no, zero, no, active, none, none, none
+    )
 
 
 def certificate_of(
-    objective: Objective, point: Point, verdict: Verdict, tolerances: Tolerances
+    objective: Objective, point: Point, evidence: Evidence, kind: Array, tolerances: Tolerances
 ) -> Certificate:
     """A default tolerance is reported as a number that would give the same verdict here."""
-    slope, spectrum, look = verdict.slope, verdict.spectrum, verdict.look
-    is_known = spectrum.is_known
-    eigenvalue, lower_bound = (xp.where(is_known, end, math.nan) for end in spectrum.bottom[:2])
+    newton, spectrum, search = evidence.newton, evidence.spectrum, evidence.search
+    lowest, is_stationary = spectrum.in_user_units, kind != Kind.NOT_STATIONARY
+    eigenvalue, lower_bound = (xp.where(spectrum.is_known, end, math.nan) for end in lowest[:2])
 
-    room = xp.sqrt(slope.allowed / xp.maximum(slope.promise.total, look.lowest.gain))
-    room = xp.where(verdict.is_stationary, xp.clip(room, 1, 2), xp.minimum(room, 0.5))
-    gtol = point.grad_norm * xp.nan_to_num(room, nan=1)
+    decrease = newton.prediction.decrease
+    room = xp.sqrt(newton.allowed_decrease / xp.maximum(decrease, search.lowest.gain))
+    room = xp.where(is_stationary, xp.clip(room, 1, 2), xp.minimum(room, 0.5))
     ctol = xp.where(
-        look.curves_down,
+        search.curves_down,
         xp.clip(-eigenvalue / 2, 0, spectrum.rounding),
         xp.maximum(-eigenvalue, spectrum.rounding),
     )
 
-    escape = vectors.normalize(vectors.difference(look.lowest.point.x, point.x))
-    is_degenerate = look.curves_down & (look.is_flat_escape | ~spectrum.is_negative)
-    direction = select(is_degenerate, escape, spectrum.bottom.direction)
+    escape = vectors.normalize(vectors.difference(search.lowest.point.x, point.x))
+    is_degenerate = search.curves_down & ~(search.is_lowest_curvature & spectrum.is_negative)
     return Certificate(
         grad_norm=point.grad_norm,
         min_eigenvalue=eigenvalue,
         lower_bound=lower_bound,
-        direction=vectors.cast_like(direction, point.x),
-        is_stationary=verdict.is_stationary,
-        is_saddle=verdict.is_saddle,
-        gtol=tolerances.gtol.otherwise(gtol),
+        direction=vectors.cast_like(select(is_degenerate, escape, lowest.direction), point.x),
+        is_stationary=is_stationary,
+        is_saddle=kind == Kind.SADDLE,
+        gtol=tolerances.gtol.otherwise(point.grad_norm * xp.nan_to_num(room, nan=1)),
         ctol=tolerances.ctol.otherwise(ctol),
-        is_strict=verdict.is_strict,
-        remaining_decrease=slope.promise.total,
+        is_strict=kind == Kind.STRICT_MINIMUM,
+        remaining_decrease=decrease,
         by_differences=xp.bool_(objective.by_differences),
         active=_active(objective, point),
+        kind=kind,
+        **_inertia(evidence, kind),
     )
+
+
+def _inertia(evidence: Evidence, kind: Array) -> dict[str, Array]:
+    """Where f was not seen to fall, negative curvature counts as flat, and so does a slow rise."""
+    index, nullity, zero = evidence.spectrum.index, evidence.spectrum.nullity, xp.int32(0)
+    is_flat = (kind == Kind.FLAT_MINIMUM) | (kind == Kind.PLATEAU)
+    flat = zero, xp.where(index < 0, nullity, xp.maximum(index + nullity, 1))
+    counts = select(
+        kind == Kind.STRICT_MINIMUM, (zero, zero), select(is_flat, flat, (index, nullity))
+    )
+    return {"index": counts[0], "nullity": counts[1]}
 
 
 def _active(objective: Objective, point: Point) -> Vector | None:

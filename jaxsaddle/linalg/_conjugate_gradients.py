@@ -12,37 +12,36 @@ class Conjugate(NamedTuple):
     """An iterate. At a ``curvature`` that is not positive, it and its ``direction`` stand still.
 
     Attributes:
-        energy: The squared norm of the residual.
         curvature: That of the last direction, times its squared length.
     """
 
     solution: Vector
     residual: Vector
     direction: Vector
-    energy: Array
+    residual_norm_squared: Array
     curvature: Array
     products: Array
 
 
 def _begin(vector: Vector) -> Conjugate:
-    energy = vectors.dot(vector, vector)
+    square = vectors.dot(vector, vector)
     zero = vectors.zeros_like(vector)
-    return Conjugate(zero, vector, vector, energy, xp.ones_like(energy), xp.int32(0))
+    return Conjugate(zero, vector, vector, square, xp.ones_like(square), xp.int32(0))
 
 
 def _advance(operator: Operator, last: Conjugate) -> Conjugate:
     product = operator(last.direction)
     curvature = vectors.dot(last.direction, product)
     convex = curvature > 0
-    step = xp.where(convex, last.energy / curvature, 0)
+    step = xp.where(convex, last.residual_norm_squared / curvature, 0)
     residual = vectors.add_scaled(last.residual, -step, product)
-    energy = vectors.dot(residual, residual)
-    direction = vectors.add_scaled(residual, energy / last.energy, last.direction)
+    square = vectors.dot(residual, residual)
+    direction = vectors.add_scaled(residual, square / last.residual_norm_squared, last.direction)
     return Conjugate(
         vectors.add_scaled(last.solution, step, last.direction),
         residual,
         select(convex, direction, last.direction),
-        energy,
+        square,
         curvature,
         last.products + 1,
     )
@@ -55,7 +54,9 @@ def conjugate_gradients(
     max_products = min(4 * vectors.dimension(unit) + 20, 10_000)
 
     def proceed(last: Conjugate) -> Array:
-        can_go_on = (last.curvature > 0) & (last.energy > 0) & (last.products < max_products)
+        can_go_on = (
+            (last.curvature > 0) & (last.residual_norm_squared > 0) & (last.products < max_products)
+        )
         return can_go_on & ~is_enough(last)
 
     return loop(proceed, lambda last: _advance(operator, last), _begin(unit))
@@ -63,7 +64,9 @@ def conjugate_gradients(
 
 def with_flipped_direction(last: Conjugate, radius: Array) -> Vector:
     """The iterate, plus the step that its direction would give if the curvature were positive."""
-    step = xp.fmin(last.energy / xp.abs(last.curvature), radius / vectors.norm(last.direction))
+    step = xp.fmin(
+        last.residual_norm_squared / xp.abs(last.curvature), radius / vectors.norm(last.direction)
+    )
     return vectors.add_scaled(last.solution, step, last.direction)
 
 
@@ -73,12 +76,20 @@ def least_residual(operator: Operator, vector: Vector, rtol: Scalar) -> tuple[Ve
 
     def proceed(carry: tuple[Conjugate, tuple]) -> Array:
         last, _ = carry
-        return (last.curvature > 0) & (last.energy > rtol**2) & (last.products < max_products)
+        return (
+            (last.curvature > 0)
+            & (last.residual_norm_squared > rtol**2)
+            & (last.products < max_products)
+        )
 
     def advance(carry: tuple[Conjugate, tuple]) -> tuple[Conjugate, tuple]:
         last, best = _advance(operator, carry[0]), carry[1]
-        return last, select(last.energy < best[1], (last.solution, last.energy), best)
+        return last, select(
+            last.residual_norm_squared < best[1], (last.solution, last.residual_norm_squared), best
+        )
 
     first = _begin(vectors.normalize(vector))
-    _, (best, energy) = loop(proceed, advance, (first, (first.solution, first.energy)))
-    return vectors.scale(vectors.norm(vector), best), xp.sqrt(energy)
+    _, (best, square) = loop(
+        proceed, advance, (first, (first.solution, first.residual_norm_squared))
+    )
+    return vectors.scale(vectors.norm(vector), best), xp.sqrt(square)

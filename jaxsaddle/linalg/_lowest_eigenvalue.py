@@ -19,7 +19,7 @@ from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 _SECTIONS = 32
 
 
-class Bottom(NamedTuple):
+class LowestEigenpair(NamedTuple):
     """``lower_bound ≤ λmin ≤ eigenvalue``, with a unit vector of that curvature."""
 
     eigenvalue: Array
@@ -29,12 +29,14 @@ class Bottom(NamedTuple):
     products: Array
 
 
-def unknown_bottom(like: Vector) -> Bottom:
+def unknown_eigenpair(like: Vector) -> LowestEigenpair:
     zero = xp.zeros((), vectors.scalar_dtype(like))
-    return Bottom(zero + math.inf, zero - math.inf, vectors.zeros_like(like), zero, xp.int32(0))
+    return LowestEigenpair(
+        zero + math.inf, zero - math.inf, vectors.zeros_like(like), zero, xp.int32(0)
+    )
 
 
-def lanczos_bottom(
+def lowest_eigenpair(
     operator: Operator,
     start: Vector,
     *,
@@ -42,7 +44,7 @@ def lanczos_bottom(
     budget: int,
     failure_probability: Scalar,
     refine: bool | Array,
-) -> Bottom:
+) -> LowestEigenpair:
     """Run until ``λmin`` is placed below, inside or above ``band(‖H‖)``, or the budget is spent.
 
     The bound holds for a ``start`` that is uniform on the sphere.
@@ -52,10 +54,14 @@ def lanczos_bottom(
     log_delta = xp.log(failure_probability) + math.log(math.pi / 2 / vectors.dimension(start)) / 2
     needed = -log_delta.astype(vectors.scalar_dtype(start))
 
+    # An orthogonal basis that fills the space gives the exact answer, and is cheap where it fits.
+    is_exhaustive = vectors.dimension(start) <= budget
+
     def extend(lanczos: Lanczos, size: Array) -> Lanczos:
         def step(lanczos: Lanczos) -> Lanczos:
             recurrence = tridiagonalization.recur(operator, lanczos.recurrence)
-            return tridiagonalization.record(lanczos, recurrence)
+            lanczos = tridiagonalization.record(lanczos, recurrence)
+            return tridiagonalization.reorthogonalized(lanczos) if is_exhaustive else lanczos
 
         return loop(lambda lanczos: wants_more(lanczos, size), step, lanczos)
 
@@ -78,14 +84,18 @@ def lanczos_bottom(
     lanczos, _, _ = loop(
         lambda carry: wants_more(carry[0], carry[1]),
         extend_and_test,
-        (tridiagonalization.begin(start, budget), xp.int32(4), xp.bool_(False)),
+        (
+            tridiagonalization.begin(start, min(budget, vectors.dimension(start))),
+            xp.int32(4),
+            xp.bool_(False),
+        ),
     )
 
     operator_norm = tridiagonalization.norm_estimate(lanczos)
     ritz_value, lower_bound = _bracket(lanczos, needed, operator_norm)
     coefficients = _lowest_ritz_vector(lanczos, ritz_value, operator_norm)
     direction = vectors.normalize(tridiagonalization.combine(lanczos, coefficients))
-    return Bottom(ritz_value, lower_bound, direction, operator_norm, lanczos.size)
+    return LowestEigenpair(ritz_value, lower_bound, direction, operator_norm, lanczos.size)
 
 
 def _log_polynomial(lanczos: Lanczos, t: Array) -> Array:

@@ -1,16 +1,14 @@
 """The Lanczos process: a basis ``Q`` of a Krylov space, and the tridiagonal ``T = QᵀHQ``.
 
-There is no reorthogonalisation, so a step costs one product and O(n). Rounding then repeats Ritz
-values, which slows convergence, but keeps them inside the spectrum.
+Without reorthogonalisation, a step costs one product and O(n). Rounding then repeats Ritz values,
+which slows convergence, but keeps them inside the spectrum.
 """
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
-
-from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._engine import Array, tree_leaves, tree_map, xp
 from jaxsaddle._engine._checks import GIB, MAX_BASIS_BYTES, require_memory
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._eigenpairs import finite_eigh
@@ -50,11 +48,11 @@ def recur(operator: Operator, recurrence: Recurrence) -> Recurrence:
 
 def _row_bytes(like: Vector) -> int:
     """The memory of one basis vector."""
-    leaves = jax.tree.leaves(like)
+    leaves = tree_leaves(like)
     return sum(leaf.size * vectors.wide_dtype(leaf.dtype).itemsize for leaf in leaves)
 
 
-def affordable_size(like: Vector, *, least: int, most: int) -> int:
+def affordable_size(like: Vector, least: int, most: int) -> int:
     """A number of basis vectors that fits in about 1 GiB."""
     return max(least, min(most, GIB // _row_bytes(like)))
 
@@ -85,6 +83,22 @@ def record(lanczos: Lanczos, recurrence: Recurrence) -> Lanczos:
         (recurrence.previous, recurrence.alpha, recurrence.beta),
     )
     return Lanczos(recurrence, lanczos.size + 1, *rows)
+
+
+def reorthogonalized(lanczos: Lanczos) -> Lanczos:
+    """With its newest vector orthogonal to the basis. If little is left, the space is full."""
+
+    def overlaps(rows: Array, leaf: Array) -> Array:
+        return xp.sum((rows.conj() * leaf).real, axis=tuple(range(1, rows.ndim)))
+
+    previous, current, alpha, beta = lanczos.recurrence
+    parts = sum(tree_leaves(tree_map(overlaps, lanczos.basis, current)))
+    current = vectors.difference(current, combine(lanczos, parts))
+    left = xp.sqrt(vectors.dot(current, current))
+    left = xp.where(left > 0.5, left, 0)
+    current, beta = vectors.scale(vectors.reciprocal(left), current), beta * left
+    betas = xp.with_row(lanczos.betas, lanczos.size - 1, beta)
+    return lanczos._replace(recurrence=Recurrence(previous, current, alpha, beta), betas=betas)
 
 
 def norm_estimate(lanczos: Lanczos) -> Array:

@@ -7,8 +7,8 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
-from jaxsaddle._moves._line_search import value_rounding
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -21,13 +21,13 @@ class Pace(NamedTuple):
     """How a solve has been moving.
 
     Attributes:
-        reach: The largest size of each variable so far.
+        largest_sizes: Those of the variables so far.
         stride: The last step, as a share of the variables' sizes.
         distance: What seems to be left, where 1 is the tolerance.
         goal: The distance at which to pause. It is lower after a pause that came too early.
     """
 
-    reach: Vector
+    largest_sizes: Vector
     stride: Array
     distance: Array
     goal: Array
@@ -45,23 +45,23 @@ def first_pace(point: Point, gtol: Tolerance) -> Pace:
     return Pace(vectors.magnitudes(point.x), 0 * one, _distance(point, gtol, one * math.inf), one)
 
 
-def shares_of_size(objective: Objective, step: Vector, x: Vector, reach: Vector) -> Vector:
+def shares_of_size(objective: Objective, step: Vector, x: Vector, largest: Vector) -> Vector:
     """The share of its own size by which each variable moves.
 
     A variable on its way to zero keeps a small part of its former size.
     """
     kept = negligible_step(objective.epsilon) ** 0.5
 
-    def share(change: Array, size: Array, reach: Array) -> Array:
-        return xp.where(change > 0, change / xp.maximum(size, kept * reach), 0)
+    def share(change: Array, size: Array, largest: Array) -> Array:
+        return xp.where(change > 0, change / xp.maximum(size, kept * largest), 0)
 
-    return tree_map(share, *map(vectors.magnitudes, (step, x)), reach)
+    return tree_map(share, *map(vectors.magnitudes, (step, x)), largest)
 
 
 def paced(objective: Objective, pace: Pace, before: Point, after: Point, gtol: Tolerance) -> Pace:
-    reach = tree_map(xp.maximum, pace.reach, vectors.magnitudes(after.x))
+    largest = tree_map(xp.maximum, pace.largest_sizes, vectors.magnitudes(after.x))
     step = vectors.difference(after.x, before.x)
-    stride = vectors.max_abs(shares_of_size(objective, step, after.x, reach))
+    stride = vectors.max_abs(shares_of_size(objective, step, after.x, largest))
     rate = stride / pace.stride
     left = stride * xp.where(rate < 0.99, rate / (1 - rate), 100)
     distance = left / negligible_step(objective.epsilon)
@@ -76,7 +76,7 @@ def paced(objective: Objective, pace: Pace, before: Point, after: Point, gtol: T
     # An optimiser that accumulates gradients stands still in between.
     stride, distance = select(stride > 0, (stride, distance), (pace.stride, pace.distance))
     distance = _distance(after, gtol, distance)
-    return Pace(reach, stride, distance, xp.where(distance > 1, 1, pace.goal))
+    return Pace(largest, stride, distance, xp.where(distance > 1, 1, pace.goal))
 
 
 def _distance(point: Point, gtol: Tolerance, by_steps: Array) -> Array:

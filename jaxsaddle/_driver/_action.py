@@ -1,0 +1,166 @@
+"""What follows from a verdict: the solver goes on, the driver moves, or the solve ends."""
+
+import enum
+from typing import NamedTuple
+
+from jaxsaddle._driver._pause import shares_of_size
+from jaxsaddle._engine import Array, select, xp
+from jaxsaddle._model._constants import MARGIN
+from jaxsaddle._model._tolerances import Tolerances, negligible_step
+from jaxsaddle._moves._runaway import has_run_away
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._results._solution import Kind, Status
+from jaxsaddle._verdict._classification import first_that_holds, passes
+from jaxsaddle._verdict._evidence import Evidence
+from jaxsaddle._verdict._stationarity import NewtonTest
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+_TAIL_STEP = 2  # Newton's step could be stretched this far, and the function never rose.
+
+
+class Action(enum.IntEnum):
+    """With the last three, the driver moves, and restarts the solver there."""
+
+    STOP = 0
+    STOP_UNBOUNDED = 1
+    CONTINUE = 2
+    NEWTON_STEP = 3
+    ESCAPE = 4
+    RETURN_TO_START = 5
+
+
+class NewtonUse(NamedTuple):
+    """What Newton's step is good for.
+
+    Attributes:
+        adds_digits: It improves x, though the value cannot show it.
+        is_finishing: It is too short to be worth a step of the solver before the next verdict.
+    """
+
+    adds_digits: Array
+    is_finishing: Array
+    is_taken: Array
+    runs_away: Array
+
+
+class Progress(NamedTuple):
+    """Where a solve stands at a pause.
+
+    Attributes:
+        largest_sizes: Those of the variables so far.
+        last_decrease: What the previous verdict predicted.
+        escape: The driver may help the solver.
+        is_done: The solver can go no further.
+        met_nan: That is because it met NaN or inf.
+        is_busy: It wants to go on whatever the verdict.
+        leaves_saddles: It can leave a saddle by itself.
+    """
+
+    objective: Objective
+    tolerances: Tolerances
+    start: Point
+    point: Point
+    largest_sizes: Vector
+    last_decrease: Array
+    escape: bool
+    has_steps: Array
+    is_done: Array
+    met_nan: Array
+    is_busy: Array
+    leaves_saddles: bool
+
+    @property
+    def can_step(self) -> Array:
+        return self.has_steps & ~self.is_done
+
+    def may_stop(self, test: NewtonTest) -> Array:
+        """Whether the solve stops here, unless the search finds a lower point."""
+        newton = self.use_of(test)
+        goes_on = self.can_step & (self.is_busy | newton.adds_digits | ~test.is_stationary)
+        return newton.runs_away | ~(newton.is_taken | goes_on)
+
+    def negligible_steps_to(self, other: Point) -> Array:
+        step = vectors.difference(other.x, self.point.x)
+        shares = shares_of_size(self.objective, step, self.point.x, self.largest_sizes)
+        return vectors.max_abs(shares) / negligible_step(self.objective.epsilon)
+
+    def use_of(self, test: NewtonTest) -> NewtonUse:
+        result, is_default = test.result, ~self.tolerances.gtol.is_given
+        distance = self.negligible_steps_to(result.point)
+        # An offset in the value hides the last digits of x, which Newton's steps still find.
+        has_minimum = result.is_parabola | (
+            (result.gain > 0) & ~result.never_rose & (result.too_long < 16)
+        )
+        nears_gtol = ~is_default & (MARGIN * result.point.grad_norm < self.point.grad_norm)
+        shrinks = MARGIN * test.prediction.reachable_decrease < self.last_decrease
+        lacks_digits = xp.where(is_default, distance > 1, ~test.is_stationary)
+        adds_digits = has_minimum & (nears_gtol | shrinks) & lacks_digits & ~test.fell
+
+        is_short = is_default & (distance <= 100)
+        is_tail = (result.step >= _TAIL_STEP) & result.never_rose
+        is_needed = (
+            self.is_done | is_tail | adds_digits if self.escape else self.is_done & adds_digits
+        )
+        may_move = self.has_steps & ~self.met_nan & ~(self.is_busy & ~self.is_done)
+        helps = adds_digits | (test.fell & ~test.is_stationary)
+
+        # With escape=False, report UNBOUNDED only after f has fallen by 100 times its first size.
+        has_fallen = self.start.value - self.point.value > 100 * xp.abs(self.start.value)
+        runs_away = result.ran_away & (has_fallen | self.escape)
+        runs_away = (runs_away | has_run_away(self.start, self.point)) & ~test.is_stationary
+        is_taken = helps & may_move & (is_short | is_needed)
+        return NewtonUse(adds_digits, is_short | ~test.fell, is_taken, runs_away)
+
+
+def next_action(kind: Array, evidence: Evidence, progress: Progress) -> Array:
+    test, search, (gtol, ctol) = evidence.newton, evidence.search, progress.tolerances
+    newton, may_help = progress.use_of(test), progress.has_steps & progress.escape
+    # A diverging solver would only diverge again, but a start can lack just its gradient.
+    escapes = may_help & search.found_lower & ~(progress.met_nan & progress.point.is_finite)
+    escapes &= (search.lowest.gain > test.result.gain) | progress.may_stop(test)
+
+    # Under a given gtol, a smaller gradient will tell a symmetry's curvature from a saddle's.
+    is_in_doubt = evidence.spectrum.is_negative & ~test.is_at_floor & (search.lowest.gain > 0)
+    is_unfinished = (is_in_doubt & ~ctol.is_given) | ~passes(kind, evidence)
+    by_itself = progress.leaves_saddles & (not progress.escape)
+    tries_again = xp.where(kind == Kind.SADDLE, xp.bool_(by_itself), is_unfinished)
+    tries_again &= progress.can_step & evidence.spectrum.is_known
+
+    has_left = progress.negligible_steps_to(progress.start) > 1
+    slack = xp.where((has_left | gtol.is_given) & ~progress.met_nan, test.allowed_decrease, 0)
+    is_above_start = progress.point.value > progress.start.value + slack
+    return first_that_holds(
+        {
+            Action.STOP_UNBOUNDED: newton.runs_away | (escapes & search.lowest.ran_away),
+            Action.NEWTON_STEP: newton.is_taken & ~escapes,
+            Action.RETURN_TO_START: may_help
+            & is_above_start
+            & progress.may_stop(test)
+            & ~tries_again,
+            Action.ESCAPE: escapes,
+            Action.CONTINUE: tries_again | ~progress.may_stop(test),
+        },
+        otherwise=Action.STOP,
+    )
+
+
+def target_of(action: Array, evidence: Evidence, progress: Progress) -> Point:
+    lower = select(
+        action == Action.ESCAPE, evidence.search.lowest.point, evidence.newton.result.point
+    )
+    return select(action == Action.RETURN_TO_START, progress.start, lower)
+
+
+def status_of(action: Array, kind: Array, evidence: Evidence, progress: Progress) -> Array:
+    lacks_curvature = evidence.newton.is_stationary & ~evidence.spectrum.is_known
+    return first_that_holds(
+        {
+            Status.UNBOUNDED: action == Action.STOP_UNBOUNDED,
+            Status.SADDLE: kind == Kind.SADDLE,
+            Status.CONVERGED: passes(kind, evidence),
+            Status.NON_FINITE: progress.met_nan | lacks_curvature,
+            Status.STALLED: progress.is_done & progress.has_steps,
+        },
+        otherwise=Status.MAX_STEPS,
+    )

@@ -1,0 +1,83 @@
+"""What rounding allows: the least that any function has, and what this one shows."""
+
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, loop, tree_map, xp
+from jaxsaddle._model._constants import (
+    FEWEST_NOISE_PAIRS,
+    JUMP_RATIO,
+    MOST_NOISE_PAIRS,
+    NUDGE_ROUNDINGS,
+    VALUE_ROUNDINGS,
+)
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+
+def value_rounding(objective: Objective, value: Array) -> Array:
+    """Values closer than this cannot be told apart, even in a function without cancellation."""
+    return VALUE_ROUNDINGS * objective.value_epsilon * xp.abs(value)
+
+
+class Noise(NamedTuple):
+    """Three levels of the noise of f.
+
+    Attributes:
+        of_all: What the rounding of all variables brings.
+        of_moving: What that of the moving ones brings. A variable that stays excuses nothing.
+        without_jumps: ``of_all``, less any gap that shows on one side only.
+    """
+
+    of_all: Array
+    of_moving: Array
+    without_jumps: Array
+    evaluations: Array
+
+
+def measure_noise(objective: Objective, point: Point, is_moving: Vector, enough: Array) -> Noise:
+    """Compare ``f(x + δ) − f(x − δ)`` with ``2 gᵀδ``, for ``δ`` of a few roundings.
+
+    Curvature cancels in that difference, so all that is left is noise. More samples can only raise
+    the estimate, so a few will do if they show that it is at least ``enough``.
+    """
+    dtype, half = point.grad_norm.dtype, MOST_NOISE_PAIRS // 2
+    floor = value_rounding(objective, point.value).astype(dtype) / 2 + 16 * xp.finfo(dtype).tiny
+    lengths = vectors.scale(NUDGE_ROUNDINGS, vectors.roundings(point.x))
+    if (box := objective.box) is not None:
+        room = box.room(point.x, vectors.negative(box.inward(point.x)))
+        lengths = vectors.masked(tree_map(lambda a, b: a > 2 * b, room, lengths), lengths)
+
+    def add_pair(noise: Noise) -> Noise:
+        pair = noise.evaluations // 2
+        nudge = vectors.multiply(lengths, draws.scattered_like(pair, point.x))
+        nudge = vectors.masked(tree_map(lambda moving: moving | (pair < half), is_moving), nudge)
+        exact = vectors.difference(vectors.add_scaled(point.x, 1, nudge), point.x)
+
+        def deviation(sign: Array) -> Array:
+            x = vectors.add_scaled(point.x, sign, exact)
+            change = (objective.value(x) - point.value).astype(dtype)
+            return change - vectors.dot(point.grad, vectors.difference(x, point.x))
+
+        ahead, behind = xp.map(deviation, xp.array([1, -1], dtype))
+        smaller, larger = (pick(abs(ahead), abs(behind)) for pick in (xp.minimum, xp.maximum))
+        gap = 2 * (abs(ahead - behind) - value_rounding(objective, larger))
+        gap, smaller = (xp.where(xp.isfinite(gap), each, 0) for each in (gap, smaller))
+        return Noise(
+            xp.maximum(noise.of_all, gap),
+            xp.maximum(noise.of_moving, gap * (pair >= half)),
+            xp.maximum(noise.without_jumps, 2 * JUMP_RATIO * smaller),
+            noise.evaluations + 2,
+        )
+
+    def proceed(noise: Noise) -> Array:
+        is_enough = xp.minimum(noise.of_all, noise.without_jumps) >= enough
+        return noise.evaluations < 2 * xp.where(is_enough, FEWEST_NOISE_PAIRS, MOST_NOISE_PAIRS)
+
+    of_all, of_moving, calm, count = loop(
+        proceed, add_pair, Noise(floor, floor, floor, xp.int32(0))
+    )
+    return Noise(
+        of_all, xp.where(count > 2 * half, of_moving, of_all), xp.minimum(of_all, calm), count
+    )

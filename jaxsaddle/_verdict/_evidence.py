@@ -1,0 +1,133 @@
+"""Gather the evidence at a point: its model, its noise, and the function along a few rays."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, either, loop, once, select, when, xp
+from jaxsaddle._engine._keys import seed_of
+from jaxsaddle._model._bounded import BoundedModel
+from jaxsaddle._model._constants import CLEAR_GAIN, DENSE_SIZE
+from jaxsaddle._model._dense import DenseModel
+from jaxsaddle._model._krylov import KrylovModel
+from jaxsaddle._model._model import Model, Spectrum, unknown_spectrum
+from jaxsaddle._model._scales import balanced_hessian
+from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
+from jaxsaddle._moves._scan import RayResult, follow, no_result
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict._search import Search, SearchResult
+from jaxsaddle._verdict._stationarity import NewtonTest, newton_test, predict, ray_to_zero
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+_NEWTON, _TO_ZERO, _SEARCH = range(3)
+
+
+class VerdictSettings(NamedTuple):
+    """If it ``reports_saddles``, their curvature is worth more products."""
+
+    tolerances: Tolerances
+    lanczos: LanczosSettings
+    key: Array
+    reports_saddles: bool = True
+
+
+class Effort(NamedTuple):
+    """What a solve adds. It can save work or find a better next point, but never pass a test.
+
+    Attributes:
+        is_thorough: Solve for Newton's step in full, as a point that is to pass needs.
+        largest_sizes: Those of the variables so far.
+        wants_search: Whether the other tests are wanted, given the first.
+    """
+
+    is_thorough: Array
+    largest_sizes: Vector
+    wants_search: Callable[[NewtonTest], Array]
+
+
+class Evidence(NamedTuple):
+    newton: NewtonTest
+    spectrum: Spectrum
+    search: SearchResult
+    weights: Vector
+    evaluations: Array
+    products: Array
+
+
+def examine(
+    objective: Objective, point: Point, settings: VerdictSettings, effort: Effort | None = None
+) -> Evidence:
+    """All rays share one loop, so that the user's gradient is compiled once for them."""
+    yes, gtol = xp.bool_(True), settings.tolerances.gtol
+    is_thorough, sizes, wants_search = effort or (yes, vectors.magnitudes(point.x), lambda _: yes)
+    model = _model(objective, point, settings)
+    step, weights = model.newton_step(is_thorough & ~gtol.is_given), model.scales.weights
+    prediction = predict(objective, objective.projected(point), step, weights)
+    search = Search(objective, point, model, prediction, settings.tolerances, seed_of(settings.key))
+    along_step = prediction.ray(gtol)
+
+    def tested(result: RayResult) -> NewtonTest:
+        return newton_test(objective, point, model.scales, prediction, result, gtol)
+
+    def searches_after(result: RayResult) -> Array:
+        """Beside a saddle, Newton's step can go far for a gain that is mostly noise."""
+        is_beside_saddle = step.is_indefinite & (result.gain < CLEAR_GAIN * prediction.noise.of_all)
+        return is_beside_saddle | wants_search(tested(result))
+
+    def advance(last: _Progress) -> _Progress:
+        stage, newton, spectrum, so_far, evaluations, _ = last
+        spectrum = when(stage == _SEARCH, model.spectrum, spectrum)
+        searches = (stage >= _SEARCH) & search.has_more(so_far, spectrum)
+        ray = along_step._replace(max_trials=along_step.max_trials * (stage == _NEWTON))
+        ray = either(
+            stage == _TO_ZERO,
+            lambda: ray_to_zero(objective, point, tested(newton), along_step, sizes),
+            ray,
+        )
+        ray = once(either(searches, lambda: search.next_ray(so_far, spectrum), ray))
+        result = follow(objective, point, ray, model.correction)
+
+        is_lower = (
+            (stage == _TO_ZERO) & (result.gain > 0) & (result.point.value <= newton.point.value)
+        )
+        newton = select(is_lower, newton._replace(point=result.point), newton)
+        newton = select(stage == _NEWTON, result, newton)
+        so_far = either(searches, lambda: search.record(so_far, spectrum, ray, result), so_far)
+        goes_on = (stage == _NEWTON) | (searches & search.has_more(so_far, spectrum))
+        goes_on = either(stage == _TO_ZERO, lambda: searches_after(newton), goes_on)
+        return _Progress(
+            stage + 1, newton, spectrum, so_far, evaluations + result.evaluations, goes_on
+        )
+
+    first = _Progress(
+        xp.int32(_NEWTON),
+        no_result(point),
+        unknown_spectrum(point.x),
+        search.first(),
+        prediction.noise.evaluations + model.scales.evaluations,
+        xp.isfinite(point.value),
+    )
+    _, newton, spectrum, searched, evaluations, _ = loop(lambda last: last.goes_on, advance, first)
+    products = step.products + spectrum.in_user_units.products
+    return Evidence(tested(newton), spectrum, searched, weights, evaluations, products)
+
+
+class _Progress(NamedTuple):
+    stage: Array
+    newton: RayResult
+    spectrum: Spectrum
+    search: SearchResult
+    evaluations: Array
+    goes_on: Array
+
+
+def _model(objective: Objective, point: Point, settings: VerdictSettings) -> Model:
+    (gtol, ctol), lanczos, key, reports_saddles = settings
+    model: DenseModel | KrylovModel
+    if lanczos.budget is None and vectors.dimension(point.x) <= DENSE_SIZE:
+        model = DenseModel(objective, point, *balanced_hessian(objective, point))
+    else:
+        model = KrylovModel(objective, point, ctol, lanczos, key, reports_saddles)
+    if objective.box is None:
+        return model
+    return BoundedModel(objective, point, model, gtol, seed_of(key))

@@ -1,0 +1,138 @@
+"""The first test: Newton's step gains nothing that rounding does not explain."""
+
+import math
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._model._constants import MARGIN, MAX_TRIALS
+from jaxsaddle._model._model import NewtonStep
+from jaxsaddle._model._rounding import Noise, measure_noise, value_rounding
+from jaxsaddle._model._scales import Scales
+from jaxsaddle._model._tolerances import Tolerance, negligible_step
+from jaxsaddle._moves._scan import Ending, Ray, RayResult
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+
+class Prediction(NamedTuple):
+    """What the model expects of Newton's step.
+
+    Attributes:
+        step: The step, without the entries that are lost in the rounding of their variable.
+        shares: Each variable's part in the decrease of the whole step.
+        decrease: That decrease, half of Newton's decrement.
+        reachable_decrease: The decrease of ``step``.
+        rounding_of_x: What one rounding of each moving variable changes in the model.
+    """
+
+    step: Vector
+    shares: Vector
+    decrease: Array
+    reachable_decrease: Array
+    rounding_of_x: Array
+    is_complete: Array
+    noise: Noise
+
+    def ray(self, gtol: Tolerance) -> Ray:
+        """On the way to a given ``gtol``, a value that rounded low must not hold the solve back."""
+        noise = self.noise.of_moving * xp.where(gtol.is_given, MARGIN, 1)
+        yes, endless = xp.bool_(True), xp.full_like(self.decrease, math.inf)
+        trials = xp.int32(xp.where(self.reachable_decrease > 0, MAX_TRIALS, 0))
+        return Ray(self.step, noise, xp.zeros_like(endless), endless, yes, ~yes, trials)
+
+
+class NewtonTest(NamedTuple):
+    """The prediction, and what the function did along the step.
+
+    Attributes:
+        fell: The value fell visibly.
+        allowed_decrease: The largest prediction that rounding explains.
+        is_at_floor: Nothing fell, and the prediction is within that.
+        is_stationary: That, or the gradient is within a given ``gtol``.
+        is_limited_by_x: The whole step, which x cannot take, would gain more than the noise.
+    """
+
+    prediction: Prediction
+    result: RayResult
+    fell: Array
+    allowed_decrease: Array
+    is_at_floor: Array
+    is_stationary: Array
+    is_limited_by_x: Array
+    has_slope: Array
+
+
+def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vector) -> Prediction:
+    # The Hessian can be NaN or inf where the gradient is not.
+    steepest = vectors.scale(-1, vectors.multiply(weights, vectors.multiply(weights, point.grad)))
+    step = select(xp.isfinite(vectors.max_abs(newton.step)), newton.step, steepest)
+    # Rounding in conjugate gradients can turn the step uphill, where it would predict nothing.
+    step = select(vectors.dot(point.grad, step) > 0, vectors.negative(step), step)
+    shares = tree_map(lambda slope, change: -(slope.conj() * change).real / 2, point.grad, step)
+    roundings = vectors.roundings(point.x)
+    is_moving = tree_map(xp.greater, vectors.magnitudes(step), roundings)
+    step = vectors.masked(is_moving, step)
+    reachable = xp.maximum(-vectors.dot(point.grad, step) / 2, 0)
+    roundings = vectors.masked(is_moving, vectors.divide(roundings, weights))
+    enough = xp.where(newton.is_definite, reachable / MARGIN, math.inf)
+    return Prediction(
+        step,
+        shares,
+        xp.abs(vectors.total(shares)),
+        reachable,
+        vectors.dot(roundings, roundings),
+        newton.is_complete,
+        measure_noise(objective, point, is_moving, enough),
+    )
+
+
+def newton_test(
+    objective: Objective,
+    point: Point,
+    scales: Scales,
+    prediction: Prediction,
+    result: RayResult,
+    gtol: Tolerance,
+) -> NewtonTest:
+    noise, fell = prediction.noise, result.gain > prediction.ray(gtol).noise
+    of_step = xp.minimum(noise.of_moving, noise.without_jumps)
+    allowed = MARGIN * xp.maximum(noise.without_jumps, result.hidden_decrease)
+    allowed = xp.maximum(allowed, prediction.rounding_of_x)
+    # At the edge of the domain the noise can be anything, so there it excuses nothing.
+    is_nan = (result.ending == Ending.NAN_VALUE) | (result.ending == Ending.NAN_GRADIENT)
+    allowed = xp.where(is_nan & (result.too_long <= 1), of_step, allowed)
+    is_within = prediction.is_complete & (prediction.reachable_decrease <= allowed)
+    is_at_floor = point.is_finite & ~fell & is_within
+    meets_gtol = point.is_finite & (point.grad_norm <= gtol.value)
+
+    # An exact fit's whole value is noise. More noise than the model's terms bring is roughness.
+    excused = xp.where(xp.abs(point.value) <= allowed, allowed, MARGIN * of_step)
+    terms = xp.abs(point.value) + scales.extent**2 / 16
+    excused = xp.minimum(excused, MARGIN * value_rounding(objective, terms))
+    return NewtonTest(
+        prediction,
+        result,
+        fell,
+        allowed,
+        is_at_floor,
+        is_stationary=xp.where(gtol.is_given, meets_gtol, is_at_floor),
+        is_limited_by_x=prediction.decrease > excused,
+        has_slope=point.grad_norm > 0,
+    )
+
+
+def ray_to_zero(
+    objective: Objective, point: Point, test: NewtonTest, ray: Ray, sizes_so_far: Vector
+) -> Ray:
+    """For f = x⁴, Newton's step only shrinks x by a third, so try zero for what is vanishing."""
+    negligible = negligible_step(objective.epsilon)
+
+    def is_vanishing(size: Array, change: Array, largest: Array) -> Array:
+        return (size < 100 * negligible * largest) & (change > size / 32)
+
+    sizes = map(vectors.magnitudes, (point.x, test.prediction.step))
+    vanishing = tree_map(is_vanishing, *sizes, sizes_so_far)
+    direction = vectors.difference(vectors.without(vanishing, test.result.point.x), point.x)
+    trials = xp.int32(test.fell & vectors.anywhere(vanishing))
+    return ray._replace(direction=direction, max_trials=trials)
