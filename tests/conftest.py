@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from jaxsaddle._tracing._cache import COMPILATIONS
+from jaxsaddle._tracing._cache import COMPILATIONS, Compilation
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Else the workers' threads wait for each other.
 gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
@@ -30,6 +30,13 @@ def _small_heap():
     COMPILATIONS.clear()
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def _quick_engine(request, monkeypatch):
+    """Earlier solves never move a function to XLA, which would make tests depend on their order."""
+    if request.module.__name__ != "test_engines":
+        monkeypatch.setattr(Compilation, "work", property(lambda _: 0, lambda *_: None))
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from support import Family, every_method, tuned_methods
 
@@ -90,10 +91,17 @@ def test_a_start_that_lacks_only_its_gradient(method, dtype):
 
 @every_method
 def test_a_nan_gradient_is_explained(method, float32):
-    solution = solve("softplus", [10, 0], **method)
-    assert not solution.success
-    assert "x[0], the gradient is NaN where the function is finite" in solution.message
-    assert "jnp.where" in solution.message
+    """Differences of values can take over from one of our solvers, outside a compiled program."""
+    is_ours = not isinstance(method["solver"], optax.GradientTransformation)
+    direct = solve("softplus", [10, 0], **method)
+    assert direct.success == is_ours and (not is_ours or direct.x[0] == pytest.approx(200))
+    failed = solve("softplus", [10, 0], jit=True, **method) if method["solver"] is None else direct
+    assert (
+        failed.success or "x[0], the gradient is NaN where the function is finite" in failed.message
+    )
+    assert not failed.success or failed is direct
+    assert "gradient is NaN where the function is finite" in direct.message
+    assert "jnp.where" in direct.message and "jnp.where" in failed.message
 
 
 def tensor_fit():
@@ -136,11 +144,8 @@ def test_a_funnel_is_no_success(method, dtype):
         solution = js.minimize(centred_schools, start, args=(effects, errors), **method)
         assert not solution.success
         assert "float64" not in solution.message
-        if solution.value < centred_schools(start, effects, errors):
-            assert "runs away" in solution.message and "x['log_tau']" in solution.message, solution
-        else:  # Only L-BFGS may blow up.
-            assert not isinstance(method["solver"], js.Solver)
-            assert solution.status == Status.NON_FINITE
+        assert solution.value < centred_schools(start, effects, errors)
+        assert "runs away" in solution.message and "x['log_tau']" in solution.message, solution
 
 
 def test_a_network_whose_loss_still_falls_is_no_success(float32):
@@ -188,3 +193,47 @@ def test_a_given_gtol_is_reached_below_the_noise_of_the_value():
     )
     assert solutions.success.all()
     assert np.linalg.norm(solutions.grad, axis=1).max() <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "settings", "words"),
+    [
+        (lambda x: jnp.log(x[0]), [-1, 0], {}, "NaN or infinite at x0"),
+        (
+            lambda x: jnp.sqrt(x @ x),
+            [0, 0],
+            {"max_steps": 0, "jit": False, "solver": optax.sgd(1)},
+            "gradient is NaN in",
+        ),
+        (lambda x: jnp.cosh(x - 9).sum(), [0, 0], {"max_steps": 1}, "still falls along"),
+        (lambda x: jnp.sum((x**2 - 2) ** 2), [1, 1], {"gtol": 1e-30}, "gtol is too small"),
+        (
+            lambda x: jnp.abs(x[0] - 1 / 3) + x[0] / 7 + x[1] ** 2,
+            [2, 1],
+            {},
+            "Check that it is smooth",
+        ),
+        (
+            lambda x: x[0] + x[1] ** 2 + 0 * jnp.log(x[0] - 1),
+            [2, 0],
+            {},
+            "to where the function is NaN",
+        ),
+        (
+            lambda x: x @ (1 + 2 * (1 - np.eye(12))) @ x,
+            np.zeros(12),
+            {"bounds": js.Bounds(0)},
+            "too many variables rest",
+        ),
+    ],
+)
+def test_each_finding_has_its_message(fun, start, settings, words):
+    solution = js.minimize(fun, start, **settings)
+    assert words in solution.message and "minimum." not in solution.message.partition(". ")[0]
+
+
+def test_an_unknown_curvature_is_named():
+    fun = jax.custom_jvp(lambda x: x**2)
+    fun.defjvps(lambda tangent, _, x: (2 * x + 0 * jnp.sqrt(0 * x)) * tangent)
+    solution = js.minimize(fun, 0.0, solver=optax.sgd(0.1))
+    assert not solution.success and "Hessian is NaN or infinite" in solution.message

@@ -97,10 +97,8 @@ def test_degenerate_and_unbounded(solver):
 
     for shape, start in [("ramp", [0, 1]), ("slow ramp", [1, 1]), ("saddle", [0, 0])]:
         endless = solve(shape, start, solver)
-        assert not endless.success
-        assert np.isfinite(endless.x).all()
-    assert endless.status == Status.UNBOUNDED
-    assert endless.steps < 1000
+        assert endless.status == Status.UNBOUNDED and not endless.success, shape
+        assert np.isfinite(endless.x).all() and endless.steps < 1000
 
     kink = solve("kink", [2, 1], solver)
     assert not kink.success
@@ -130,11 +128,12 @@ def test_offset_hides_the_value_in_float32(solver, float32):
     assert_converged_to(solution, np.sqrt(2), atol=1e-4)
 
 
-def test_a_diverging_learning_rate_keeps_the_last_finite_point():
+def test_a_diverging_learning_rate_is_reported_from_the_start():
     solution = solve_well([2, 1], js.PGD(10.0))
     assert solution.status == Status.NON_FINITE
     assert np.isfinite(solution.x).all()
     assert solution.value == pytest.approx(well(np.asarray(solution.x)))
+    assert solution.value <= well([2, 1]) and "learning rate" in solution.message
 
 
 @tuned_solvers
@@ -148,8 +147,10 @@ def test_without_escape_a_saddle_is_reported(solver):
 
 def test_a_solve_from_zero_ends_before_its_solver_stalls():
     solution = solve_well([0, 0], js.PGD(0.05), escape=False)
-    assert solution.success
-    assert solution.certificate.grad_norm > 1e-6 * solution.certificate.gtol
+    assert_converged_to(solution, [1, 0])
+    solver, state = js.PGD(0.05), js.PGD(0.05).init(well, [0, 0])
+    stalled = jax.lax.while_loop(lambda s: ~s.done, lambda s: solver.step(well, s), state)
+    assert solution.steps < stalled.steps - 100
 
 
 def test_one_escape_leaves_many_equal_saddles():

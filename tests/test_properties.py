@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 from support import every_solver, flat, tuned_solvers, with_spectrum
@@ -16,6 +17,10 @@ SIZE = 6
 
 def quartic(x, matrix, tilt, scale):
     return scale * (jnp.sum(x**4) / 4 + x @ matrix @ x / 2 + tilt @ x)
+
+
+def quartic_in_numpy(x, matrix, tilt):
+    return np.sum(x**4) / 4 + x @ matrix @ x / 2 + tilt @ x
 
 
 @st.composite
@@ -41,16 +46,22 @@ def test_success_agrees_with_numpy(solver, dtype, problem, max_steps, given_tole
 
     x = np.asarray(solution.x, float)
     assert np.isfinite(x).all()
-    slope = math.hypot(*(x**3 + matrix @ x + tilt))
-    curvature = np.linalg.eigvalsh(np.diag(3 * x**2) + matrix)[0]
-    gtol, ctol = (float(t) / scale for t in (solution.certificate.gtol, solution.certificate.ctol))
-    rounding = 100 * np.finfo(dtype).eps
-    if solution.success:
-        assert slope <= gtol + rounding <= 3e-3
-        assert curvature >= -ctol - rounding >= -5e-3
+    slopes, matrix = x**3 + matrix @ x + tilt, np.diag(3 * x**2) + matrix
+    curvature, rounding = np.linalg.eigvalsh(matrix)[0], 100 * np.finfo(dtype).eps
+    if given_tolerances:
+        passes, is_clear = (
+            math.hypot(*slopes) <= 1e-4 + slack and curvature >= -1e-3 - slack
+            for slack in (rounding, -rounding)
+        )
+        fails = not is_clear or solution.certificate.is_saddle
     else:
-        assert slope > gtol - rounding or curvature < -ctol + rounding
-    if max_steps == 300 and isinstance(solver, js.NCN | js.KrylovNCN):
+        value = quartic_in_numpy(x, *problem[1][:2])
+        nudged = x + 1e-3 * np.cos(np.arange(SIZE))
+        lowest = scipy.optimize.minimize(quartic_in_numpy, nudged, problem[1][:2], tol=1e-14).fun
+        passes = value <= lowest + 10 * rounding * (abs(value) + 1e-3)
+        fails = math.hypot(*slopes) > rounding / 100 or curvature < rounding
+    assert passes if solution.success else fails
+    if max_steps == 300 and isinstance(solver, js.QuasiNCN | js.NCN | js.KrylovNCN):
         assert solution.success
 
 

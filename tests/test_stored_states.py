@@ -119,7 +119,8 @@ def test_what_version_2_added_opens_whole(tmp_path, float32):
     fresh = write.since_version_2()
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
         bare = checkpointer.restore(tmp_path / "newer")
-        state = checkpointer.restore(tmp_path / "newer", jax.device_put(fresh))["QuasiNCN"]
+        target = bare | {"QuasiNCN": fresh["QuasiNCN"]}
+        state = checkpointer.restore(tmp_path / "newer", target)["QuasiNCN"]
     by_flax = flax.serialization.from_bytes(state, (tmp_path / "newer.msgpack").read_bytes())
     assert_same_bits(state, stored["QuasiNCN"])
     assert_same_bits(by_flax, jax.device_get(state))

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, from_pairs, within
+from jaxsaddle._api._rescue import by_differences, in_types_of, may_be_rescued
 from jaxsaddle._driver._interrupt import interruptible
 from jaxsaddle._driver._loop import Driver
 from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
 from jaxsaddle._driver._start import point_to_start
-from jaxsaddle._engine import either, xp
+from jaxsaddle._engine import either, select, when, xp
 from jaxsaddle._engine._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._engine._jaxprs import is_tracing
 from jaxsaddle._engine._keys import Key, key_data
@@ -28,13 +29,14 @@ from jaxsaddle._model._tolerances import (
     lanczos_settings,
     requested,
 )
-from jaxsaddle._objective import Objective
+from jaxsaddle._objective import Objective, Point
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._misfit import first_non_finite
 from jaxsaddle._objective._numpy_function import Derivatives
 from jaxsaddle._objective._objective import LARGEST_DENSE_DEFAULT
 from jaxsaddle._objective._output import Reading
-from jaxsaddle._results._solution import Solution
+from jaxsaddle._results._diagnosis import Finding
+from jaxsaddle._results._solution import Kind, Solution, Status
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._optax import OptaxSolver
@@ -49,6 +51,7 @@ from jaxsaddle._tracing._inputs import (
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle._verdict._certificate import split_certificate, with_active
 from jaxsaddle._verdict._evidence import VerdictSettings
+from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -116,9 +119,16 @@ def solve(
     watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     with lenient():
         traced = solver, words, tolerances, _as_step_count(max_steps), lanczos
-    fixed = call.as_constants()
-    run = functools.partial(fixed.run, _solve, (escape, watch), *traced, jit=settings.jit)
-    solution = interruptible(run) if watch.reaches_host else run()
+
+    def solved(call: Call, jit: bool | None) -> Solution:
+        run = functools.partial(call.as_constants().run, _solve, (escape, watch), *traced, jit=jit)
+        return interruptible(run) if watch.reaches_host else run()
+
+    solution = solved(call, settings.jit)
+    may_retry = not (settings.jit or isinstance(solver, OptaxSolver))
+    if may_retry and may_be_rescued(call, solution):
+        second = by_differences(call, fun, args, reading)
+        solution = solution if second is None else in_types_of(solution, solved(second, False))
     call = call._replace(x=with_variables(call.x, solution.x))
     x, value, aux = solution.x, solution.value, None
     if reading.has_aux or is_tracing():  # Apart, so that every derivative shares one solve.
@@ -166,6 +176,8 @@ def _solve(
     start = point_to_start(objective, x0)
     with contextlib.closing(Monitor(watch, layout)) as monitor:
         solution = Driver(objective, solver, start, settings, max_steps, escape, monitor).solve()
+    if objective.traits.residuals:
+        solution = _unless_underflowed(objective, start, solution)
     assert solution.diagnosis is not None
     return dataclasses.replace(
         solution,
@@ -177,6 +189,25 @@ def _solve(
             non_finite_residuals=_non_finite_residuals(objective, solution),
         ),
     )
+
+
+def _unless_underflowed(objective: Objective, start: Point, solution: Solution) -> Solution:
+    """Residuals whose squares underflow from the start only seem to be fitted."""
+    info, certificate = xp.finfo(start.value.dtype), solution.certificate
+    is_faint = solution.success & (start.value < info.tiny / info.eps)
+    has_underflowed = when(
+        is_faint, lambda: vectors.max_abs(objective.residuals(solution.x).entries) > 0, is_faint
+    )
+    no, status = xp.bool_(False), xp.int32(Status.STALLED)
+    assert solution.diagnosis is not None
+    failed = dataclasses.replace(
+        solution,
+        status=status,
+        success=no,
+        certificate=dataclasses.replace(certificate, is_strict=no, kind=xp.int32(Kind.UNPROVED)),
+        diagnosis=solution.diagnosis._replace(finding=xp.int32(Finding.UNDERFLOW)),
+    )
+    return select(has_underflowed, failed, solution)
 
 
 def _non_finite_residuals(objective: Objective, solution: Solution) -> Vector | None:

@@ -112,7 +112,8 @@ def _of_residuals(
         MAX_HESSIAN_BYTES,
         "Close over the parameters whose errors you do not need.",
     )
-    matrix = xp.where(is_held, 0, objective.jacobian(point, lift)[0])
+    matrix, residuals = objective.jacobian(point, lift)
+    matrix = xp.where(is_held, 0, matrix)
     weights = equilibrate_columns(matrix).weights
     # A row for each held parameter sets it apart, and makes the factor square.
     stacked = xp.vstack([matrix * weights, xp.diag(is_held.astype(matrix.dtype))])
@@ -122,5 +123,8 @@ def _of_residuals(
     if absolute_sigma:
         return balanced, weights * lift
     freedom = rows - xp.sum(values > error) + xp.sum(is_held)
-    variance = (2 * point.value / freedom).astype(balanced.dtype)
-    return xp.where(xp.isinf(balanced), balanced, variance * balanced), weights * lift
+    # The residuals' norm goes into the units, since its square can underflow.
+    length = vectors.norm(residuals.entries).astype(balanced.dtype)
+    share = (length > 0) / freedom.astype(balanced.dtype)
+    units = weights * lift * vectors.first_positive(length, 1)
+    return xp.where(xp.isinf(balanced), balanced, share * balanced), units

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxsaddle._driver._pause import shares_of_size
 from jaxsaddle._engine import Array, select, xp
-from jaxsaddle._model._constants import MARGIN
+from jaxsaddle._model._constants import CLEAR_GAIN, MARGIN
 from jaxsaddle._model._tolerances import Tolerances, negligible_step
 from jaxsaddle._moves._runaway import has_run_away
 from jaxsaddle._objective import Objective, Point
@@ -88,14 +88,14 @@ class Progress(NamedTuple):
     def use_of(self, test: NewtonTest) -> NewtonUse:
         result, is_default = test.result, ~self.tolerances.gtol.is_given
         distance = self.negligible_steps_to(result.point)
-        # An offset in the value hides the last digits of x, which Newton's steps still find.
-        has_minimum = result.is_parabola | (
-            (result.gain > 0) & ~result.never_rose & (result.too_long < 16)
-        )
+        # An offset in the value hides the last digits of x, which the slopes still show.
+        decrease = test.prediction.reachable_decrease
+        has_minimum = result.is_parabola | ((result.gain > 0) & ~result.never_rose)
         nears_gtol = ~is_default & (MARGIN * result.point.grad_norm < self.point.grad_norm)
-        shrinks = MARGIN * test.prediction.reachable_decrease < self.last_decrease
+        is_real = is_default & (decrease > CLEAR_GAIN * test.prediction.noise.of_slope)
+        converges = nears_gtol | is_real | (MARGIN * decrease < self.last_decrease)
         lacks_digits = xp.where(is_default, distance > 1, ~test.is_stationary)
-        adds_digits = has_minimum & (nears_gtol | shrinks) & lacks_digits & ~test.fell
+        adds_digits = has_minimum & converges & lacks_digits & ~test.fell
 
         is_short = is_default & (distance <= 100)
         is_tail = (result.step >= _TAIL_STEP) & result.never_rose

@@ -36,7 +36,7 @@ def diagnose(status: Array, kind: Array, evidence: Evidence, progress: Progress)
             Finding.DIVERGED: progress.met_nan & slopes & ~is_pulled,
             Finding.NAN_VALUE_AHEAD: is_blocked & (ending == Ending.NAN_VALUE),
             Finding.PINCHED: is_pulled | (is_blocked & ~falls & spectrum.is_steeply_negative),
-            Finding.NAN_CURVATURE: ~spectrum.is_known & ~newton.fell,
+            Finding.NAN_CURVATURE: ~spectrum.is_known,
             Finding.STILL_FALLING: ~succeeded & falls,
             Finding.OPEN_CONE: succeeded & (kind == Kind.UNPROVED) & spectrum.is_cone_open,
             Finding.UNPROVED: succeeded & (kind == Kind.UNPROVED) & spectrum.is_undecided,

@@ -159,10 +159,13 @@ class Driver:
         self, old: State, pace: Pace, target: Point, is_finishing: Array, is_dismissed: Array
     ) -> tuple[State, Pace]:
         steps = old.steps + 1
+        # A solver that diverged without ever gaining is a mistake to report.
+        only_diverged = is_dismissed & old.non_finite & (old.lowest_value >= self.start.value)
         state = self.solver._start(target, self.settings.key + steps.astype(xp.uint32))._replace(
             steps=steps,
             evaluations=old.evaluations,
             hessian_products=old.hessian_products,
+            non_finite=only_diverged | ~target.is_finite,
             done=is_dismissed | (is_finishing & old.done),
         )
         fresh = first_pace(target, self.settings.tolerances.gtol)

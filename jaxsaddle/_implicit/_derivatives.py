@@ -1,6 +1,7 @@
 """Derivatives of a solve, by the implicit function theorem: ``dx = −H⁺ ∂g/∂θ dθ``."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsaddle._engine import is_on_numpy
 from jaxsaddle._engine._settings import lenient
-from jaxsaddle._implicit._inverse_hessian import Minimum, Standing, inverse_hessian
+from jaxsaddle._implicit._inverse_hessian import Ending, Minimum, inverse_hessian
 from jaxsaddle._objective import Objective
-from jaxsaddle._objective._active_set import on_active_set
+from jaxsaddle._objective._active_set import on_active_set, with_active_bounds
 from jaxsaddle._objective._differences import differenced
 from jaxsaddle._objective._function import Function, Mode
 from jaxsaddle._objective._modes import in_workable_mode
 from jaxsaddle._results._diagnosis import Finding
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
 
@@ -26,31 +28,32 @@ _MOST_FORWARD_INPUTS = 1000
 
 
 def as_minimum(
-    objective: Objective, x: Vector, value: jax.Array, ending: tuple, active: Vector | None
+    objective: Objective, x: Vector, value: jax.Array, outcome: tuple, active: Vector | None
 ) -> tuple[Vector, jax.Array]:
     """``x`` and ``value``, with the derivatives that they have as a minimum of ``objective``.
 
-    ``ending`` is the solution's ``is_strict``, ``success`` and finding.
+    ``outcome`` is the solution's ``is_strict``, ``success`` and finding.
     """
     if is_on_numpy():  # Nothing that runs there is differentiated.
         return x, value
-    is_strict, success, finding = ending
-    if objective.box is not None:
-        objective = on_active_set(objective, active)
-    standing = Standing(is_strict, success | (finding == Finding.AT_FLOOR))
-    return _implicit(objective, x, value, standing)
+    is_strict, success, finding = outcome
+    ending = Ending(is_strict, success | (finding == Finding.AT_FLOOR))
+    if objective.box is None:
+        return _implicit(objective, x, value, ending)
+    x, value = _implicit(on_active_set(objective, active, x), x, value, ending)
+    return with_active_bounds(objective.box, active, x), value
 
 
 @jax.custom_jvp
 def _implicit(
-    objective: Objective, x: Vector, value: jax.Array, standing: Standing
+    objective: Objective, x: Vector, value: jax.Array, ending: Ending
 ) -> tuple[Vector, jax.Array]:
     return x, value
 
 
 @lenient()
 def _tangents(primals: tuple, tangents: tuple) -> tuple:
-    objective, standing = primals[0], primals[-1]
+    objective, ending = primals[0], primals[-1]
     # Going through the rule again is what makes higher derivatives right.
     x, value = _implicit(*primals)
     moving = {
@@ -62,18 +65,31 @@ def _tangents(primals: tuple, tangents: tuple) -> tuple:
     function = objective.function
     current = {index: function.data[index] for index in moving}
     mode = _joint_mode(function, x, current)
-
-    def given(replaced: Data) -> Function:
-        return dataclasses.replace(function.in_mode(mode), data=_replaced(function.data, replaced))
-
-    change = _CHANGES.get(mode, _linearized)
+    given, change = (
+        functools.partial(_given, function.in_mode(mode)),
+        _CHANGES.get(mode, _linearized),
+    )
     # The gradient is zero, so moving x does not change the value.
     value_change, grad_change = change(given, current, x, moving)
-    x_change = vectors.scale(-1, _solve_with_hessian(objective, x, standing, grad_change))
+
+    def sample_change() -> Vector:
+        fixed, at = jax.lax.stop_gradient((function, x))
+        data = {index: fixed.data[index] for index in moving}
+        draw = vectors.cast_like(draws.scattered_like(jnp.uint32(0), data), data)
+        return change(functools.partial(_given, fixed.in_mode(mode)), data, at, draw)[1]
+
+    x_change = _solve_with_hessian(
+        objective, x, ending, grad_change, sample_change if moving else None
+    )
+    x_change = vectors.scale(-1, x_change)
     return (x, value), (vectors.cast_like(x_change, x), value_change)
 
 
 _implicit.defjvp(_tangents, symbolic_zeros=True)
+
+
+def _given(function: Function, replaced: Data) -> Function:
+    return dataclasses.replace(function, data=_replaced(function.data, replaced))
 
 
 def _replaced(arrays: list[Any], replaced: Data) -> list[Any]:
@@ -135,11 +151,15 @@ def _combination(factors: jax.Array, rows: jax.Array) -> jax.Array:
 
 
 def _solve_with_hessian(
-    objective: Objective, x: Vector, standing: Standing, vector: Vector
+    objective: Objective,
+    x: Vector,
+    ending: Ending,
+    vector: Vector,
+    sample: Callable[[], Vector] | None,
 ) -> Vector:
     product = objective.hessian_operator(x)
     objective, x = jax.lax.stop_gradient((objective, x))
-    inverse = inverse_hessian(Minimum(objective, objective.at(x), standing))
+    inverse = inverse_hessian(Minimum(objective, objective.at(x), ending), sample)
 
     def solve(_: Operator, vector: Vector) -> Vector:
         # A member of a batch that the user has masked out must not spread its NaN.

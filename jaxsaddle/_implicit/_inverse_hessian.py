@@ -3,13 +3,14 @@
 Where directions are flat it gives the shortest solution, which does not move along them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxsaddle._engine import when
-from jaxsaddle._model._constants import DENSE_SIZE
+from jaxsaddle._model._constants import DENSE_SIZE, MARGIN
 from jaxsaddle._model._scales import (
     Scales,
     balanced_hessian,
@@ -27,7 +28,7 @@ from jaxsaddle.linalg._equilibration import equilibrate_operator
 from jaxsaddle.linalg._vectors import Operator, Vector, matmul
 
 
-class Standing(NamedTuple):
+class Ending(NamedTuple):
     """Only at a point that ``is_settled`` can a direction be known to be flat."""
 
     is_strict: jax.Array
@@ -37,11 +38,11 @@ class Standing(NamedTuple):
 class Minimum(NamedTuple):
     objective: Objective
     point: Point
-    standing: Standing
+    ending: Ending
 
     def flat_curvature(self, scales: Scales, norm: jax.Array | float) -> jax.Array:
         flat = flat_curvature(self.objective, self.point, scales, norm)
-        return jnp.where(self.standing.is_strict, 0, flat)
+        return jnp.where(self.ending.is_strict, 0, flat)
 
 
 def flat_curvature(
@@ -51,13 +52,14 @@ def flat_curvature(
     return objective.curvature_error * norm + symmetry_curvature(slope, scales)
 
 
-def inverse_hessian(minimum: Minimum) -> Operator:
+def inverse_hessian(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:
+    """``sample()`` is the change in the gradient for some change in the data."""
     is_dense = vectors.dimension(minimum.point.x) <= DENSE_SIZE
-    return _dense_inverse(minimum) if is_dense else _krylov_inverse(minimum)
+    return _dense_inverse(minimum, sample) if is_dense else _krylov_inverse(minimum)
 
 
-def _dense_inverse(minimum: Minimum) -> Operator:
-    objective, point, standing = minimum
+def _dense_inverse(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:
+    objective, point, ending = minimum
     matrix, scales = balanced_hessian(objective, point)
     values, columns = finite_eigh(matrix)
     flat = minimum._replace(point=flattened(point)).flat_curvature(scales, vectors.max_abs(values))
@@ -67,7 +69,16 @@ def _dense_inverse(minimum: Minimum) -> Operator:
     order = jnp.argsort(~is_flat)
     flat_basis = jnp.linalg.qr(directions[:, order])[0] * is_flat[order]
 
-    divisors = jnp.where(is_flat, jnp.where(standing.is_settled, jnp.inf, jnp.nan), values)
+    def is_pushed_along_flat() -> jax.Array:
+        """No change in the data pushes along a symmetry. Curvature too weak to resolve is none."""
+        assert sample is not None
+        parts = matmul(vectors.flatten(sample())[0], directions)
+        return vectors.norm(parts * is_flat) > MARGIN * flat * vectors.norm(parts)
+
+    is_known = ending.is_settled
+    if sample is not None:
+        is_known &= ~when(jnp.any(is_flat), is_pushed_along_flat, jnp.bool_(False))
+    divisors = jnp.where(is_flat, jnp.where(is_known, jnp.inf, jnp.nan), values)
 
     def off_flat(entries: jax.Array) -> jax.Array:
         return entries - matmul(flat_basis, matmul(entries, flat_basis))

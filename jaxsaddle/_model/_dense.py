@@ -86,7 +86,8 @@ class DenseModel:
         return NewtonStep(
             self._in_user_units(-step),
             xp.bool_(True),
-            self._values[0] > self._zero, self._values[0] < -self._zero,
+            self._values[0] > self._zero,
+            self._values[0] < -self._zero,
             xp.int32(len(step)),
         )
 
@@ -98,7 +99,7 @@ class DenseModel:
         slope = vectors.norm(self._weights * self._gradient)
         # Far from a stationary point, the slope says nothing of symmetries.
         blur = xp.minimum(symmetry_curvature(slope, self.scales), self._zero**0.5)
-        blurred_zero = self._zero + blur
+        blurred_zero = self._zero**0.75 + blur  # Cancellation in the entries adds to the error.
         is_zero = xp.abs(self._values) <= blurred_zero
         return Spectrum(
             self._lowest_in_user_units(self._weights * direction),

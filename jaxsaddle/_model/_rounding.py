@@ -22,21 +22,27 @@ def value_rounding(objective: Objective, value: Array) -> Array:
 
 
 class Noise(NamedTuple):
-    """Three levels of the noise of f.
+    """Three levels of the noise of f, and one of its gradient.
 
     Attributes:
         of_all: What the rounding of all variables brings.
         of_moving: What that of the moving ones brings. A variable that stays excuses nothing.
         without_jumps: ``of_all``, less any gap that shows on one side only.
+        of_slope: That of the slope along the step.
     """
 
     of_all: Array
     of_moving: Array
     without_jumps: Array
+    of_slope: Array
     evaluations: Array
 
+    @property
+    def of_step(self) -> Array:
+        return xp.minimum(self.of_moving, self.without_jumps)
 
-def measure_noise(objective: Objective, point: Point, is_moving: Vector, enough: Array) -> Noise:
+
+def measure_noise(objective: Objective, point: Point, step: Vector, enough: Array) -> Noise:
     """Compare ``f(x + δ) − f(x − δ)`` with ``2 gᵀδ``, for ``δ`` of a few roundings.
 
     Curvature cancels in that difference, so all that is left is noise. More samples can only raise
@@ -52,15 +58,17 @@ def measure_noise(objective: Objective, point: Point, is_moving: Vector, enough:
     def add_pair(noise: Noise) -> Noise:
         pair = noise.evaluations // 2
         nudge = vectors.multiply(lengths, draws.scattered_like(pair, point.x))
-        nudge = vectors.masked(tree_map(lambda moving: moving | (pair < half), is_moving), nudge)
+        nudge = vectors.masked(tree_map(lambda change: (change != 0) | (pair < half), step), nudge)
         exact = vectors.difference(vectors.add_scaled(point.x, 1, nudge), point.x)
 
-        def deviation(sign: Array) -> Array:
+        def deviations(sign: Array) -> tuple[Array, Array]:
             x = vectors.add_scaled(point.x, sign, exact)
-            change = (objective.value(x) - point.value).astype(dtype)
-            return change - vectors.dot(point.grad, vectors.difference(x, point.x))
+            value, grad = objective.value_and_grad(x)
+            expected = vectors.dot(point.grad, vectors.difference(x, point.x))
+            of_slope = vectors.dot(vectors.difference(grad, point.grad), step)
+            return (value - point.value).astype(dtype) - expected, abs(of_slope)
 
-        ahead, behind = xp.map(deviation, xp.array([1, -1], dtype))
+        (ahead, behind), of_slopes = xp.map(deviations, xp.array([1, -1], dtype))
         smaller, larger = (pick(abs(ahead), abs(behind)) for pick in (xp.minimum, xp.maximum))
         gap = 2 * (abs(ahead - behind) - value_rounding(objective, larger))
         gap, smaller = (xp.where(xp.isfinite(gap), each, 0) for each in (gap, smaller))
@@ -68,6 +76,7 @@ def measure_noise(objective: Objective, point: Point, is_moving: Vector, enough:
             xp.maximum(noise.of_all, gap),
             xp.maximum(noise.of_moving, gap * (pair >= half)),
             xp.maximum(noise.without_jumps, 2 * JUMP_RATIO * smaller),
+            xp.maximum(noise.of_slope, xp.max(of_slopes)),
             noise.evaluations + 2,
         )
 
@@ -75,9 +84,8 @@ def measure_noise(objective: Objective, point: Point, is_moving: Vector, enough:
         is_enough = xp.minimum(noise.of_all, noise.without_jumps) >= enough
         return noise.evaluations < 2 * xp.where(is_enough, FEWEST_NOISE_PAIRS, MOST_NOISE_PAIRS)
 
-    of_all, of_moving, calm, count = loop(
-        proceed, add_pair, Noise(floor, floor, floor, xp.int32(0))
-    )
-    return Noise(
-        of_all, xp.where(count > 2 * half, of_moving, of_all), xp.minimum(of_all, calm), count
+    noise = loop(proceed, add_pair, Noise(floor, floor, floor, 0 * floor, xp.int32(0)))
+    return noise._replace(
+        of_moving=xp.where(noise.evaluations > 2 * half, noise.of_moving, noise.of_all),
+        without_jumps=xp.minimum(noise.of_all, noise.without_jumps),
     )

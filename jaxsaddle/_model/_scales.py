@@ -1,6 +1,5 @@
 """The unit of each variable, read from the function instead of from the user."""
 
-import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, tree_map, when, xp
@@ -99,6 +98,17 @@ def checked_nearby(gradient: Operator, point: Point, scales: Scales) -> Scales:
         return Scales(weights, scales.is_idle, extent, xp.int32(1), is_limited)
 
     return when(vectors.anywhere(is_suspect), limited, scales)
+
+
+def without_throws(step: Vector, x: Vector, weights: Vector, epsilon: float) -> Vector:
+    """A variable on a plateau has so large a unit that the rounding of a step would throw it."""
+    balanced = vectors.magnitudes(vectors.divide(step, weights))
+    least = epsilon**0.5 * vectors.max_abs(balanced)
+
+    def kept(change: Array, x: Array, balanced: Array) -> Array:
+        return xp.where((balanced < least) & (xp.abs(change) > xp.abs(x)), 0, change)
+
+    return tree_map(kept, step, x, balanced)
 
 
 def symmetry_curvature(slope: Array, scales: Scales) -> Array:

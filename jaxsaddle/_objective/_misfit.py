@@ -1,5 +1,7 @@
 """Residuals as a function to minimise: half their sum of squares, or a robust loss of them."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,17 +11,49 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
+class Loss(NamedTuple):
+    """ρ and its slope, of a squared residual in units of f_scale, as in SciPy.
+
+    The tails take the residual itself, where its square could overflow.
+    """
+
+    rho: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    tail: Callable[[Array], Array]
+    tail_weight: Callable[[Array], Array]
+
+
 def _huber_root(square: Array) -> Array:
     return xp.sqrt(xp.where(square <= 1, 1, square))
 
 
-# ρ and its slope. Each takes a squared residual in units of f_scale, as in SciPy.
-LOSSES: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]] | None] = {
+_TAIL = 2.0**27  # From here, each loss equals its tail even in float64.
+LOSSES = {
     "linear": None,
-    "soft_l1": (lambda z: 2 * z / (1 + xp.sqrt(1 + z)), lambda z: xp.rsqrt(1 + z)),
-    "huber": (lambda z: xp.where(z <= 1, z, 2 * _huber_root(z) - 1), lambda z: 1 / _huber_root(z)),
-    "cauchy": (lambda z: xp.log1p(z), lambda z: 1 / (1 + z)),
-    "arctan": (lambda z: xp.arctan(z), lambda z: 1 / (1 + z * z)),
+    "soft_l1": Loss(
+        lambda z: 2 * z / (1 + xp.sqrt(1 + z)),
+        lambda z: xp.rsqrt(1 + z),
+        lambda size: 2 * size - 2,
+        lambda size: xp.rsqrt(size),
+    ),
+    "huber": Loss(
+        lambda z: xp.where(z <= 1, z, 2 * _huber_root(z) - 1),
+        lambda z: 1 / _huber_root(z),
+        lambda size: 2 * size - 1,
+        lambda size: xp.rsqrt(size),
+    ),
+    "cauchy": Loss(
+        lambda z: xp.log1p(z),
+        lambda z: 1 / (1 + z),
+        lambda size: 2 * xp.log(size),
+        lambda size: 1 / size,
+    ),
+    "arctan": Loss(
+        lambda z: xp.arctan(z),
+        lambda z: 1 / (1 + z * z),
+        lambda size: xp.full_like(size, math.pi / 2),
+        lambda size: 1 / size / size,
+    ),
 }
 
 
@@ -46,14 +80,27 @@ def misfit_of(output: PyTree, loss: str = "linear", f_scale: Scalar = 1.0) -> Mi
     entries = tree_map(_as_residual, output)
     if not vectors.dimension(entries):
         raise ValueError("`fun` returned no residuals. Check that the data are not empty.")
-    dtype, robust = vectors.scalar_dtype(entries), LOSSES[loss]
-    squares = tree_map(lambda leaf: (leaf.conj() * leaf).real, vectors.widen(entries))
+    robust, wide = LOSSES[loss], vectors.widen(entries)
     if robust is None:
-        return Misfit(vectors.total(squares) / 2, Residuals(entries, None))
-    (rho, slope), unit = robust, xp.asarray(f_scale, dtype) ** 2
-    squares = vectors.scale(1 / unit, squares)
-    weights = tree_map(lambda square: xp.sqrt(slope(square)), xp.stop_gradient(squares))
-    return Misfit(unit * vectors.total(tree_map(rho, squares)) / 2, Residuals(entries, weights))
+        return Misfit(vectors.total(tree_map(_square, wide)) / 2, Residuals(entries, None))
+    unit = xp.asarray(f_scale, vectors.scalar_dtype(entries))
+
+    def piecewise(
+        near: Callable[[Array], Array], far: Callable[[Array], Array], leaf: Array
+    ) -> Array:
+        is_far = xp.abs(leaf) > _TAIL
+        size = xp.abs(xp.where(is_far, leaf, _TAIL))
+        return xp.where(is_far, far(size), near(_square(xp.where(is_far, 0, leaf))))
+
+    scaled = vectors.scale(1 / unit, wide)
+    terms = tree_map(functools.partial(piecewise, robust.rho, robust.tail), scaled)
+    weight = functools.partial(piecewise, lambda z: xp.sqrt(robust.slope(z)), robust.tail_weight)
+    weights = tree_map(weight, xp.stop_gradient(scaled))
+    return Misfit(unit * (unit * vectors.total(terms)) / 2, Residuals(entries, weights))
+
+
+def _square(leaf: Array) -> Array:
+    return (leaf.conj() * leaf).real
 
 
 def _as_residual(leaf: Any) -> Array:

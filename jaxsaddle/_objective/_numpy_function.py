@@ -22,11 +22,12 @@ _DEAR = 2**30  # In the units of `Traits.intermediates`: any call outweighs a st
 
 
 class Derivatives(NamedTuple):
-    """As SciPy's ``minimize`` takes them."""
+    """As SciPy's ``minimize`` takes them, with the relative ``error`` of ``jac``."""
 
     jac: Callable[..., Any] | bool
     hess: Callable[..., Any] | None = None
     hessp: Callable[..., Any] | None = None
+    error: float = float(np.finfo(_FLOAT).eps)
 
 
 def derivatives_of(jac: Callable[..., Any] | bool | None) -> Derivatives | None:
@@ -73,7 +74,7 @@ class NumPyFunction:
             residuals=None,
             residual_count=0,
             value_dtype=_FLOAT,
-            epsilon=float(np.finfo(_FLOAT).eps),
+            epsilon=derivatives.error,
             intermediates=_DEAR,
             has_open_loop=True,  # For all that we know.
         )
@@ -135,7 +136,7 @@ class NumPyFunction:
         is_one_array = layout.structure.num_nodes == 1
         parts = [np.ravel(part) for part in ([tree] if is_one_array else jax.tree.leaves(tree))]
         sizes, wanted = [part.size for part in parts], list(map(math.prod, layout.shapes))
-        if sizes != wanted:
+        if sizes not in (wanted, [sum(wanted)]):
             raise ValueError(
                 f"{name} must be shaped like `x`: its sizes are {sizes}, not {wanted}."
             )
@@ -185,7 +186,7 @@ class NumPyFunction:
         return lambda vector: matrix.T @ (weights**2 * (matrix @ vector))
 
     def hessian_operator(self, x: np.ndarray) -> Operator:
-        _, hess, hessp = self._derivatives
+        hess, hessp = self._derivatives.hess, self._derivatives.hessp
         if hess is None:
             assert hessp is not None
             return lambda vector: self._flat(self._call(hessp, x, vector), "`hessp`")

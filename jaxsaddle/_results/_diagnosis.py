@@ -30,6 +30,8 @@ class Finding(enum.IntEnum):
     PINCHED = 13
     BROKEN_BOUNDS = 14
     OPEN_CONE = 15
+    UNDERFLOW = 16
+    BY_DIFFERENCES = 17
 
 
 class Diagnosis(NamedTuple):
@@ -79,6 +81,11 @@ _FINDINGS = {
         "variable runs away, or the function needs mending. " + _MEND_WHERE
     ),
     Finding.NAN_CURVATURE: "The Hessian is NaN or infinite here, so the curvature is unknown.",
+    Finding.UNDERFLOW: "The squares of the residuals underflow. Multiply them by a constant.",
+    Finding.BY_DIFFERENCES: (
+        "By autodiff the gradient is NaN where the function is finite, or the Hessian is, so this "
+        "took differences of values. " + _MEND_WHERE
+    ),
     Finding.BROKEN_BOUNDS: "The bounds of {names} are NaN, or the lower is above the upper.",
     Finding.OPEN_CONE: (
         "The bounds block all the negative curvature that was found, but too many variables rest "

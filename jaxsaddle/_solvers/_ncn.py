@@ -6,7 +6,7 @@ import functools
 import jax
 
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._model._scales import balanced_hessian, flattened
+from jaxsaddle._model._scales import balanced_hessian, flattened, without_throws
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
@@ -15,7 +15,7 @@ from jaxsaddle._solvers._published_ncn import PublishedNCN
 from jaxsaddle._solvers._radius import descend, own_units
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense_pt_solve import dense_pt_solve, with_unit_rows
-from jaxsaddle.linalg._vectors import Scalar
+from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
 @jax.tree_util.register_dataclass
@@ -91,9 +91,11 @@ def dense_move(
 
         product = functools.partial(vectors.matmul, hessian)
         step = bounded_step(objective.box, point, weights, sizes, product, solve)
-    search, radius = descend(
-        objective, point, step, gradient, lambda step: unflatten(units * step), radius, seeks_kink
-    )
+
+    def in_user_units(step: Array) -> Vector:
+        return unflatten(without_throws(units * step, flat.x, weights, objective.epsilon))
+
+    search, radius = descend(objective, point, step, gradient, in_user_units, radius, seeks_kink)
     return Move(
         search.point,
         xp.minimum(radius, 1),

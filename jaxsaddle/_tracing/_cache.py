@@ -44,6 +44,8 @@ class Compilation:
         work: What NumPy has done so far in place of this program.
     """
 
+    work = 0.0
+
     def __init__(self, function: Callable[..., Any], settings: tuple, structure: Any) -> None:
         def run(arrays: list[Any]) -> Any:
             with on_jax():
@@ -54,7 +56,6 @@ class Compilation:
         if jax.__version_info__ < (0, 11):  # Its older code generator takes half the time.
             options = {"xla_cpu_use_fusion_emitters": False}
             self.outermost = jax.jit(self._nested, compiler_options=options)
-        self.work = 0.0
 
     def __call__(self, arrays: list[Any], are_constants: bool) -> Any:
         """JAX refuses options for a ``jit`` that ends up inside another, as a derivative does."""

@@ -82,6 +82,10 @@ def for_numpy_only(arguments: tuple, jit: bool | None) -> tuple:
     return jax.tree.map(lambda leaf: to_numpy(leaf) if is_array(leaf) else leaf, arguments)
 
 
+def can_run_on_numpy(arrays: list[Any]) -> bool:
+    return not (_obstacle(arrays) or _is_on_accelerator(arrays))
+
+
 def _obstacle(arrays: list[Any]) -> str | None:
     if is_tracing() or any(isinstance(array, jax.core.Tracer) for array in arrays):
         return "under `jit`, `vmap`, `grad` or another JAX transformation"

@@ -34,7 +34,7 @@ class Row(enum.IntEnum):
     LOWEST_CURVATURE = 0
     NEWTON = 1  # It shows a tail. If the model is definite, a random part shows all else.
     LOWEST_IN_USER_UNITS = 2
-    IDLE_VARIABLES = 3  # Toward zero, and away from it.
+    OUTWARD = 3  # From zero, in the idle variables if there are any.
 
 
 class SearchResult(NamedTuple):
@@ -102,7 +102,9 @@ class Search(NamedTuple):
 
     def next_ray(self, so_far: SearchResult, spectrum: Spectrum) -> Ray:
         ray = self._ray(so_far.rays, spectrum)
-        return either(self._has_chosen(so_far, spectrum), lambda: self._trimmed(so_far.lowest, ray), ray)
+        return either(
+            self._has_chosen(so_far, spectrum), lambda: self._trimmed(so_far.lowest, ray), ray
+        )
 
     def record(
         self, so_far: SearchResult, spectrum: Spectrum, ray: Ray, result: RayResult
@@ -114,7 +116,9 @@ class Search(NamedTuple):
             lowest=so_far.lowest._replace(point=point), is_trimmed=xp.bool_(True)
         )
         return either(
-            ~self._has_chosen(so_far, spectrum), lambda: self._with(so_far, spectrum, ray, result), trimmed
+            ~self._has_chosen(so_far, spectrum),
+            lambda: self._with(so_far, spectrum, ray, result),
+            trimmed,
         )
 
     def _first_sample(self, spectrum: Spectrum) -> Array:
@@ -149,15 +153,20 @@ class Search(NamedTuple):
             step = vectors.add_scaled(step, share, vectors.normalize(draw))
             return self.model.moving(vectors.multiply(scales.weights, step))
 
+        def outward() -> Vector:
+            x = vectors.widen(point.x)
+            return select(
+                vectors.anywhere(scales.is_idle),
+                vectors.masked(scales.is_idle, x),
+                self.model.moving(x),
+            )
+
         is_sample = row >= self._first_sample(spectrum)
         direction = spectrum.direction
         for is_this_row, compute in [
             (row == Row.NEWTON, along_newton),
             (row == Row.LOWEST_IN_USER_UNITS, lambda: spectrum.in_user_units.direction),
-            (
-                row == Row.IDLE_VARIABLES,
-                lambda: vectors.masked(scales.is_idle, vectors.widen(point.x)),
-            ),
+            (row == Row.OUTWARD, outward),
             ((row >= len(Row)) & ~is_sample, lambda: self.model.eigenvector(row - len(Row) + 1)),
             (is_sample, lambda: self.model.sample(draw)),
         ]:

@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
-from jaxsaddle._model._constants import MARGIN, MAX_TRIALS
+from jaxsaddle._model._constants import CLEAR_GAIN, MARGIN, MAX_TRIALS
 from jaxsaddle._model._model import NewtonStep
 from jaxsaddle._model._rounding import Noise, measure_noise, value_rounding
-from jaxsaddle._model._scales import Scales
+from jaxsaddle._model._scales import Scales, without_throws
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
 from jaxsaddle._moves._scan import Ending, Ray, RayResult
 from jaxsaddle._objective import Objective, Point
@@ -36,9 +36,10 @@ class Prediction(NamedTuple):
 
     def ray(self, gtol: Tolerance) -> Ray:
         """On the way to a given ``gtol``, a value that rounded low must not hold the solve back."""
-        noise = self.noise.of_moving * xp.where(gtol.is_given, MARGIN, 1)
+        noise = self.noise.of_step * xp.where(gtol.is_given, MARGIN, 1)
         yes, endless = xp.bool_(True), xp.full_like(self.decrease, math.inf)
-        trials = xp.int32(xp.where(self.reachable_decrease > 0, MAX_TRIALS, 0))
+        is_noise = self.reachable_decrease <= xp.minimum(noise, CLEAR_GAIN * self.noise.of_slope)
+        trials = xp.int32(xp.where(is_noise, 1, MAX_TRIALS)) * (self.reachable_decrease > 0)
         return Ray(self.step, noise, xp.zeros_like(endless), endless, yes, ~yes, trials)
 
 
@@ -67,6 +68,7 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
     # The Hessian can be NaN or inf where the gradient is not.
     steepest = vectors.scale(-1, vectors.multiply(weights, vectors.multiply(weights, point.grad)))
     step = select(xp.isfinite(vectors.max_abs(newton.step)), newton.step, steepest)
+    step = without_throws(step, point.x, weights, objective.epsilon)
     # Rounding in conjugate gradients can turn the step uphill, where it would predict nothing.
     step = select(vectors.dot(point.grad, step) > 0, vectors.negative(step), step)
     shares = tree_map(lambda slope, change: -(slope.conj() * change).real / 2, point.grad, step)
@@ -83,7 +85,7 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
         reachable,
         vectors.dot(roundings, roundings),
         newton.is_complete,
-        measure_noise(objective, point, is_moving, enough),
+        measure_noise(objective, point, step, enough),
     )
 
 
@@ -96,18 +98,17 @@ def newton_test(
     gtol: Tolerance,
 ) -> NewtonTest:
     noise, fell = prediction.noise, result.gain > prediction.ray(gtol).noise
-    of_step = xp.minimum(noise.of_moving, noise.without_jumps)
     allowed = MARGIN * xp.maximum(noise.without_jumps, result.hidden_decrease)
     allowed = xp.maximum(allowed, prediction.rounding_of_x)
     # At the edge of the domain the noise can be anything, so there it excuses nothing.
     is_nan = (result.ending == Ending.NAN_VALUE) | (result.ending == Ending.NAN_GRADIENT)
-    allowed = xp.where(is_nan & (result.too_long <= 1), of_step, allowed)
+    allowed = xp.where(is_nan & (result.too_long <= 1), noise.of_step, allowed)
     is_within = prediction.is_complete & (prediction.reachable_decrease <= allowed)
     is_at_floor = point.is_finite & ~fell & is_within
     meets_gtol = point.is_finite & (point.grad_norm <= gtol.value)
 
     # An exact fit's whole value is noise. More noise than the model's terms bring is roughness.
-    excused = xp.where(xp.abs(point.value) <= allowed, allowed, MARGIN * of_step)
+    excused = xp.where(xp.abs(point.value) <= allowed, allowed, MARGIN * noise.of_step)
     terms = xp.abs(point.value) + scales.extent**2 / 16
     excused = xp.minimum(excused, MARGIN * value_rounding(objective, terms))
     return NewtonTest(
