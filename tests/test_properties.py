@@ -19,8 +19,12 @@ def quartic(x, matrix, tilt, scale):
     return scale * (jnp.sum(x**4) / 4 + x @ matrix @ x / 2 + tilt @ x)
 
 
-def quartic_in_numpy(x, matrix, tilt):
-    return np.sum(x**4) / 4 + x @ matrix @ x / 2 + tilt @ x
+def is_as_low_as_scipy(x, matrix, tilt, margin):
+    def fun(x):
+        return np.sum(x**4) / 4 + x @ matrix @ x / 2 + tilt @ x
+
+    lowest = scipy.optimize.minimize(fun, x + 1e-3 * np.cos(np.arange(SIZE)), tol=1e-14).fun
+    return fun(x) <= lowest + margin * (abs(fun(x)) + 1e-3)
 
 
 @st.composite
@@ -55,10 +59,7 @@ def test_success_agrees_with_numpy(solver, dtype, problem, max_steps, given_tole
         )
         fails = not is_clear or solution.certificate.is_saddle
     else:
-        value = quartic_in_numpy(x, *problem[1][:2])
-        nudged = x + 1e-3 * np.cos(np.arange(SIZE))
-        lowest = scipy.optimize.minimize(quartic_in_numpy, nudged, problem[1][:2], tol=1e-14).fun
-        passes = value <= lowest + 10 * rounding * (abs(value) + 1e-3)
+        passes = solution.success and is_as_low_as_scipy(x, *problem[1][:2], 10 * rounding)
         fails = math.hypot(*slopes) > rounding / 100 or curvature < rounding
     assert passes if solution.success else fails
     if max_steps == 300 and isinstance(solver, js.QuasiNCN | js.NCN | js.KrylovNCN):

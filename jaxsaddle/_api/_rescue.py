@@ -28,6 +28,7 @@ _CURABLE = (
 )
 _EPSILON = float(np.finfo(float).eps)
 _WIDENINGS = 4
+MOST_STEPS = 200  # Each Hessian takes 4n² values, and the function may have no minimum at all.
 
 
 def may_be_rescued(call: Call, solution: Solution) -> bool:

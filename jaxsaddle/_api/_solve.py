@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, from_pairs, within
-from jaxsaddle._api._rescue import by_differences, in_types_of, may_be_rescued
+from jaxsaddle._api._rescue import MOST_STEPS, by_differences, in_types_of, may_be_rescued
 from jaxsaddle._driver._interrupt import interruptible
 from jaxsaddle._driver._loop import Driver
 from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
@@ -118,17 +118,20 @@ def solve(
     rows = _history_rows(history, max_steps)
     watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     with lenient():
-        traced = solver, words, tolerances, _as_step_count(max_steps), lanczos
+        max_steps = _as_step_count(max_steps)
 
-    def solved(call: Call, jit: bool | None) -> Solution:
+    def solved(call: Call, max_steps: Any, jit: bool | None) -> Solution:
+        traced = solver, words, tolerances, max_steps, lanczos
         run = functools.partial(call.as_constants().run, _solve, (escape, watch), *traced, jit=jit)
         return interruptible(run) if watch.reaches_host else run()
 
-    solution = solved(call, settings.jit)
+    solution = solved(call, max_steps, settings.jit)
     may_retry = not (settings.jit or isinstance(solver, OptaxSolver))
     if may_retry and may_be_rescued(call, solution):
-        second = by_differences(call, fun, args, reading)
-        solution = solution if second is None else in_types_of(solution, solved(second, False))
+        second, steps = by_differences(call, fun, args, reading), np.minimum(max_steps, MOST_STEPS)
+        solution = (
+            solution if second is None else in_types_of(solution, solved(second, steps, False))
+        )
     call = call._replace(x=with_variables(call.x, solution.x))
     x, value, aux = solution.x, solution.value, None
     if reading.has_aux or is_tracing():  # Apart, so that every derivative shares one solve.

@@ -193,7 +193,7 @@ def inner(a: Any, b: Any) -> Any:
 
 def weighted_sum(coefficients: np.ndarray, rows: np.ndarray) -> Any:
     used = np.flatnonzero(coefficients).max(initial=0) + 1  # Rows never written take no memory.
-    return np.tensordot(coefficients[:used], rows[:used], 1)[()]
+    return np.einsum("i,i...", coefficients[:used], rows[:used])[()]  # Without BLAS's threads.
 
 
 def tiled(row: Any, count: int) -> np.ndarray:

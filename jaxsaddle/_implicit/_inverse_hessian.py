@@ -17,7 +17,6 @@ from jaxsaddle._model._scales import (
     flattened,
     scales_of,
     sizes_of,
-    symmetry_curvature,
 )
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
@@ -48,8 +47,9 @@ class Minimum(NamedTuple):
 def flat_curvature(
     objective: Objective, point: Point, scales: Scales, norm: jax.Array | float
 ) -> jax.Array:
+    """A symmetry's eigenvalue is zero only at the exact minimum, and nearby about ‖g‖ / ‖x‖."""
     slope = vectors.norm(vectors.multiply(scales.weights, point.grad))
-    return objective.curvature_error * norm + symmetry_curvature(slope, scales)
+    return objective.curvature_error * norm + MARGIN * slope / scales.extent
 
 
 def inverse_hessian(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:

@@ -3,8 +3,9 @@
 import math
 
 from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._model import NewtonStep, Spectrum
-from jaxsaddle._model._scales import Scales, flattened, scales_of, symmetry_curvature
+from jaxsaddle._model._scales import Scales, flattened, scales_of
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
@@ -96,24 +97,30 @@ class DenseModel:
         direction = self._moving(direction)
         is_still = self._is_idle if self._is_held is None else self._is_idle | self._is_held
         stiffest = xp.min(xp.where(is_still, math.inf, self._weights))
-        slope = vectors.norm(self._weights * self._gradient)
-        # Far from a stationary point, the slope says nothing of symmetries.
-        blur = xp.minimum(symmetry_curvature(slope, self.scales), self._zero**0.5)
-        blurred_zero = self._zero**0.75 + blur  # Cancellation in the entries adds to the error.
-        is_zero = xp.abs(self._values) <= blurred_zero
+        threshold = self._counting_threshold()
+        is_zero = xp.abs(self._values) <= threshold
         return Spectrum(
             self._lowest_in_user_units(self._weights * direction),
             rounding=self._zero / stiffest / stiffest,
             direction=self._in_user_units(direction),
             lowest=lowest / self._norm,
             zero_threshold=self._zero_share,
-            index=xp.sum(self._values < -blurred_zero, dtype=xp.int32),
+            index=xp.sum(self._values < -threshold, dtype=xp.int32),
             nullity=xp.sum(is_zero, dtype=xp.int32),
             flat_shares=self._by_leaf(xp.sqrt(xp.sum(self._columns**2 * is_zero, axis=1))),
             is_cone_open=xp.bool_(False),
             is_definite=lowest > self._zero,
             has_flat_space=xp.sum(~self._is_curved) > 1,
         )
+
+    def _counting_threshold(self) -> Array:
+        """For each eigenvalue, the size that cancellation or a symmetry explains.
+
+        Off the exact minimum, a rotation has a curvature of about ‖g‖ / ‖x‖ in the user's units.
+        """
+        lengths = xp.sum((self._weights[:, None] * self._columns) ** 2, axis=0)
+        of_orbit = MARGIN * vectors.norm(self._gradient) / vectors.norm(self._point.x) * lengths
+        return xp.fmin(self._zero**0.75 + xp.nan_to_num(of_orbit), self._zero**0.5)
 
     def correction(self, trial: Point) -> Vector:
         """The damping grows with the gradient, as the change in the Hessian does."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, tree_map, when, xp
-from jaxsaddle._model._constants import MARGIN, PROBE_LENGTH, PROBE_SHARE, ROW_GROWTH, SUSPECT_UNIT
+from jaxsaddle._model._constants import PROBE_LENGTH, PROBE_SHARE, ROW_GROWTH, SUSPECT_UNIT
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -109,11 +109,6 @@ def without_throws(step: Vector, x: Vector, weights: Vector, epsilon: float) -> 
         return xp.where((balanced < least) & (xp.abs(change) > xp.abs(x)), 0, change)
 
     return tree_map(kept, step, x, balanced)
-
-
-def symmetry_curvature(slope: Array, scales: Scales) -> Array:
-    """A symmetry's eigenvalue is zero only at the exact minimum, and nearby about ‖g‖ / ‖x‖."""
-    return MARGIN * slope / scales.extent
 
 
 def balanced_hessian(objective: Objective, point: Point) -> tuple[Array, Scales]:

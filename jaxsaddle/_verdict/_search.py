@@ -34,7 +34,8 @@ class Row(enum.IntEnum):
     LOWEST_CURVATURE = 0
     NEWTON = 1  # It shows a tail. If the model is definite, a random part shows all else.
     LOWEST_IN_USER_UNITS = 2
-    OUTWARD = 3  # From zero, in the idle variables if there are any.
+    OUTWARD = 3  # Along x itself.
+    IDLE_OUTWARD = 4  # The same, in the variables without curvature.
 
 
 class SearchResult(NamedTuple):
@@ -145,7 +146,7 @@ class Search(NamedTuple):
         )
 
     def _direction(self, row: Array, spectrum: Spectrum, draw: Vector) -> Vector:
-        scales, point = self.model.scales, self.point
+        scales, x = self.model.scales, vectors.widen(self.point.x)
 
         def along_newton() -> Vector:
             step = vectors.normalize(vectors.divide(self.prediction.step, scales.weights))
@@ -153,20 +154,13 @@ class Search(NamedTuple):
             step = vectors.add_scaled(step, share, vectors.normalize(draw))
             return self.model.moving(vectors.multiply(scales.weights, step))
 
-        def outward() -> Vector:
-            x = vectors.widen(point.x)
-            return select(
-                vectors.anywhere(scales.is_idle),
-                vectors.masked(scales.is_idle, x),
-                self.model.moving(x),
-            )
-
         is_sample = row >= self._first_sample(spectrum)
         direction = spectrum.direction
         for is_this_row, compute in [
             (row == Row.NEWTON, along_newton),
             (row == Row.LOWEST_IN_USER_UNITS, lambda: spectrum.in_user_units.direction),
-            (row == Row.OUTWARD, outward),
+            (row == Row.OUTWARD, lambda: self.model.moving(x)),
+            (row == Row.IDLE_OUTWARD, lambda: vectors.masked(scales.is_idle, x)),
             ((row >= len(Row)) & ~is_sample, lambda: self.model.eigenvector(row - len(Row) + 1)),
             (is_sample, lambda: self.model.sample(draw)),
         ]:

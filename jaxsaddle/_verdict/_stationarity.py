@@ -36,7 +36,7 @@ class Prediction(NamedTuple):
 
     def ray(self, gtol: Tolerance) -> Ray:
         """On the way to a given ``gtol``, a value that rounded low must not hold the solve back."""
-        noise = self.noise.of_step * xp.where(gtol.is_given, MARGIN, 1)
+        noise = self.noise.of_step * xp.where(gtol.is_given, MARGIN**3, 1)
         yes, endless = xp.bool_(True), xp.full_like(self.decrease, math.inf)
         is_noise = self.reachable_decrease <= xp.minimum(noise, CLEAR_GAIN * self.noise.of_slope)
         trials = xp.int32(xp.where(is_noise, 1, MAX_TRIALS)) * (self.reachable_decrease > 0)
