@@ -33,6 +33,6 @@ FLAT_SAMPLES = 24  # Derived: a quartic saddle can fall along only half of all d
 SAMPLE_POWERS = 0, 0, 4, 24  # Tuned. High powers leave a few variables alone in a sample.
 MAX_TRIALS = 64  # Derived: strides that square cross every scale and bisect back in fewer.
 MAX_STRIDE = 2.0**16  # Tuned. The largest factor between two trials.
-MAX_CORRECTIONS = 3  # Tuned. Newton's steps that bend one trial back into its valley.
+MAX_CORRECTIONS = 10  # Tuned. Newton's steps that bend one trial back into its valley.
 RAY_LENGTH = 16  # Tuned. A ray that gains nothing ends at this many times the point's size.
 LONGEST_STEP = 1e24  # Chosen. Along a variable without a scale, this covers any unit in use.

@@ -65,7 +65,7 @@ class DenseModel:
     def rebalanced_without(self, is_held: Vector) -> "DenseModel":
         held = vectors.flatten_parts(is_held, self._point.x) > 0
         matrix = xp.where(held[:, None] | held, 0, self._matrix)
-        balance = equilibrate_matrix(matrix, xp.ones_like(self._weights))
+        balance = equilibrate_matrix(matrix, lambda: xp.ones_like(self._weights))
         # A unit only grows here, and must not outgrow the one that a nearby point has limited.
         factors = xp.where(self._given_scales.is_limited, 1, balance.weights)
         matrix = factors[:, None] * matrix * factors

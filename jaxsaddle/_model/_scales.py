@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, tree_map, when, xp
+from jaxsaddle._engine import Array, either, tree_map, when, xp
 from jaxsaddle._model._constants import PROBE_LENGTH, PROBE_SHARE, ROW_GROWTH, SUSPECT_UNIT
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
@@ -56,12 +56,12 @@ def scales_of(point: Point, balance: Balance) -> Scales:
     is_curved = tree_map(xp.logical_not, balance.is_empty)
     curved = extent_of(point, vectors.masked(is_curved, balance.weights))
     height = vectors.first_positive(xp.sqrt(xp.abs(point.value)).astype(curved.dtype), curved, 1)
-    weights = tree_map(
-        lambda idle, size, weight: xp.where(idle, size / height.astype(size.dtype), weight),
-        balance.is_empty,
-        sizes_of(point),
-        balance.weights,
-    )
+
+    def with_sizes() -> Vector:
+        by_size = vectors.scale(1 / height, sizes_of(point))
+        return tree_map(xp.where, balance.is_empty, by_size, balance.weights)
+
+    weights = either(vectors.anywhere(balance.is_empty), with_sizes, balance.weights)
     extent, none = vectors.first_positive(curved, height), tree_map(lambda w: w < 0, weights)
     return Scales(weights, balance.is_empty, extent, xp.int32(0), none)
 
@@ -116,7 +116,7 @@ def balanced_hessian(objective: Objective, point: Point) -> tuple[Array, Scales]
     flat = flattened(point)
     lift = lift_of(flat)
     matrix = xp.barrier(objective.hessian(point.x, point.grad, lift))
-    balance = equilibrate_matrix(matrix, sizes_of(flat) / lift)
+    balance = equilibrate_matrix(matrix, lambda: sizes_of(flat) / lift)
     scales = scales_of(flat, balance._replace(weights=balance.weights * lift))
     scales = checked_nearby(flat_gradient(objective, point), flat, scales)
     factors = xp.where(scales.is_limited & ~scales.is_idle, scales.weights / lift, balance.weights)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxsaddle._engine import Array, when, xp
+from jaxsaddle._engine import Array, either, when, xp
 from jaxsaddle._model._scales import balanced_hessian, flattened
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._objective import Objective, Point
@@ -66,14 +66,17 @@ class QuasiNCN(Solver):
         step, change = (after.x - before.x) / weights, (after.grad - before.grad) * weights
         seen, expected = vectors.dot(step, change), vectors.dot(step, vectors.matmul(hessian, step))
         is_blind = is_exact & (seen > _BLIND * xp.abs(expected))
-        missing = xp.where(is_blind, seen / vectors.dot(step, step), 0)
-        hessian = secant_update(hessian + missing * xp.eye(size, dtype=step.dtype), step, change)
-
         was_blind = xp.where(is_exact, is_blind, memory.was_blind)
         run = xp.where(is_blind & memory.was_blind, _BLIND_RUN * size, _run_length(objective, size))
         steps_left = xp.where(is_exact, xp.int32(run), memory.steps_left - 1) * ~xp.asarray(
             move.done
         )
+
+        def updated() -> Array:
+            missing = xp.where(is_blind, seen / vectors.dot(step, step), 0)
+            return secant_update(hessian + missing * xp.eye(size, dtype=step.dtype), step, change)
+
+        hessian = either(steps_left > 0, updated, hessian)
         return move._replace(
             memory=_Memory(move.memory, hessian, weights, steps_left, was_blind),
             done=move.done & is_exact,

@@ -1,6 +1,6 @@
 """Step lengths for the tuned methods: a line search, and a radius that it adapts."""
 
-from jaxsaddle._engine import Array, select, xp
+from jaxsaddle._engine import Array, either, xp
 from jaxsaddle._moves._line_search import Search, line_search
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
@@ -37,7 +37,7 @@ def descend(
     length = xp.sqrt(vectors.dot(newton_step, newton_step))
     # The Hessian can be NaN or inf where the gradient is not, as that of |x|^1.5 is at zero.
     usable = xp.isfinite(length) & (vectors.max_abs(newton_step) > 0)
-    step = select(usable, newton_step, vectors.scale(radius, vectors.normalize(gradient)))
+    step = either(~usable, lambda: vectors.scale(radius, vectors.normalize(gradient)), newton_step)
     length = xp.where(usable, length, radius)
 
     first_step = xp.minimum(1, _MAX_RADII * radius / length)

@@ -16,6 +16,12 @@ T = TypeVar("T")
 
 KEPT_PROGRAMS = 64
 
+# JAX 0.10 still has its older code generator for the CPU, which takes half the time.
+_OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
+_LESS_OPTIMIZATION = {"xla_backend_optimization_level": 1}  # A derivative alone runs as fast.
+
 
 class Cache(Generic[T]):
     """The values last used. Threads that ask for the same key get the same value."""
@@ -52,16 +58,17 @@ class Compilation:
                 return function(*settings, *structure.unflatten(arrays))
 
         run.__name__ = f"jaxsaddle_{function.__name__.strip('_')}"  # Profiles show this name.
-        self._nested = self.outermost = jax.jit(run)
-        if jax.__version_info__ < (0, 11):  # Its older code generator takes half the time.
-            options = {"xla_cpu_use_fusion_emitters": False}
-            self.outermost = jax.jit(self._nested, compiler_options=options)
+        self._nested = jax.jit(run)
+        self._outermost = (
+            jax.jit(self._nested, compiler_options=_OPTIONS) if _OPTIONS else self._nested
+        )
+        self.for_numpy = jax.jit(self._nested, compiler_options=_OPTIONS | _LESS_OPTIMIZATION)
 
     def __call__(self, arrays: list[Any], are_constants: bool) -> Any:
         """JAX refuses options for a ``jit`` that ends up inside another, as a derivative does."""
         with lenient():
             is_nested = is_staging() or is_manual() or (is_tracing() and not are_constants)
-            return (self._nested if is_nested else self.outermost)(arrays)
+            return (self._nested if is_nested else self._outermost)(arrays)
 
 
 COMPILATIONS: Cache[Compilation] = Cache(4 * KEPT_PROGRAMS)

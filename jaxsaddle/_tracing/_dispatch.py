@@ -66,7 +66,8 @@ def run(
         with on_numpy():
             result = function(*settings, *arguments)
             committed = (a.sharding for a in arrays if isinstance(a, jax.Array) and a.committed)
-            return jax.device_put(result, next(committed, None), may_alias=False)
+            # Copies, since JAX would share the memory of the user's start.
+            return jax.device_put(jax.tree.map(_copied, result), next(committed, None))
     finally:
         compilation.work += tally.work
         _TALLY.reset(token)
@@ -100,6 +101,10 @@ def _is_on_accelerator(arrays: list[Any]) -> bool:
     return any(getattr(device, "platform", device) != "cpu" for device in (default, *devices))
 
 
+def _copied(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else np.array(leaf)
+
+
 def to_numpy(leaf: Any) -> Any:
     """A scalar for an array of no dimensions. A typed key has no NumPy form, and stays."""
     if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):
@@ -116,7 +121,7 @@ def on_device(
     tally = _TALLY.get()
     tally.work += tally.work_per_call
     compilation, arrays = compilation_of(program, function, settings, arguments)
-    return jax.tree.map(to_numpy, compilation.outermost(arrays))
+    return jax.tree.map(to_numpy, compilation.for_numpy(arrays))
 
 
 def on_device_if_long(

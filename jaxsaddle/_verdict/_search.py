@@ -170,7 +170,7 @@ class Search(NamedTuple):
     def _ray(self, number: Array, spectrum: Spectrum) -> Ray:
         row, scales, noise = number // 2, self.model.scales, self.prediction.noise.of_all
         epsilon, value_epsilon = self.objective.epsilon, self.objective.value_epsilon
-        draw = self._draw(row)
+        draw = either(row > 0, lambda: self._draw(row), vectors.widen(self.point.x))
         direction = self._direction(row, spectrum, draw)
         balanced = vectors.divide(direction, scales.weights)
         own_length = vectors.norm(balanced)

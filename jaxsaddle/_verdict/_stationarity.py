@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
-from jaxsaddle._model._constants import CLEAR_GAIN, MARGIN, MAX_TRIALS
+from jaxsaddle._model._constants import CLEAR_GAIN, JUMP_RATIO, MARGIN, MAX_TRIALS
 from jaxsaddle._model._model import NewtonStep
 from jaxsaddle._model._rounding import Noise, measure_noise, value_rounding
 from jaxsaddle._model._scales import Scales, without_throws
@@ -98,7 +98,9 @@ def newton_test(
     gtol: Tolerance,
 ) -> NewtonTest:
     noise, fell = prediction.noise, result.gain > prediction.ray(gtol).noise
-    allowed = MARGIN * xp.maximum(noise.without_jumps, result.hidden_decrease)
+    # Along a flat direction, noise in the gradient predicts a decrease. Far more of it is a kink.
+    of_slope = xp.minimum(noise.of_slope, JUMP_RATIO * noise.without_jumps)
+    allowed = MARGIN * xp.maximum(xp.maximum(noise.without_jumps, of_slope), result.hidden_decrease)
     allowed = xp.maximum(allowed, prediction.rounding_of_x)
     # At the edge of the domain the noise can be anything, so there it excuses nothing.
     is_nan = (result.ending == Ending.NAN_VALUE) | (result.ending == Ending.NAN_GRADIENT)

@@ -4,9 +4,10 @@
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, loop, repeat, tree_map, xp
+from jaxsaddle._engine import Array, either, loop, repeat, tree_map, xp
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Vector
@@ -26,7 +27,7 @@ def _is_empty(row_length: Array) -> Array:
     return ~((row_length > 0) & (row_length < math.inf))
 
 
-def equilibrate_matrix(matrix: Array, guess: Array) -> Balance:
+def equilibrate_matrix(matrix: Array, guess: Callable[[], Array]) -> Balance:
     """Start from the diagonal, which is already the answer for a semidefinite matrix."""
     entries = xp.abs(matrix)
 
@@ -36,7 +37,8 @@ def equilibrate_matrix(matrix: Array, guess: Array) -> Balance:
         better = vectors.first_positive(xp.sqrt(weights) * xp.rsqrt(rows), weights)
         return better, xp.max(xp.abs(better / weights - 1)) > 0.3, rounds + 1
 
-    first = vectors.first_positive(xp.rsqrt(entries.diagonal()), guess)
+    roots = xp.rsqrt(entries.diagonal())
+    first = either(xp.any(_is_empty(roots)), lambda: vectors.first_positive(roots, guess()), roots)
     weights, _, _ = loop(
         lambda carry: carry[1] & (carry[2] < MAX_ROUNDS),
         improve,
