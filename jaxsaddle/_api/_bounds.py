@@ -123,7 +123,7 @@ def box_of(bounds: Bounds | None, x: PyTree) -> Box | None:
             raise ValueError(f"`bounds` for {name} has a lower limit above its upper limit.")
     leaves, structure = jax.tree.flatten(variables_of(x))
     sides = zip(*map(_rounded_inward, lowers.values(), uppers.values(), leaves), strict=True)
-    return Box(*map(structure.unflatten, sides))
+    return Box(*(jax.tree.unflatten(structure, side) for side in sides))
 
 
 def _rounded_inward(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any]:

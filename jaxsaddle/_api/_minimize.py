@@ -48,7 +48,8 @@ def minimize(
     respect to ``args``, ``bounds`` and values that ``fun`` closes over.
 
     Args:
-        fun: ``fun(x, *args)`` returns a real scalar, and JAX can take its gradient.
+        fun: ``fun(x, *args)`` returns a real scalar, and JAX can take its gradient
+            unless you give ``jac``.
         x0: The start: a number, a list of numbers, an array or any pytree. Leaves that are not
             numbers come back unchanged, as do booleans, keys and unsigned integers.
         solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By

@@ -64,7 +64,7 @@ def by_differences(call: Call, fun: Callable[..., Any], args: Any, reading: Read
         if any(map(np.iscomplexobj, jax.tree.leaves(evaluate(flat(variables_of(x)))))):
             return None
         derivatives = Derivatives(derivative, error=_EPSILON ** (2 / 3))
-        plain = reading._replace(has_aux=False)
+        plain = dataclasses.replace(reading, has_aux=False)
         rescued = Call.of(lambda x: evaluate(flat(variables_of(x))), x, (), plain, (), derivatives)
         return rescued.within(box)
     return None

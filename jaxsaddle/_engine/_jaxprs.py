@@ -57,9 +57,8 @@ def with_copied_constants(value: Any) -> Any:
         parts = tuple(map(with_copied_constants, value))
         return parts if rebuilt(value, parts) else value
     if isinstance(value, Literal):
-        return (
-            Literal(copied(value.val), value.aval) if isinstance(value.val, np.ndarray) else value
-        )
+        is_array = isinstance(value.val, np.ndarray)
+        return Literal(copied(value.val), value.aval) if is_array else value
     if not is_program(value):
         return value
     jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
@@ -142,7 +141,7 @@ def outline(
     def atom(var: Any, at: Place, may_lift: bool = True) -> Hashable:
         if not isinstance(var, Literal):
             return names[var]
-        value = np.array(var.val, var.aval.dtype)
+        value = np.array(var.val, var.aval.dtype)  # type: ignore[attr-defined]
         if numbers is None or not may_lift or value.ndim or value.dtype.kind not in "fciu":
             return _strong(var.aval), describe(value)
         numbers[at] = value

@@ -63,8 +63,8 @@ def line_search(
         change = (trial.value - start.value).astype(slope.dtype)
         change = xp.where(xp.abs(change) <= rounding, step * (before + after) / 2, change)
 
-        promised = step * before
-        is_enough = (change <= _SUFFICIENT_DECREASE * promised) & (change < best_change)
+        predicted = step * before
+        is_enough = (change <= _SUFFICIENT_DECREASE * predicted) & (change < best_change)
         accepted = trial.is_finite & has_moved & is_enough
         steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < _MAX_STEP)
         to_parabola_minimum = xp.nan_to_num(step * before / (2 * (step * before - change)))

@@ -14,7 +14,7 @@ from jaxsaddle._engine import _jaxprs
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._objective._function import Function, Mode, Traits
 from jaxsaddle._objective._modes import in_workable_mode, rules_in_data
-from jaxsaddle._objective._output import Reading
+from jaxsaddle._objective._output import AS_VALUE, Reading
 from jaxsaddle._tracing._arguments import trace
 from jaxsaddle._tracing._cache import KEPT_PROGRAMS, Cache
 from jaxsaddle._tracing._fingerprint import fingerprint
@@ -44,7 +44,7 @@ def traced_function(
     fun: Callable[..., Any],
     x: PyTree,
     args: tuple = (),
-    reading: Reading = Reading(),  # noqa: B008
+    reading: Reading = AS_VALUE,
     may_join: bool = False,
 ) -> Function:
     """``fun(x, *args)`` as a function of ``variables_of(x)``, joined where that is allowed."""

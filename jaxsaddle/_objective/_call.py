@@ -15,7 +15,7 @@ from jaxsaddle._objective._box import Box
 from jaxsaddle._objective._building import traced_function
 from jaxsaddle._objective._numpy_function import Derivatives, NumPyFunction
 from jaxsaddle._objective._objective import Objective
-from jaxsaddle._objective._output import Reading
+from jaxsaddle._objective._output import AS_VALUE, Reading
 from jaxsaddle._tracing import _dispatch
 from jaxsaddle._tracing._inputs import (
     PyTree,
@@ -42,7 +42,7 @@ class Call(NamedTuple):
         fun: Callable[..., Any],
         x: PyTree,
         args: Any,
-        reading: Reading = Reading(),  # noqa: B008
+        reading: Reading = AS_VALUE,
         settings: Any = (),
         derivatives: Derivatives | None = None,
         may_join: bool = True,

@@ -142,7 +142,7 @@ class NumPyFunction:
             )
         return np.concatenate(parts, dtype=_FLOAT)
 
-    def value(self, x: np.ndarray) -> Array:
+    def value(self, x: np.ndarray) -> Any:
         return self._output(x)[0] if np.isfinite(x).all() else _FLOAT.type(math.nan)
 
     def grad(self, x: np.ndarray) -> np.ndarray:
@@ -172,7 +172,7 @@ class NumPyFunction:
             raise ValueError(f"`jac` must give a matrix of shape {shape}, got {matrix.shape}.")
         return matrix
 
-    def _row_weights(self, x: np.ndarray) -> np.ndarray:
+    def _row_weights(self, x: np.ndarray) -> Any:
         residuals = self.residuals(x)
         return residuals.flat(vectors.full_like(residuals.entries, 1))
 

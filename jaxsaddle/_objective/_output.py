@@ -1,6 +1,7 @@
 """What a user's function returns, as a value, an aux and residuals."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -11,7 +12,8 @@ from jaxsaddle._tracing._inputs import is_array, is_number, pack
 from jaxsaddle.linalg._vectors import Scalar
 
 
-class Reading(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Reading:
     """How to read an output.
 
     Attributes:
@@ -36,6 +38,9 @@ class Reading(NamedTuple):
         if self.has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
         return tuple(output) if self.has_aux else (output, None)
+
+
+AS_VALUE = Reading()
 
 
 def _real_scalar(value: Any) -> Array:

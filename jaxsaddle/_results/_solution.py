@@ -119,7 +119,7 @@ class Certificate:
         ctol: The given tolerance, or else the negative curvature that was found harmless here.
         is_strict: The point is shown to be an isolated minimum: all curvature is positive beyond
             rounding, and the function rises as that curvature says.
-        remaining_decrease: The decrease that the local quadratic model still promises.
+        remaining_decrease: The decrease that the local quadratic model still predicts.
         by_differences: The curvature comes from differences of gradients, since JAX can
             differentiate the function only once. Otherwise it comes from autodiff.
         active: Shaped like ``x``: −1 for a variable on its lower bound, 1 on its upper bound, and

@@ -135,7 +135,7 @@ def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> M
 
 
 def _bent(step: Array, residuals_after: Operator, correction: Operator, most: int) -> Array:
-    """Bend the step along its valley, toward the residuals that the linear model promised."""
+    """Bend the step along its valley, toward the residuals that the linear model predicted."""
 
     def correct(carry: tuple) -> tuple:
         trial, best, lowest, count, _ = carry

@@ -63,7 +63,7 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def _host_object(value: Any) -> Hashable:
+def _host_object(value: Any) -> Any:
     """A compiled program calls the first callback that it saw, so another must act just like it.
 
     One that is defined anew in each trace does, if it reads the same variables. The equality of a

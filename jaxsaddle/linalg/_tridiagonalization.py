@@ -92,7 +92,7 @@ def reorthogonalized(lanczos: Lanczos) -> Lanczos:
         return xp.sum((rows.conj() * leaf).real, axis=tuple(range(1, rows.ndim)))
 
     previous, current, alpha, beta = lanczos.recurrence
-    parts = sum(tree_leaves(tree_map(overlaps, lanczos.basis, current)))
+    parts = functools.reduce(xp.add, tree_leaves(tree_map(overlaps, lanczos.basis, current)))
     current = vectors.difference(current, combine(lanczos, parts))
     left = xp.sqrt(vectors.dot(current, current))
     left = xp.where(left > 0.5, left, 0)
