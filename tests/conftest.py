@@ -46,6 +46,14 @@ def _double_precision():
 
 
 @pytest.fixture
+def unoptimized():
+    """For tests of how a compiled solve is batched or differentiated, which only compile."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def float32(_double_precision):
     jax.config.update("jax_enable_x64", False)
 

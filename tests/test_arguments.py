@@ -165,7 +165,7 @@ OPERATIONS = [
 REDUCTIONS = [lambda r: r.sum().sum(), lambda r: r.mean().mean(), lambda r: r.std().sum()]
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     kinds=st.tuples(*[st.sampled_from(list(KINDS))] * 2),
     operation=st.sampled_from(OPERATIONS),

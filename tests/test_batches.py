@@ -7,6 +7,8 @@ from support import every_solver, well
 import jaxsaddle as js
 from jaxsaddle import Status
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 @every_solver
 def test_a_status_for_each_start(solver, capfd):
@@ -20,8 +22,8 @@ def test_a_status_for_each_start(solver, capfd):
 
 @pytest.mark.parametrize(
     "build",
-    [lambda _: js.NCN(), lambda _: js.KrylovNCN(), js.PGD, js.NCN.published],
-    ids=["NCN", "KrylovNCN", "PGD", "NCN.published"],
+    [lambda _: None, lambda _: js.NCN(), lambda _: js.KrylovNCN(), js.PGD, js.NCN.published],
+    ids=["default", "NCN", "KrylovNCN", "PGD", "NCN.published"],
 )
 def test_a_batch_equals_separate_solves(build):
     def solve(x0, scale, key, number, gtol):
@@ -63,7 +65,7 @@ def test_a_batch_of_certificates_holds_one_basis_at_a_time():
     certificates = compiled(points)
     np.testing.assert_array_equal(certificates.is_saddle, points[:, 0] == 0)
     np.testing.assert_allclose(certificates.min_eigenvalue, np.tile([-4, 8], 32), 1e-6)
-    assert "[500,300]" in compiled.as_text() and "[64,500,300]" not in compiled.as_text()
+    assert "[300,300]" in compiled.as_text() and "[64,300,300]" not in compiled.as_text()
     assert jax.export.export(batch, platforms=["cuda", "tpu"])(points).platforms == ("cuda", "tpu")
 
 

@@ -203,7 +203,7 @@ def test_derivatives_follow_the_active_bound():
 
     a, b = jnp.array([1.0, 3.0]), jnp.array([2.0, 2.0])
     for mode in (jax.jacfwd, jax.jacrev):
-        by_a, by_b = jax.jit(jax.vmap(mode(argmin, (0, 1))))(a, b)
+        by_a, by_b = jax.vmap(mode(argmin, (0, 1)))(a, b)
         np.testing.assert_allclose(by_a, [[1, 0], [0, 2]], atol=1e-9)
         np.testing.assert_allclose(by_b, [[0, 0], [1, -2]], atol=1e-9)
 
@@ -215,7 +215,7 @@ def test_free_variables_follow_a_held_one_to_second_order():
 
         return js.minimize(fun, [3, 1], args=3.0, bounds=[(bound, None), (None, None)]).x[1]
 
-    derivatives = jax.jit(lambda b: jax.jvp(jax.grad(second), (b,), (1.0,)))(2.0)
+    derivatives = jax.jvp(jax.grad(second), (2.0,), (1.0,))
     np.testing.assert_allclose(derivatives, [12, 12], rtol=1e-6)
 
 

@@ -6,6 +6,8 @@ from support import every_solver
 
 import jaxsaddle as js
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 MODES = [jax.jacfwd, jax.jacrev]
 
 
@@ -27,7 +29,7 @@ def derivatives(fun, at):
     def both_orders(inner, outer):
         return outer(lambda at: (inner(fun)(at),) * 2, has_aux=True)(at)[::-1]
 
-    pairs = jax.jit(lambda: list(map(both_orders, MODES, MODES[::-1])))()
+    pairs = map(both_orders, MODES, MODES[::-1])
     return zip(*pairs, strict=True)
 
 
@@ -73,7 +75,7 @@ def test_flat_directions_give_the_shortest_derivative(size):
     def both_modes(a):
         return on_sphere(a)[0], [mode(on_sphere)(a) for mode in MODES]
 
-    x, slopes = jax.jit(both_modes)(4.0)
+    x, slopes = both_modes(4.0)
     np.testing.assert_allclose(slopes, [[x / 8, 48]] * 2, rtol=1e-5)
 
 
@@ -86,7 +88,7 @@ def test_aux_and_complex_variables_and_the_start():
         solution = js.minimize(fun, start + 0j, has_aux=True)
         return jnp.array([solution.x.real, solution.x.imag, solution.aux])
 
-    for by_a, by_start in jax.jit(lambda *at: [m(outputs, (0, 1))(*at) for m in MODES])(3.0, 1.0):
+    for by_a, by_start in (mode(outputs, (0, 1))(3.0, 1.0) for mode in MODES):
         np.testing.assert_allclose(by_a, [1, 2, 12])
         np.testing.assert_array_equal(by_start, 0)
 
@@ -111,7 +113,7 @@ def test_no_direction_is_flat_at_a_strict_minimum(stiffness, precision):
         return js.minimize(lambda x: stiffness @ (x - centre) ** 2 / 2, 0 * centre).x.sum()
 
     with jax.enable_x64(precision == "float64"):
-        slopes = jax.jit(jax.grad(total))(jnp.ones(len(stiffness)))
+        slopes = jax.grad(total)(jnp.ones(len(stiffness)))
     np.testing.assert_allclose(slopes, 1, rtol=1e-3)
 
 
@@ -133,7 +135,7 @@ def test_either_mode_whichever_the_function_allows(fun):
     def slopes(a):
         return [mode(lambda a: js.minimize(fun, 1.0, args=a).x)(a) for mode in MODES]
 
-    np.testing.assert_allclose(jax.jit(slopes)(4.0), 1 / 4, rtol=1e-6)
+    np.testing.assert_allclose(slopes(4.0), 1 / 4, rtol=1e-6)
 
 
 def test_a_failed_solve_has_no_quiet_derivative():

@@ -78,8 +78,8 @@ def test_derivatives_of_a_solve():
     def minimum(units):
         return js.minimize(scaled_well, [2, 1], args=units).x[0]
 
-    slopes = jax.jit(lambda at: [mode(minimum)(at) for mode in (jax.jacfwd, jax.jacrev)])
-    np.testing.assert_allclose(slopes(jnp.array([3.0, 2.0])), [[1, 0]] * 2, atol=1e-6)
+    slopes = [mode(minimum)(jnp.array([3.0, 2.0])) for mode in (jax.jacfwd, jax.jacrev)]
+    np.testing.assert_allclose(slopes, [[1, 0]] * 2, atol=1e-6)
 
 
 TIMES = np.linspace(0, 10, 21)
@@ -91,10 +91,13 @@ def predation(t, counts, rates):
     return [prey * (rates[0] - rates[1] * predators), predators * (rates[3] * prey - rates[2])]
 
 
+TERM = diffrax.ODETerm(lambda *state: jnp.stack(predation(*state)))
+
+
 def lotka_volterra(log_rates, observed, tolerance):
     """With diffrax's default adjoint, and raising where the integration fails."""
     simulated = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda *state: jnp.stack(predation(*state))),
+        TERM,
         diffrax.Tsit5(),
         0,
         TIMES[-1],
@@ -113,7 +116,10 @@ def test_a_fit_through_an_adaptive_simulator():
     ).y.T
     random = np.random.default_rng(0)
     observed = exact + 0.05 * random.normal(size=exact.shape)
-    solve = jax.jit(lambda start, tol: js.minimize(lotka_volterra, start, args=(observed, tol)))
+
+    def solve(start, tolerance):
+        return js.minimize(lotka_volterra, start, args=(observed, jnp.asarray(tolerance)))
+
     for start in [np.zeros(4), *0.3 * random.normal(size=(7, 4))]:
         assert solve(start, 1e-6).success  # An absurd trial would raise.
     for tolerance in (1e-4, 1e-6, 1e-8):

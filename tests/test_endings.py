@@ -91,17 +91,17 @@ def test_a_start_that_lacks_only_its_gradient(method, dtype):
 
 @every_method
 def test_a_nan_gradient_is_explained(method, float32):
-    """Differences of values can take over from one of our solvers, outside a compiled program."""
-    is_ours = not isinstance(method["solver"], optax.GradientTransformation)
-    direct = solve("softplus", [10, 0], **method)
-    assert direct.success == is_ours and (not is_ours or direct.x[0] == pytest.approx(200))
-    failed = solve("softplus", [10, 0], jit=True, **method) if method["solver"] is None else direct
-    assert (
-        failed.success or "x[0], the gradient is NaN where the function is finite" in failed.message
-    )
-    assert not failed.success or failed is direct
-    assert "gradient is NaN where the function is finite" in direct.message
-    assert "jnp.where" in direct.message and "jnp.where" in failed.message
+    solution = solve("softplus", [10, 0], jit=method["solver"] is None, **method)
+    assert not solution.success
+    assert "x[0], the gradient is NaN where the function is finite" in solution.message
+    assert "jnp.where" in solution.message
+
+
+def test_a_direct_call_solves_it_by_differences_and_says_so(float32):
+    solution = solve("softplus", [10, 0])
+    assert solution.success and solution.x[0] == pytest.approx(200)
+    assert "gradient is NaN where the function is finite" in solution.message
+    assert "jnp.where" in solution.message
 
 
 def tensor_fit():

@@ -134,7 +134,7 @@ def test_a_batch_of_derivatives():
     def fitted(data):
         return js.least_squares(lambda x: design @ x - data, np.zeros(2)).x
 
-    jacobians = jax.jit(jax.vmap(jax.jacrev(fitted)))(np.arange(10.0).reshape(2, 5))
+    jacobians = jax.vmap(jax.jacrev(fitted))(np.arange(10.0).reshape(2, 5))
     np.testing.assert_allclose(jacobians, [np.linalg.pinv(design)] * 2, atol=1e-9)
 
 

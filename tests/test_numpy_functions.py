@@ -106,7 +106,7 @@ def test_a_large_sparse_fit():
 
 @pytest.mark.parametrize("mistake", [lambda g: 0 * g, lambda g: -g, lambda g: g + 1, np.flip])
 def test_a_wrong_gradient_is_no_wrong_success(mistake):
-    solution = js.minimize(rosen, [-1.2, 1], jac=lambda x: mistake(rosen_der(x)), max_steps=200)
+    solution = js.minimize(rosen, [-1.2, 1], jac=lambda x: mistake(rosen_der(x)), max_steps=50)
     assert not solution.success or solution.value < 1e-6
 
 

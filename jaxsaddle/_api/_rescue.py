@@ -15,7 +15,7 @@ from jaxsaddle._objective._numpy_function import Derivatives
 from jaxsaddle._objective._objective import LARGEST_DENSE_DEFAULT
 from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._diagnosis import Finding
-from jaxsaddle._results._solution import Solution
+from jaxsaddle._results._solution import Solution, Status
 from jaxsaddle._tracing._cache import compilation_of
 from jaxsaddle._tracing._dispatch import can_run_on_numpy
 from jaxsaddle._tracing._inputs import PyTree, as_point, variables_of
@@ -35,7 +35,8 @@ def may_be_rescued(call: Call, solution: Solution) -> bool:
     is_small = call.objective.traits.layout.is_joined and call.size <= LARGEST_DENSE_DEFAULT
     if not (call.is_traced and is_small and can_run_on_numpy(jax.tree.leaves(solution))):
         return False
-    return solution.diagnosis is not None and int(solution.diagnosis.finding) in _CURABLE
+    assert solution.diagnosis is not None
+    return int(solution.diagnosis.finding) in _CURABLE and int(solution.status) != Status.STOPPED
 
 
 def by_differences(call: Call, fun: Callable[..., Any], args: Any, reading: Reading) -> Call | None:

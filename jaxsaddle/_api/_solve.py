@@ -1,6 +1,5 @@
 """What ``minimize`` and ``least_squares`` share: checks of the settings, and the solve."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,10 +12,8 @@ import numpy as np
 from jaxsaddle._api._bounds import Bounds, from_pairs, within
 from jaxsaddle._api._rescue import MOST_STEPS, by_differences, in_types_of, may_be_rescued
 from jaxsaddle._driver._interrupt import interruptible
-from jaxsaddle._driver._loop import Driver
-from jaxsaddle._driver._monitor import Monitor, StepInfo, Watch
-from jaxsaddle._driver._start import point_to_start
-from jaxsaddle._engine import either, select, when, xp
+from jaxsaddle._driver._monitor import StepInfo, Watch
+from jaxsaddle._driver._solve import solve_from
 from jaxsaddle._engine._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._engine._jaxprs import is_tracing
 from jaxsaddle._engine._keys import Key, key_data
@@ -24,19 +21,15 @@ from jaxsaddle._engine._settings import lenient
 from jaxsaddle._implicit._derivatives import as_minimum
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._tolerances import (
-    LanczosSettings,
-    Tolerances,
     lanczos_settings,
     requested,
 )
-from jaxsaddle._objective import Objective, Point
+from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._misfit import first_non_finite
 from jaxsaddle._objective._numpy_function import Derivatives
 from jaxsaddle._objective._objective import LARGEST_DENSE_DEFAULT
 from jaxsaddle._objective._output import Reading
-from jaxsaddle._results._diagnosis import Finding
-from jaxsaddle._results._solution import Kind, Solution, Status
+from jaxsaddle._results._solution import Solution
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._optax import OptaxSolver
@@ -49,9 +42,7 @@ from jaxsaddle._tracing._inputs import (
     with_variables,
 )
 from jaxsaddle._transforms._wrapping import Optimizer
-from jaxsaddle._verdict._certificate import split_certificate, with_active
-from jaxsaddle._verdict._evidence import VerdictSettings
-from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle._verdict._certificate import with_active
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -112,6 +103,7 @@ def solve(
         raise TypeError("An optax `solver` needs a `fun` that JAX can trace, and takes no `jac`.")
     given = solver, words, tolerances, max_steps, lanczos, bounds
     call = within(Call.of(fun, x0, args, reading, given, derivatives), bounds)
+    may_retry = solver is None and not settings.jit
     solver = solver or default_solver(call)
 
     max_steps = solver._default_max_steps if max_steps is None else max_steps
@@ -122,23 +114,22 @@ def solve(
 
     def solved(call: Call, max_steps: Any, jit: bool | None) -> Solution:
         traced = solver, words, tolerances, max_steps, lanczos
-        run = functools.partial(call.as_constants().run, _solve, (escape, watch), *traced, jit=jit)
+        run = functools.partial(
+            call.as_constants().run, solve_from, (escape, watch), *traced, jit=jit
+        )
         return interruptible(run) if watch.reaches_host else run()
 
     solution = solved(call, max_steps, settings.jit)
-    may_retry = not (settings.jit or isinstance(solver, OptaxSolver))
-    if may_retry and may_be_rescued(call, solution):
-        second, steps = by_differences(call, fun, args, reading), np.minimum(max_steps, MOST_STEPS)
-        solution = (
-            solution if second is None else in_types_of(solution, solved(second, steps, False))
-        )
+    may_retry = may_retry and may_be_rescued(call, solution)
+    if may_retry and (second := by_differences(call, fun, args, reading)) is not None:
+        solution = in_types_of(solution, solved(second, np.minimum(max_steps, MOST_STEPS), False))
     call = call._replace(x=with_variables(call.x, solution.x))
     x, value, aux = solution.x, solution.value, None
     if reading.has_aux or is_tracing():  # Apart, so that every derivative shares one solve.
         assert solution.diagnosis is not None
         certificate = solution.certificate
-        standing = certificate.is_strict, solution.success, solution.diagnosis.finding
-        ending = value, standing, certificate.active
+        outcome = certificate.is_strict, solution.success, solution.diagnosis.finding
+        ending = value, outcome, certificate.active
         x, value, aux = call.run(_differentiable, (reading.has_aux,), *ending)
     return dataclasses.replace(
         solution,
@@ -154,75 +145,12 @@ def _differentiable(
     x: Vector,
     has_aux: bool,
     value: jax.Array,
-    standing: tuple,
+    outcome: tuple,
     active: Vector | None,
 ) -> tuple:
     layout = objective.traits.layout
-    x, value = as_minimum(objective, x, value, standing, layout.join(active))
+    x, value = as_minimum(objective, x, value, outcome, layout.join(active))
     return layout.split(x), value, objective.function.aux(x) if has_aux else None
-
-
-def _solve(
-    objective: Objective,
-    x0: Vector,
-    escape: bool,
-    watch: Watch,
-    solver: Solver,
-    key: jax.Array,
-    tolerances: Tolerances,
-    max_steps: jax.Array,
-    lanczos: LanczosSettings,
-) -> Solution:
-    layout = objective.traits.layout
-    solver = solver._for_layout(layout)
-    settings = VerdictSettings(solver._tolerances(tolerances), lanczos, key, not escape)
-    start = point_to_start(objective, x0)
-    with contextlib.closing(Monitor(watch, layout)) as monitor:
-        solution = Driver(objective, solver, start, settings, max_steps, escape, monitor).solve()
-    if objective.traits.residuals:
-        solution = _unless_underflowed(objective, start, solution)
-    assert solution.diagnosis is not None
-    return dataclasses.replace(
-        solution,
-        x=layout.split(solution.x),
-        grad=layout.split(solution.grad),
-        certificate=split_certificate(layout, solution.certificate),
-        diagnosis=solution.diagnosis._replace(
-            suspects=layout.split(solution.diagnosis.suspects),
-            non_finite_residuals=_non_finite_residuals(objective, solution),
-        ),
-    )
-
-
-def _unless_underflowed(objective: Objective, start: Point, solution: Solution) -> Solution:
-    """Residuals whose squares underflow from the start only seem to be fitted."""
-    info, certificate = xp.finfo(start.value.dtype), solution.certificate
-    is_faint = solution.success & (start.value < info.tiny / info.eps)
-    has_underflowed = when(
-        is_faint, lambda: vectors.max_abs(objective.residuals(solution.x).entries) > 0, is_faint
-    )
-    no, status = xp.bool_(False), xp.int32(Status.STALLED)
-    assert solution.diagnosis is not None
-    failed = dataclasses.replace(
-        solution,
-        status=status,
-        success=no,
-        certificate=dataclasses.replace(certificate, is_strict=no, kind=xp.int32(Kind.UNPROVED)),
-        diagnosis=solution.diagnosis._replace(finding=xp.int32(Finding.UNDERFLOW)),
-    )
-    return select(has_underflowed, failed, solution)
-
-
-def _non_finite_residuals(objective: Objective, solution: Solution) -> Vector | None:
-    layout = objective.traits.residuals
-    if layout is None:
-        return None
-    none = layout.structure.unflatten(xp.zeros(len(s) + 1, xp.int32) for s in layout.shapes)
-    return either(
-        ~xp.isfinite(solution.value),
-        lambda: first_non_finite(objective.residuals(solution.x).entries),
-        none,
-    )
 
 
 def _as_solver(solver: Any, bounds: Bounds | None) -> Solver:

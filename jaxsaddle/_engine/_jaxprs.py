@@ -1,6 +1,7 @@
 """All that the library knows of JAX's traced programs, which change between its versions."""
 
 import collections
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -21,6 +22,9 @@ Place: TypeAlias = tuple[int, ...]
 
 # These hold their derivative rules as Python functions, which say nothing until they are traced.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+# An inner jit that JAX has cached gives one copy, so that JAX can also cache its derivatives.
+_COPIES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def is_tracing() -> bool:
@@ -49,18 +53,25 @@ def copied(constant: Any) -> Any:
 
 def with_copied_constants(value: Any) -> Any:
     """A program, or a setting of an equation, that is safe to keep. What holds no array stays."""
-
-    def rebuilt(old: Any, new: Any) -> bool:
-        return any(a is not b for a, b in zip(old, new, strict=True))
-
     if type(value) is tuple:
         parts = tuple(map(with_copied_constants, value))
-        return parts if rebuilt(value, parts) else value
+        return parts if _rebuilt(value, parts) else value
     if isinstance(value, Literal):
         is_array = isinstance(value.val, np.ndarray)
         return Literal(copied(value.val), value.aval) if is_array else value
     if not is_program(value):
         return value
+    if value not in _COPIES:
+        _COPIES[value] = _copy_of(value)
+    return _COPIES[value] or value
+
+
+def _rebuilt(old: Any, new: Any) -> bool:
+    return any(a is not b for a, b in zip(old, new, strict=True))
+
+
+def _copy_of(value: Any) -> Any:
+    """``None`` if the program needs none."""
     jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
 
     def copy(equation: Any) -> Any:
@@ -71,8 +82,8 @@ def with_copied_constants(value: Any) -> Any:
         return equation.replace(invars=list(new[0]), params=params)
 
     equations, outputs = list(map(copy, jaxpr.eqns)), with_copied_constants(tuple(jaxpr.outvars))
-    if not (len(constants) or rebuilt(jaxpr.eqns, equations) or rebuilt(jaxpr.outvars, outputs)):
-        return value
+    if not (len(constants) or _rebuilt(jaxpr.eqns, equations) or _rebuilt(jaxpr.outvars, outputs)):
+        return None
     bare = Jaxpr(jaxpr.constvars, jaxpr.invars, outputs, equations, jaxpr.effects, jaxpr.debug_info)
     return ClosedJaxpr(bare, list(map(copied, constants))) if hasattr(value, "consts") else bare
 
@@ -118,6 +129,20 @@ def functions_with_rules(jaxpr: Any) -> list[Any]:
     """The programs of the functions inside that have a custom derivative."""
     equations = (equation for equation, _ in _equations(jaxpr))
     return [each.params["call_jaxpr"] for each in equations if each.primitive.name in _WITH_RULES]
+
+
+def holders_of_rules(jaxpr: Any) -> list[Any] | None:
+    """The programs of the inner jits with custom rules, or ``None`` if a rule is in no jit."""
+    holders = []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _WITH_RULES:
+            return None
+        for inner in filter(functions_with_rules, jaxprs_in_params(equation.params)):
+            is_jit = equation.primitive.name == "jit"
+            if (found := [equation.params["jaxpr"]] if is_jit else holders_of_rules(inner)) is None:
+                return None
+            holders += found
+    return holders
 
 
 def is_program(value: Any) -> bool:

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsaddle._engine import is_on_numpy
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._engine._sharding import varying, varying_axes
 from jaxsaddle._implicit._inverse_hessian import Ending, Minimum, inverse_hessian
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._active_set import on_active_set, with_active_bounds
@@ -76,6 +77,7 @@ def _tangents(primals: tuple, tangents: tuple) -> tuple:
         fixed, at = jax.lax.stop_gradient((function, x))
         data = {index: fixed.data[index] for index in moving}
         draw = vectors.cast_like(draws.scattered_like(jnp.uint32(0), data), data)
+        draw = jax.tree.map(lambda leaf, like: varying(leaf, varying_axes(like)), draw, data)
         return change(functools.partial(_given, fixed.in_mode(mode)), data, at, draw)[1]
 
     x_change = _solve_with_hessian(

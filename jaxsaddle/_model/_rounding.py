@@ -76,7 +76,7 @@ def measure_noise(objective: Objective, point: Point, step: Vector, enough: Arra
             xp.maximum(noise.of_all, gap),
             xp.maximum(noise.of_moving, gap * (pair >= half)),
             xp.maximum(noise.without_jumps, 2 * JUMP_RATIO * smaller),
-            xp.maximum(noise.of_slope, xp.max(of_slopes)),
+            xp.maximum(noise.of_slope, vectors.first_positive(xp.max(of_slopes), 0)),
             noise.evaluations + 2,
         )
 

@@ -39,6 +39,7 @@ class Ray(NamedTuple):
         doubling_step: The step that doubles the point's size, and with it the noise.
         trusts_slopes: Below the noise, the slopes at both ends give the change.
         expects_parabola: A rise like that of a parabola ends the ray.
+        bends: It follows its valley, whose walls would hide the floor.
     """
 
     direction: Vector
@@ -47,6 +48,7 @@ class Ray(NamedTuple):
     doubling_step: Array
     trusts_slopes: Array
     expects_parabola: Array
+    bends: Array
     max_trials: Array
 
     @property
@@ -117,11 +119,10 @@ def _corrected(
 def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | None) -> RayResult:
     """Bracket the lowest point of the ray, or else its first visible rise, to a factor of 2.
 
-    Bisecting between what is invisible and what rises cannot miss a dip between the two. A ray
-    along a flat direction bends with its valley, whose walls would hide its floor.
+    Bisecting between what is invisible and what rises cannot miss a dip between the two.
     """
     direction = objective.feasible(start.x, ray.direction)
-    bends, length = ~(ray.trusts_slopes | ray.expects_parabola), vectors.max_abs(direction)
+    bends, length = ray.bends, vectors.max_abs(direction)
     one = xp.ones_like(start.grad_norm)
 
     def trusted(step: Array, last: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxsaddle._objective._modes import in_workable_mode, rules_in_data
 from jaxsaddle._objective._output import AS_VALUE, Reading
 from jaxsaddle._tracing._arguments import trace
 from jaxsaddle._tracing._cache import KEPT_PROGRAMS, Cache
-from jaxsaddle._tracing._fingerprint import fingerprint
+from jaxsaddle._tracing._fingerprint import Identity, fingerprint
 from jaxsaddle._tracing._inputs import PyTree, variables_of
 from jaxsaddle._tracing._layout import Layout
 from jaxsaddle._tracing._program import Program
@@ -25,7 +25,7 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 # Each value also holds an object whose identity stands for its key, which is slow to compare.
-_TRAITS: Cache[tuple[Traits, object]] = Cache(KEPT_PROGRAMS)
+_TRAITS: Cache[tuple[Traits, object]] = Cache(2 * KEPT_PROGRAMS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,22 +51,26 @@ def traced_function(
     program, data = trace(fun, x, args, reading)
     variables = variables_of(x)
     layout = Layout.of(variables, may_join)
-    key: Hashable = program.key, layout
-    analysis = None
-    if _jaxprs.functions_with_rules(program.jaxpr):
-        analysis = _analysed(program, layout, data, variables)
-        key = key, analysis[0].mode, analysis[1]()
-    traits, identity = _TRAITS.get(
-        key, lambda: ((analysis or _analysed(program, layout, data, variables))[0], object())
-    )
+
+    def by_derivatives() -> tuple[Traits, object]:
+        traits, rules = _analysed(program, layout, data, variables)
+        return _TRAITS.get((program.key, layout, traits.mode, rules), lambda: (traits, object()))
+
+    # JAX traces the rules inside a jit only once, so there its program stands for them.
+    if (holders := _jaxprs.holders_of_rules(program.jaxpr)) is None:
+        traits, identity = by_derivatives()
+    else:
+        traced = tuple(isinstance(array, jax.core.Tracer) for array in data) if holders else ()
+        key = program.key, layout, tuple(map(Identity, holders)), traced
+        traits, identity = _TRAITS.get(key, by_derivatives)
     return Function(data, _Evaluate(identity, program, layout), traits)
 
 
 @lenient()
 def _analysed(
     program: Program, layout: Layout, data: list[Any], variables: Vector
-) -> tuple[Traits, Callable[[], Hashable]]:
-    """Also a way to tell custom rules apart, by the derivatives that they give."""
+) -> tuple[Traits, Hashable]:
+    """Also a key for any custom rules, which are known only by the derivatives that they give."""
     x = jax.tree.map(jax.typeof, variables)
     if layout.is_joined:
         x = _jaxprs.as_vector(jax.tree.leaves(x)[0], vectors.dimension(x))
@@ -89,4 +93,6 @@ def _analysed(
     function = Function(types, _Evaluate(object(), program, layout), traits)
     function, derivatives = in_workable_mode(function, x)
     traced = [index for index, array in enumerate(data) if isinstance(array, jax.core.Tracer)]
-    return function.traits, lambda: (fingerprint(derivatives), rules_in_data(function, x, traced))
+    if not _jaxprs.functions_with_rules(program.jaxpr):
+        return function.traits, ()
+    return function.traits, (fingerprint(derivatives), rules_in_data(function, x, traced))

@@ -53,14 +53,14 @@ def _constant(value: Any) -> Hashable:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Identity:
+class Identity:
     value: Any
 
     def __hash__(self) -> int:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
+        return isinstance(other, Identity) and self.value is other.value
 
 
 def _host_object(value: Any) -> Any:
@@ -80,7 +80,7 @@ def _host_object(value: Any) -> Any:
     if isinstance(value, types.FunctionType):
         defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
         scope = value.__globals__, *(value.__closure__ or ())
-        return _Identity(value.__code__), tuple(map(_Identity, scope)), _host_object(defaults)
+        return Identity(value.__code__), tuple(map(Identity, scope)), _host_object(defaults)
     if type(value) is functools.partial:
         return functools.partial, _host_object((value.func, value.args, *value.keywords.items()))
     if getattr(getattr(value, "__dataclass_params__", None), "frozen", False):
@@ -89,4 +89,4 @@ def _host_object(value: Any) -> Any:
         }
         return type(value), _host_object(tuple((fields | getattr(value, "__dict__", {})).items()))
     is_jax_type = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
-    return Static(value) if is_jax_type else _Identity(value)
+    return Static(value) if is_jax_type else Identity(value)

@@ -201,6 +201,7 @@ class Search(NamedTuple):
             ),
             trusts_slopes=is_descent,
             expects_parabola=spectrum.is_definite,
+            bends=~(is_descent | spectrum.is_definite | (row == Row.OUTWARD)),
             max_trials=xp.int32(MAX_TRIALS),
         )
 
@@ -215,6 +216,7 @@ class Search(NamedTuple):
             direction=vectors.without(is_dead, move),
             noise_growth=xp.zeros_like(like.noise_growth),
             trusts_slopes=xp.bool_(True),
+            bends=xp.bool_(False),
             max_trials=xp.int32(vectors.anywhere(vectors.masked(is_dead, move))),
         )
 
