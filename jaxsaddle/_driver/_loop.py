@@ -37,6 +37,7 @@ class _Round(NamedTuple):
     Attributes:
         must_step: The next descent takes a step even if it starts at its goal.
         is_dismissed: The solver ended above the start, so only the driver moves from now on.
+        has_gained: The solve has been below its start.
         last_decrease: What the last verdict predicted.
         report: The status, the certificate and the diagnosis, once the solve has ended.
     """
@@ -44,6 +45,7 @@ class _Round(NamedTuple):
     descent: _Descent
     must_step: Array
     is_dismissed: Array
+    has_gained: Array
     last_decrease: Array
     escapes: Array
     is_running: Array
@@ -66,7 +68,9 @@ class Driver:
         pace = first_pace(start, self.settings.tolerances.gtol)
         descent = _Descent(state, pace, self.monitor.begin(state))
         report = none, blank_certificate(self.objective, start), blank_diagnosis(start)
-        first = _Round(descent, no, no, xp.full_like(start.grad_norm, math.inf), none, ~no, report)
+        first = _Round(
+            descent, no, no, no, xp.full_like(start.grad_norm, math.inf), none, ~no, report
+        )
 
         last = loop(lambda round: round.is_running, self._round, first)
         (state, _, record), (status, certificate, diagnosis) = last.descent, last.report
@@ -114,8 +118,11 @@ class Driver:
             evaluations=state.evaluations + evidence.evaluations,
             hessian_products=state.hessian_products + evidence.products,
         )
+        has_gained = round.has_gained | (state.lowest_value < self.start.value)
         target = target_of(action, evidence, progress)
-        restart = functools.partial(self._restart, state, pace, target, is_finishing, is_dismissed)
+        restart = functools.partial(
+            self._restart, state, pace, target, is_finishing, is_dismissed, has_gained
+        )
         state, pace = either(moves, restart, (state, pace.backed_off()))
         record = self.monitor.note(record, state, escapes, round.is_running & moves)
         decrease = evidence.newton.prediction.reachable_decrease
@@ -123,6 +130,7 @@ class Driver:
             _Descent(state, pace, record),
             must_step=~is_finishing,
             is_dismissed=is_dismissed,
+            has_gained=has_gained,
             last_decrease=xp.where(action >= Action.ESCAPE, math.inf, decrease),
             escapes=escapes,
             is_running=is_running,
@@ -156,11 +164,17 @@ class Driver:
         )
 
     def _restart(
-        self, old: State, pace: Pace, target: Point, is_finishing: Array, is_dismissed: Array
+        self,
+        old: State,
+        pace: Pace,
+        target: Point,
+        is_finishing: Array,
+        is_dismissed: Array,
+        has_gained: Array,
     ) -> tuple[State, Pace]:
         steps = old.steps + 1
         # A solver that diverged without ever gaining is a mistake to report.
-        only_diverged = is_dismissed & old.non_finite & (old.lowest_value >= self.start.value)
+        only_diverged = is_dismissed & old.non_finite & ~has_gained
         state = self.solver._start(target, self.settings.key + steps.astype(xp.uint32))._replace(
             steps=steps,
             evaluations=old.evaluations,

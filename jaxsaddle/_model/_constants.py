@@ -32,6 +32,7 @@ KEPT_GAIN = 0.9  # Chosen. A shorter move wins if it keeps this share of the gai
 FLAT_SAMPLES = 24  # Derived: a quartic saddle can fall along only half of all directions.
 SAMPLE_POWERS = 0, 0, 4, 24  # Tuned. High powers leave a few variables alone in a sample.
 MAX_TRIALS = 64  # Derived: strides that square cross every scale and bisect back in fewer.
+NARROW_BRACKET = 1.02  # Derived: e⁻ˣ shows over the last 36 of the 745 units before it underflows.
 MAX_STRIDE = 2.0**16  # Tuned. The largest factor between two trials.
 MAX_CORRECTIONS = 10  # Tuned. Newton's steps that bend one trial back into its valley.
 RAY_LENGTH = 16  # Tuned. A ray that gains nothing ends at this many times the point's size.

@@ -8,8 +8,10 @@ from jaxsaddle._engine import Array, either, loop, select, tree_map, xp
 from jaxsaddle._model._constants import (
     KEPT_GAIN,
     LONGEST_STEP,
+    MARGIN,
     MAX_CORRECTIONS,
     MAX_STRIDE,
+    NARROW_BRACKET,
     PARABOLA_TOLERANCE,
     RAY_LENGTH,
 )
@@ -88,6 +90,7 @@ class RayResult(NamedTuple):
 class _Bracket(NamedTuple):
     result: RayResult
     too_short: Array
+    is_steepening: Array  # The function falls faster there than at the start.
     step: Array
     stride: Array
     finished: Array
@@ -134,7 +137,7 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
         return xp.where(last < 64 * own_size, xp.minimum(step, limit), step)
 
     def try_step(bracket: _Bracket) -> _Bracket:
-        best, too_short, step, stride, _ = bracket
+        best, too_short, is_steepening, step, stride, _ = bracket
         x = vectors.add_scaled(start.x, step, direction)
         trial, cost = _corrected(objective, start._replace(x=x), correct, bends)
         moved = vectors.difference(trial.x, start.x)
@@ -185,6 +188,7 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
 
         # Strides lengthen unless the function falls, and more slowly than it began to.
         too_short = xp.where(is_long, too_short, step)
+        is_steepening = xp.where(is_long, is_steepening, after < MARGIN * xp.minimum(before, 0))
         stride = xp.where(is_visible & (gain > 0) & (by_value > before / 2), 4, stride)
         step = xp.select(
             [best.too_long == math.inf, too_short == 0],
@@ -193,12 +197,18 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
         )
         is_spent = best.evaluations >= ray.max_trials * (1 + xp.int32(bends) * MAX_CORRECTIONS)
         is_spent |= (step > ray.longest_step) & ~is_best
-        is_bracketed = (best.too_long <= 2 * too_short) | (is_cornered & is_best)
+        # At the edge of a plateau, the dip can be narrow beside the distance to it.
+        width = xp.where(is_steepening & (best.gain <= noise), NARROW_BRACKET, 2)
+        is_bracketed = (best.too_long <= width * too_short) | (is_cornered & is_best)
         finished = is_parabola | best.ran_away | is_bracketed | is_spent
-        return _Bracket(best, too_short, step, xp.minimum(stride**2, MAX_STRIDE), finished)
+        return _Bracket(
+            best, too_short, is_steepening, step, xp.minimum(stride**2, MAX_STRIDE), finished
+        )
 
     is_empty = ~((length > 0) & (length < math.inf) & (ray.max_trials > 0))
-    first = _Bracket(no_result(start), 0 * one, trusted(one, 0 * one), 4 * one, is_empty)
+    first = _Bracket(
+        no_result(start), 0 * one, xp.bool_(False), trusted(one, 0 * one), 4 * one, is_empty
+    )
     return loop(lambda bracket: ~bracket.finished, try_step, first).result
 
 
