@@ -118,7 +118,9 @@ def test_a_fit_through_an_adaptive_simulator():
     observed = exact + 0.05 * random.normal(size=exact.shape)
 
     def solve(start, tolerance):
-        return js.minimize(lotka_volterra, start, args=(observed, jnp.asarray(tolerance)))
+        return js.minimize(
+            lotka_volterra, start, args=(observed, jnp.asarray(tolerance)), max_steps=100
+        )
 
     for start in [np.zeros(4), *0.3 * random.normal(size=(7, 4))]:
         assert solve(start, 1e-6).success  # An absurd trial would raise.

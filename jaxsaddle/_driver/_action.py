@@ -51,6 +51,7 @@ class Progress(NamedTuple):
         largest_sizes: Those of the variables so far.
         last_decrease: What the previous verdict predicted.
         escape: The driver may help the solver.
+        has_arrived: The solver's steps have become negligible.
         is_done: The solver can go no further.
         met_nan: That is because it met NaN or inf.
         is_busy: It wants to go on whatever the verdict.
@@ -65,6 +66,7 @@ class Progress(NamedTuple):
     last_decrease: Array
     escape: bool
     has_steps: Array
+    has_arrived: Array
     is_done: Array
     met_nan: Array
     is_busy: Array
@@ -89,18 +91,21 @@ class Progress(NamedTuple):
         result, is_default = test.result, ~self.tolerances.gtol.is_given
         distance = self.negligible_steps_to(result.point)
         # An offset in the value hides the last digits of x, which the slopes still show.
-        decrease = test.prediction.reachable_decrease
+        decrease, noise = test.prediction.reachable_decrease, test.prediction.noise
         has_minimum = result.is_parabola | ((result.gain > 0) & ~result.never_rose)
         nears_gtol = ~is_default & (MARGIN * result.point.grad_norm < self.point.grad_norm)
-        is_real = is_default & (decrease > CLEAR_GAIN * test.prediction.noise.of_slope)
+        is_real = is_default & (decrease > CLEAR_GAIN * noise.of_slope)
         converges = nears_gtol | is_real | (MARGIN * decrease < self.last_decrease)
         lacks_digits = xp.where(is_default, distance > 1, ~test.is_stationary)
         adds_digits = has_minimum & converges & lacks_digits & ~test.fell
 
         is_short = is_default & (distance <= 100)
         is_tail = (result.step >= _TAIL_STEP) & result.never_rose
+        is_creeping = is_default & self.has_arrived & (result.gain > CLEAR_GAIN * noise.of_all)
         is_needed = (
-            self.is_done | is_tail | adds_digits if self.escape else self.is_done & adds_digits
+            self.is_done | is_creeping | is_tail | adds_digits
+            if self.escape
+            else self.is_done & adds_digits
         )
         may_move = self.has_steps & ~self.met_nan & ~(self.is_busy & ~self.is_done)
         helps = adds_digits | (test.fell & ~test.is_stationary)

@@ -157,6 +157,7 @@ class Driver:
             round.last_decrease,
             self.escape,
             has_steps=_has_steps(descent, self.max_steps),
+            has_arrived=pace.has_arrived,
             is_done=state.done,
             met_nan=state.non_finite,
             is_busy=xp.asarray(self.solver._is_busy(state.memory)),

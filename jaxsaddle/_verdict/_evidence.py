@@ -71,8 +71,8 @@ def examine(
 
     def searches_after(result: RayResult) -> Array:
         """Beside a saddle, Newton's step can go far for a gain that is mostly noise."""
-        is_beside_saddle = step.is_indefinite & (result.gain < CLEAR_GAIN * prediction.noise.of_all)
-        return is_beside_saddle | wants_search(tested(result))
+        is_faint = prediction.reachable_decrease < CLEAR_GAIN * prediction.noise.of_all
+        return (step.is_indefinite & is_faint) | wants_search(tested(result))
 
     def advance(last: _Progress) -> _Progress:
         stage, newton, spectrum, so_far, evaluations, _ = last
