@@ -70,7 +70,7 @@ def main():
     )
     parser.add_argument("--quick", action="store_true", help="a subset of each benchmark")
     parser.add_argument(
-        "--alone", action="store_true", help="on NIST and CUTEst, only our direct call"
+        "--alone", action="store_true", help="on real data, our direct call and few or no peers"
     )
     parser.add_argument("--movielens", type=Path, help="the path of MovieLens 100K's u.data")
     parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear .dat files")

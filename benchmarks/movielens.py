@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsaddle as js
 from benchmarks.harness import duration, in_new_process, peak_gigabytes, table, timed, warm_times
-from benchmarks.solvers import OURS, Contest, Goal
+from benchmarks.solvers import DIRECT, OURS, Contest, Goal
 
 GTOL = 1e-4
 PATIENCE = 4  # A peer gets this many times our time.
@@ -129,11 +129,11 @@ def _median_time(name, matrix, rank, cap):
     return np.median(seconds), compiling
 
 
-def _race_rows(matrix, rank):
-    ours, compiling = in_new_process(_median_time, OURS, matrix, rank, 120)
-    yield OURS, duration(ours), "", duration(compiling)
+def _race_rows(matrix, rank, peers):
+    ours, compiling = in_new_process(_median_time, DIRECT, matrix, rank, 120)
+    yield DIRECT, duration(ours), "", duration(compiling)
     cap = min(PATIENCE * ours, 120)
-    for name in PEERS:
+    for name in peers:
         seconds, compiling = in_new_process(_median_time, name, matrix, rank, cap)
         if np.isfinite(seconds):
             yield name, duration(seconds), f"{seconds / ours:.1f}", duration(compiling)
@@ -146,7 +146,11 @@ def race(options):
     for rank in (2,) if options.quick else (2, 10):
         title = f"MovieLens, rank {rank}, from N(0, 10²) to ‖g‖ ≤ 1e-4"
         header = ["Solver", "Median of three seeds", "÷ ours", "Compile"]
-        table(title, header, _race_rows(matrix, rank))
+        table(
+            title, header, _race_rows(matrix, rank, PEERS[:1] if options.alone else (OURS, *PEERS))
+        )
+        if options.alone:
+            continue
         share = in_new_process(_share_in_derivatives, matrix, rank)
         print(f"\nShare of our time in the function and its derivatives: {share:.0%}")
 

@@ -13,6 +13,7 @@ from support import Family, compilations, well, with_spectrum
 import jaxsaddle as js
 from jaxsaddle import Status
 from jaxsaddle._engine import _current
+from jaxsaddle._objective import _function
 from jaxsaddle._tracing import _dispatch
 
 SIZE = 6
@@ -274,3 +275,12 @@ def test_an_optax_solver_sees_the_leaves():
     start = {"a": 2.0, "b": 3.0}
     solution = js.minimize(lambda x: x["a"] ** 2 + x["b"] ** 2, start, solver=solver, max_steps=9)
     assert solution.x["b"] == 3 and solution.x["a"] == pytest.approx(2 * 0.8**9)
+
+
+def test_a_large_forward_pass_is_kept_between_products(monkeypatch):
+    monkeypatch.setattr(_function, "_MOST_REPEATED", 0)
+    start, args = next(quartics(np.float32, 1, -2))
+    with compilations() as seen:
+        solution = js.minimize(quartic, start, args=args, solver=js.KrylovNCN(), budget=30)
+    assert solution.success and solution.value == pytest.approx(-1, rel=1e-5)
+    assert seen.count("linearization") == seen.count("apply") == 1

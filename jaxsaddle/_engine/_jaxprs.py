@@ -46,6 +46,18 @@ def with_constants_as_inputs(traced: Any) -> Jaxpr:
     return Jaxpr([], inputs, own.outvars, own.eqns, own.effects, debug_info)
 
 
+def as_pytree(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+    """The function, with the arrays that it closes over as leaves, so that it can leave a jit."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    jaxpr, outputs = with_constants_as_inputs(traced), jax.tree.structure(shapes)
+
+    def call(constants: list[Any], argument: Any) -> Any:
+        inputs = *constants, *jax.tree.leaves(argument)
+        return jax.tree.unflatten(outputs, jax.core.eval_jaxpr(jaxpr, [], *inputs))
+
+    return jax.tree_util.Partial(call, list(traced.consts))
+
+
 def copied(constant: Any) -> Any:
     """While JAX's float32 form of a NumPy array lives, JAX reuses it though the array changes."""
     return constant.copy() if isinstance(constant, np.ndarray) else constant

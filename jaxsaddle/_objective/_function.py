@@ -15,14 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._engine import Array, is_on_numpy
+from jaxsaddle._engine._jaxprs import as_pytree
 from jaxsaddle._engine._sharding import varying, varying_axes
 from jaxsaddle._objective._misfit import Residuals
-from jaxsaddle._tracing._dispatch import on_device
+from jaxsaddle._tracing._dispatch import kept_on_device, on_device
 from jaxsaddle._tracing._layout import Layout
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
 _CHUNK_BYTES = 2**26
+_MOST_REPEATED = 2**21  # Intermediates. Beyond this, each product would fault in fresh memory.
 
 
 class Mode(enum.Enum):
@@ -70,19 +72,31 @@ def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compiled_operator(build: Callable[..., Operator]) -> Callable[..., Operator]:
-    """A compiled product repeats the forward pass, which costs about as much as reading it back."""
+    """A small product repeats the forward pass, which saves a compilation. A large one keeps it."""
 
     @functools.wraps(build)
     def product(self: "Function", x: Vector, vector: Vector) -> Vector:
         return build(self, x)(vector)
 
+    def linearization(self: "Function", x: Vector) -> Operator:
+        return as_pytree(build(self, x), vectors.widen(x))
+
     compiled = _compiled(product)
 
     @functools.wraps(build)
     def dispatched(self: "Function", x: Vector) -> Operator:
-        return functools.partial(compiled, self, x) if is_on_numpy() else build(self, x)
+        if not is_on_numpy():
+            return build(self, x)
+        if self.traits.intermediates <= _MOST_REPEATED:
+            return functools.partial(compiled, self, x)
+        kept = functools.cache(lambda: kept_on_device(self.evaluate, linearization, self, x))
+        return lambda vector: on_device(self.evaluate, _apply, kept(), vector)
 
     return dispatched
+
+
+def _apply(operator: Operator, vector: Vector) -> Vector:
+    return operator(vector)
 
 
 @jax.tree_util.register_dataclass

@@ -118,10 +118,17 @@ def on_device(
     """``function(*settings, *arguments)``, which needs JAX. From NumPy, it is compiled apart."""
     if not is_on_numpy():
         return function(*settings, *arguments)
+    return jax.tree.map(to_numpy, kept_on_device(program, function, *arguments, settings=settings))
+
+
+def kept_on_device(
+    program: Hashable, function: Callable[..., Any], *arguments: Any, settings: tuple = ()
+) -> Any:
+    """The same from NumPy, for a result that only compiled code will read."""
     tally = _TALLY.get()
     tally.work += tally.work_per_call
     compilation, arrays = compilation_of(program, function, settings, arguments)
-    return jax.tree.map(to_numpy, compilation.for_numpy(arrays))
+    return compilation.for_numpy(arrays)
 
 
 def on_device_if_long(
