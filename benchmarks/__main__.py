@@ -8,6 +8,7 @@ import jax
 
 from benchmarks import (
     bounded,
+    curvature,
     cutest,
     cutest_scipy,
     cutest_units,
@@ -37,6 +38,10 @@ SELF_CONTAINED = {
     "network": workloads.network_losses,
     "updates": transforms.updates,
     "training": transforms.training,
+    "direct-updates": transforms.direct_updates,
+    "update-memory": transforms.memory,
+    "fine-tuning": plateaus.fine_tuning.run,
+    "curvature": curvature.run,
     "smoothing": plateaus.smoothing,
     "step-compile": plateaus.compile_times,
     "peaks": fits.peaks,

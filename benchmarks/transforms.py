@@ -11,6 +11,7 @@ from sklearn.datasets import load_digits
 
 import jaxsaddle as js
 from benchmarks.harness import duration, table, timed, warm_times
+from benchmarks.plateaus.training import training_step
 
 PRIMES = {10**4: 10_007, 10**6: 1_000_003, 10**7: 10_000_019}
 OPTIMIZERS = {
@@ -53,6 +54,73 @@ def updates(options):
                     ]
                 )
     table("One update, ÷ Adam's", ["Parameters", "Layout", *OPTIMIZERS, "First calls, s"], rows)
+
+
+def direct_updates(options):
+    """Outside ``jit``, as a mean over the first 1,000 updates of a second run, probes included."""
+    adam = optax.adam(1e-3)
+    optimizers = {
+        "Adam": optax.with_extra_args_support(adam),
+        "escape_saddles": js.escape_saddles(adam, 0),
+        "perturbed": js.perturbed(adam, 0, threshold=np.inf),
+        "mlsgd": js.mlsgd(1e-3),
+    }
+
+    def loss(params):
+        return sum(jnp.sum((leaf**2 - 1) ** 2) for leaf in params)
+
+    def run(optimizer, params, grads):
+        state = optimizer.init(params)
+        for _ in range(1000):
+            updates, state = optimizer.update(grads, state, params, value_fn=loss)
+        return updates
+
+    def row(shapes):
+        params = [jnp.full(shape, 0.9) for shape in shapes]
+        given = params, jax.grad(loss)(params)
+        plain, *others = (
+            [timed(run, each, *given)[1] for _ in range(2)][1] for each in optimizers.values()
+        )
+        ratios = (f"{seconds / plain:.1f}" for seconds in others)
+        return f"{optax.tree.size(params):,}", len(shapes), duration(plain / 1000), *ratios
+
+    with jax.enable_x64(False):
+        rows = [row([(2,)]), row(layouts(10**4)["6 layers"])]
+    table("One update outside jit, ÷ Adam's", ["Parameters", "Leaves", *optimizers], rows)
+
+
+def memory(options):
+    """XLA's plan for a donated step of Adam on 64 MiB of parameters."""
+
+    def network(layers, inputs):
+        return jnp.mean((functools.reduce(lambda h, w: jnp.tanh(h @ w), layers, inputs) - 1) ** 2)
+
+    def wells(layers, _):
+        return jnp.sum((layers[0] ** 2 - 1) ** 2)
+
+    def copies(loss, shapes, optimizer):
+        layers = [jax.ShapeDtypeStruct(shape, "f") for shape in shapes]
+        step = jax.jit(training_step(loss, optimizer), donate_argnums=(0, 1))
+        lowered = step.lower(layers, jax.eval_shape(optimizer.init, layers), jnp.zeros((32, 2048)))
+        return f"{lowered.compile().memory_analysis().temp_size_in_bytes / 2**26:.1f}"
+
+    adam = optax.adam(1e-3)
+    optimizers = {
+        "Adam": adam,
+        "perturbed": js.perturbed(adam, 0),
+        "escape_saddles": js.escape_saddles(adam, 0),
+    }
+    models = {
+        "Two layers": (network, [(2048, 4096), (4096, 2048)]),
+        "Four layers": (network, [(2048, 2048)] * 4),
+        "A sum over one array": (wells, [(2**24,)]),
+    }
+    with jax.enable_x64(False):
+        rows = [
+            [name, *(copies(*model, each) for each in optimizers.values())]
+            for name, model in models.items()
+        ]
+    table("Working memory, in copies of the parameters", ["Model", *optimizers], rows)
 
 
 def _trainer(optimizer, width, batch_size, steps):

@@ -3,13 +3,16 @@
 from jaxsaddle import linalg, plot, problems, theory
 from jaxsaddle._api._bounds import Bounds
 from jaxsaddle._api._certify import certify
+from jaxsaddle._api._curvature import curvature
 from jaxsaddle._api._hessian import hessian
 from jaxsaddle._api._least_squares import least_squares
+from jaxsaddle._api._migrate import migrate
 from jaxsaddle._api._minimize import minimize
 from jaxsaddle._api._scipy_method import scipy_method
 from jaxsaddle._api._uncertainty import uncertainty
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._moved import register_old_paths
+from jaxsaddle._results._curvature import Curvature
 from jaxsaddle._results._solution import Certificate, History, Kind, Solution, Status
 from jaxsaddle._results._uncertainty import Uncertainty
 from jaxsaddle._solvers._base import Solver, State
@@ -31,6 +34,7 @@ __all__ = [
     "PGD",
     "Bounds",
     "Certificate",
+    "Curvature",
     "History",
     "Kind",
     "KrylovNCN",
@@ -42,11 +46,13 @@ __all__ = [
     "StepInfo",
     "Uncertainty",
     "certify",
+    "curvature",
     "escape_saddles",
     "hessian",
     "least_squares",
     "linalg",
     "lsgd",
+    "migrate",
     "minimize",
     "mlsgd",
     "perturbed",

@@ -60,13 +60,13 @@ class Family:
 
 
 @contextlib.contextmanager
-def compilations():
+def compilations(of="jaxsaddle_"):
     """The names of our programs that are compiled inside: "run" is a whole call."""
     seen = []
 
     def listen(event, seconds, fun_name="", **_):
-        if event.endswith("backend_compile_duration") and "jaxsaddle_" in fun_name:
-            seen.append(fun_name.partition("jaxsaddle_")[2].rstrip(")"))
+        if event.endswith("backend_compile_duration") and of in fun_name:
+            seen.append(fun_name.rpartition("jaxsaddle_")[2].rstrip(")"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -38,11 +38,18 @@ def start(dtype=np.float32):
     return {"a": jnp.array([0.1, 0.2, 1.5], dtype), "b": jnp.array([-0.3, 1.2, 0.9], dtype)}
 
 
+def zero():
+    return jax.tree.map(jnp.zeros_like, start())
+
+
 def loss(params):
     return sum(jnp.sum((leaf**2 - 1) ** 2) for leaf in jax.tree.leaves(params))
 
 
-def stepper(optimizer, compiler=jax.jit, **extra):
+donating = functools.partial(jax.jit, donate_argnums=(0, 1))
+
+
+def stepper(optimizer, compiler=donating, **extra):
     @compiler
     def step(params, state):
         updates, state = optimizer.update(
@@ -76,9 +83,11 @@ def plain_run(name, steps=3):
 
 @pytest.mark.parametrize("name", ["pgd", "perturbed", "escape_saddles"])
 def test_keys_of_every_kind(name):
-    zero = jax.tree.map(jnp.zeros_like, start())
     keys = [7, jax.random.key(7), jax.random.PRNGKey(7), 8]
-    ends = [plain_step(name)(zero, build(name, key=key).init(zero))[0] for key in keys]
+    optimizers = [build(name, key=key) for key in keys]
+    ends = [plain_step(name)(zero(), each.init(zero()))[0] for each in 2 * optimizers]
+    assert not keys[1].is_deleted() and not keys[2].is_deleted()
+    assert_same_bits(ends[:4], ends[4:])
     assert_same_bits(ends[0], ends[1])
     assert_same_bits(ends[0], ends[2])
     assert not np.allclose(ends[0]["a"], ends[3]["a"])
@@ -87,12 +96,20 @@ def test_keys_of_every_kind(name):
 
 @pytest.mark.parametrize("name", ["perturbed", "escape_saddles"])
 def test_reseeding(name):
-    zero = jax.tree.map(jnp.zeros_like, start())
-    reseeded = optax.tree.set(build(name).init(zero), key=jax.random.key(8))
-    fresh = build(name, key=8).init(zero)
-    assert_same_bits(
-        run(plain_step(name), (zero, reseeded))[0], run(plain_step(name), (zero, fresh))[0]
-    )
+    reseeded = optax.tree.set(build(name).init(zero()), key=jax.random.key(8))
+    fresh = build(name, key=8).init(zero())
+    assert_same_bits(*(run(plain_step(name), (zero(), state))[0] for state in (reseeded, fresh)))
+
+
+@pytest.mark.parametrize("name", ["perturbed", "escape_saddles"])
+def test_an_inner_state_that_shares_buffers_can_be_donated(name):
+    assert np.isfinite(flat(train(build(name, inner=optax.contrib.cocob())))).all()
+
+
+@every_transformation
+def test_outside_jit(name):
+    direct = train(build(name), compiler=lambda step: step)
+    assert_close(direct, plain_run(name)[0], rtol=1e-3, atol=1e-5)
 
 
 @every_transformation
@@ -100,8 +117,9 @@ def test_bfloat16_traces_once_and_keeps_the_state_types(name):
     chex.clear_trace_counter()
     optimizer, params = build(name), start(jnp.bfloat16)
     first = params, optimizer.init(params)
-    last = run(stepper(optimizer, lambda step: jax.jit(chex.assert_max_traces(step, n=1))), first)
-    assert jax.tree.map(jax.typeof, first) == jax.tree.map(jax.typeof, last)
+    types = jax.tree.map(jax.typeof, first)
+    last = run(stepper(optimizer, lambda step: donating(chex.assert_max_traces(step, n=1))), first)
+    assert types == jax.tree.map(jax.typeof, last)
     assert np.isfinite(flat(last[0]).astype(float)).all()
 
 
@@ -189,7 +207,8 @@ def test_escape_saddles_reports_what_it_found():
     _, state = carry = step(zero, optimizer.init(zero))
     assert (state.probes, state.escapes, state.escaped) == (1, 1, True)
     assert state.min_eigenvalue == pytest.approx(-4)
-    x, _ = carry = run(step, carry, 19)
+    carry = run(step, carry, 19)
+    x = np.array(carry[0])
     _, state = step(*carry)
     assert (state.probes, state.escapes, state.escaped) == (2, 1, False)
     assert state.min_eigenvalue == pytest.approx(12 * float(x[0]) ** 2 - 4)

@@ -56,3 +56,11 @@ def test_basins_group_starts_by_their_end(ax):
 def test_a_missing_history_is_named():
     with pytest.raises(ValueError, match="history=True"):
         js.plot.convergence(js.minimize(well, [0, 1]))
+
+
+def test_the_spectrum_is_a_density_with_the_right_mean():
+    diagonal = np.r_[-2, np.linspace(0, 1, 3000), 9]
+    found = js.curvature(lambda x: (diagonal * x**2).sum() / 2, np.zeros(3002))
+    grid, density = js.plot.spectrum(found).lines[0].get_data()
+    moments = [np.trapezoid(density * grid**power, grid) for power in (0, 1)]
+    np.testing.assert_allclose(moments, [1, diagonal.mean()], rtol=0.05)

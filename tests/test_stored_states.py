@@ -4,6 +4,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import chex
 import flax.serialization
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ lowest_grad_norm idle_steps"""
 PGD = """memory/kicks/key memory/kicks/total memory/kicks/age memory/remembered/x
 memory/remembered/value memory/remembered/grad memory/remembered/grad_norm memory/returned"""
 QUASI = "memory/radius memory/hessian memory/weights memory/steps_left memory/was_blind"
+ESCAPE = """key age probes escapes min_eigenvalue escaped max_eigenvalue jump_length review/jump
+review/batches_left review/evidence review/setbacks"""
 KRYLOV = "memory/radius memory/forcing memory/weights memory/reweightings memory/key"
 
 
@@ -48,7 +51,7 @@ def test_solver_states(solver, memory):
     ("optimizer", "fields"),
     [
         (js.pgd(1, 0), "kicks/key kicks/total kicks/age"),
-        (js.escape_saddles(optax.sgd(1), 0), "key age probes escapes min_eigenvalue escaped"),
+        (js.escape_saddles(optax.sgd(1), 0), ESCAPE),
         (js.mlsgd(1), "0/count"),
         (js.scale_by_pt_inverse(), ""),
     ],
@@ -75,15 +78,41 @@ def fresh_states():
     return states | {name: (start, each.init(start)) for name, each in write.OPTIMIZERS.items()}
 
 
+MIGRATED = {"escape_saddles", "injected"}  # Their state has grown since version 2.
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
 def test_stored_states_open_whole_in_every_format(folder):
     fresh, stored = fresh_states(), unpickled(folder)
     pickled = {name: stored[name] for name in fresh}
-    assert jax.tree.structure(pickled) == jax.tree.structure(fresh)
-    by_flax = flax.serialization.from_bytes(fresh, (folder / "states.msgpack").read_bytes())
+    by_flax = flax.serialization.msgpack_restore((folder / "states.msgpack").read_bytes())
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
-        by_orbax = checkpointer.restore(folder / "states", fresh)
-    assert_same_bits(by_flax, pickled)
-    assert_same_bits(by_orbax, pickled)
+        bare = checkpointer.restore(folder / "states")
+        unchanged = {name: fresh[name] for name in fresh.keys() - MIGRATED}
+        by_orbax = checkpointer.restore(folder / "states", bare | unchanged)
+    for name, target in unchanged.items():
+        assert jax.tree.structure(pickled[name]) == jax.tree.structure(target)
+        assert_same_bits(flax.serialization.from_state_dict(target, by_flax[name]), pickled[name])
+        assert_same_bits(by_orbax[name], pickled[name])
+
+    for source in (pickled, by_flax, bare):
+        migrated = js.migrate(source, fresh)
+        chex.assert_trees_all_equal_shapes_and_dtypes(migrated, fresh)
+        leaves = dict(jax.tree.leaves_with_path(migrated))
+        for path, leaf in jax.tree.leaves_with_path(pickled):
+            assert_same_bits(np.asarray(leaves[path]), leaf)
+    for name in MIGRATED:
+        x, _ = write.train(write.OPTIMIZERS[name], *migrated[name], 3)
+        assert write.well(x) < write.well(stored[name][0])
+
+
+def test_a_migration_names_what_is_missing_or_of_another_shape():
+    fresh = js.escape_saddles(optax.adam(1), 0).init(jnp.zeros(2))
+    stored = flax.serialization.to_state_dict(fresh)
+    with pytest.raises(ValueError, match=r"lacks `stored\.probes`"):
+        js.migrate({name: part for name, part in stored.items() if name != "probes"}, fresh)
+    with pytest.raises(ValueError, match=r"mu` has shape \(2,\)"):
+        js.migrate(stored, js.escape_saddles(optax.adam(1), 0).init(jnp.zeros(3)))
 
 
 def test_stored_states_carry_on(folder):

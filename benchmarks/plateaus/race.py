@@ -71,17 +71,17 @@ def _pairs(name, task, slowdowns):
 
 
 def summarize(pairs):
-    def cell(names, inner):
+    def row(label, names, inner):
         own = [pair.ratios for pair in pairs if pair.task in names and pair.inner == inner]
-        steps, seconds = np.exp(np.mean(np.log(own), axis=0))
-        return f"{steps:.2f}, {seconds:.2f}; {np.max(own, axis=0)[0]:.2f}"
+        figures = *np.exp(np.mean(np.log(own), axis=0)), np.max(own, axis=0)[0]
+        return label, inner, *(f"{figure:.2f}" for figure in figures)
 
     rows = ([p.task, p.inner, f"{p.rate:g}", *map(_count, p.steps)] for p in pairs)
     table("Steps to the goal", ["Task", "Optimiser", "Rate", "Plain", "escape_saddles"], rows)
     groups = {pair.task: [pair.task] for pair in pairs}
     groups |= {"All plateaus": tasks.PLATEAUS, "Both controls": tasks.CONTROLS}
-    rows = ([label, *(cell(names, inner) for inner in INNER)] for label, names in groups.items())
-    table("escape_saddles ÷ plain: steps, time; steps at the worst rate", ["Task", *INNER], rows)
+    rows = (row(label, names, inner) for label, names in groups.items() for inner in INNER)
+    table("escape_saddles ÷ plain", ["Task", "Optimiser", "Steps", "Time", "Worst steps"], rows)
 
 
 def run(options):
@@ -141,7 +141,7 @@ def compile_times(options):
 
         def compiling(optimizer):
             state, started = optimizer.init(params), time.perf_counter()
-            jax.jit(training_step(task, optimizer)).lower(params, state, *batch).compile()
+            jax.jit(training_step(task.loss, optimizer)).lower(params, state, *batch).compile()
             return time.perf_counter() - started
 
         optimizers = adam, js.perturbed(adam, 0), js.escape_saddles(adam, 0)

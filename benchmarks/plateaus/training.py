@@ -15,12 +15,12 @@ INNER = {
 }
 
 
-def training_step(task, optimizer):
+def training_step(loss_of_batch, optimizer):
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(params, state, *batch):
         def loss(params):
-            return task.loss(params, *batch)
+            return loss_of_batch(params, *batch)
 
         updates, state = optimizer.update(jax.grad(loss)(params), state, params, value_fn=loss)
         return optax.apply_updates(params, updates), state
@@ -45,7 +45,7 @@ def trainer(task, make_optimizer):
     @jax.jit
     def train(settings, drawn, most_steps, stride):
         (params, examples, batches), optimizer = drawn, make_optimizer(*settings)
-        step = training_step(task, optimizer)
+        step = training_step(task.loss, optimizer)
 
         def advance(carry):
             def one(index, carry):

@@ -13,7 +13,7 @@ from jaxsaddle._engine._checks import known_value
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._objective._box import Box
 from jaxsaddle._objective._call import Call
-from jaxsaddle._tracing._inputs import PyTree, is_variable, variables_of
+from jaxsaddle._tracing._inputs import PyTree, bare_key, is_variable, variables_of
 
 
 @jax.tree_util.register_dataclass
@@ -199,11 +199,7 @@ def _as_array(limit: Any, default: float) -> Any:
 def _children(node: Any) -> dict[Any, tuple[str, Any]]:
     """By key, index or attribute, so that a dict can stand for an object and a list for a tuple."""
     paths = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
-    return {_bare(path[0]): (str(path[0]), child) for path, child in paths}
-
-
-def _bare(key: Any) -> Any:
-    return next((getattr(key, name) for name in ("key", "idx", "name") if hasattr(key, name)), key)
+    return {bare_key(path[0]): (str(path[0]), child) for path, child in paths}
 
 
 def _is_leaf(node: Any) -> bool:

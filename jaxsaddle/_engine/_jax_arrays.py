@@ -18,6 +18,7 @@ __all__ = [
     "inner",
     "matmul",
     "one_hot",
+    "overlaps",
     "replicated",
     "rsqrt",
     "sharded_like",
@@ -56,6 +57,11 @@ def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     sharding = explicit_sharding(a) or explicit_sharding(b)
     whole = sharding and NamedSharding(sharding.mesh, PartitionSpec())
     return jnp.tensordot(a.conj(), b, a.ndim, precision="highest", out_sharding=whole).real
+
+
+def overlaps(rows: jax.Array, array: jax.Array, used: Any) -> jax.Array:
+    """Its real inner product with each row. Those after the first ``used`` are zero."""
+    return jnp.sum((rows.conj() * array).real, axis=tuple(range(1, rows.ndim)))
 
 
 def weighted_sum(coefficients: jax.Array, rows: jax.Array) -> jax.Array:

@@ -71,6 +71,20 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def when_else(condition: jax.Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """``when``, for an alternative that should take no memory while ``compute`` runs."""
+    axes = _axes((condition, otherwise()), compute)
+
+    def alternative() -> T:
+        return varying(otherwise(), axes)
+
+    return jax.lax.cond(
+        _anywhere_in_batch(condition),
+        lambda: select_tree(condition, compute(), alternative()),
+        alternative,
+    )
+
+
 def with_fallback(
     attempt: Callable[..., tuple], fallback: Callable[..., jax.Array], *arrays: jax.Array
 ) -> jax.Array:

@@ -38,6 +38,7 @@ __all__ = [
     "one_hot",
     "ones",
     "ones_like",
+    "overlaps",
     "replicated",
     "rsqrt",
     "select",
@@ -189,6 +190,12 @@ def binary_scale(magnitude: Any) -> tuple[Any, Any]:
 
 def inner(a: Any, b: Any) -> Any:
     return (np.vdot(a, b) if a.size <= _LONGEST_BLAS_DOT else sum(a.conj() * b)).real
+
+
+def overlaps(rows: np.ndarray, array: Any, used: Any) -> np.ndarray:
+    result = np.zeros(len(rows), rows.real.dtype)
+    result[:used] = (rows[:used].reshape(used, array.size) @ np.ravel(array).conj()).real
+    return result
 
 
 def weighted_sum(coefficients: np.ndarray, rows: np.ndarray) -> Any:

@@ -3,6 +3,7 @@
 Inside ``shard_map``, each array's type says along which mesh axes it varies.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,6 +19,17 @@ def is_sharded(leaf: Any) -> bool:
         mesh = jax.typeof(leaf).sharding.mesh
         return any(size > 1 for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
     return isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1
+
+
+def entries_per_device(leaf: Any) -> int:
+    """On automatic axes a tracer does not show its layout, and is taken to be spread evenly."""
+    if not is_sharded(leaf):
+        return leaf.size
+    sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+    entries = math.prod(sharding.shard_shape(leaf.shape))
+    if not isinstance(leaf, jax.core.Tracer):
+        return entries
+    return -(-entries // math.prod(sharding.mesh.shape[axis] for axis in sharding.mesh.auto_axes))
 
 
 def explicit_sharding(leaf: jax.Array) -> NamedSharding | None:

@@ -25,23 +25,25 @@ class Kicks(NamedTuple):
 
 
 def no_kicks(key: Array) -> Kicks:
-    return Kicks(xp.asarray(key), xp.int32(0), xp.int32(_NEVER))
+    return Kicks(xp.array(key), xp.int32(0), xp.int32(_NEVER))
 
 
 def is_due(kicks: Kicks, grad_norm: Array, threshold: Scalar, interval: Scalar) -> Array:
     return (grad_norm <= threshold) & ((kicks.age > interval) | (kicks.total == 0))
 
 
-def one_step_later(kicks: Kicks, kicked: Array) -> Kicks:
+def one_step_later(kicks: Kicks, kicked: Array | bool) -> Kicks:
     age = xp.where(kicked, xp.int32(1), xp.minimum(kicks.age, _NEVER - 1) + 1)
     return Kicks(kicks.key, kicks.total + kicked, age)
 
 
-def draw_kick(kicks: Kicks, like: Vector, radius: Scalar) -> Vector:
-    """A uniform draw from the ball, over all coordinates together."""
+def draw_kick(kicks: Kicks, like: Vector, radius: Scalar, moving: Vector | None = None) -> Vector:
+    """A uniform draw from the ball, over all coordinates together, or all that are ``moving``."""
     # The first n coordinates of a point on the sphere in n + 2 dimensions are uniform in the ball.
     padded = like, xp.zeros(2, vectors.scalar_dtype(like))
-    return vectors.scale(radius, draws.random_unit(seed_at(kicks.key, kicks.total), padded)[0])
+    draw, padding = draws.gaussian_like(seed_at(kicks.key, kicks.total), padded)
+    draw = draw if moving is None else vectors.masked(moving, draw)
+    return vectors.scale(radius * xp.rsqrt(vectors.dot((draw, padding), (draw, padding))), draw)
 
 
 class PGDThresholds(NamedTuple):

@@ -43,6 +43,11 @@ class Reading:
 AS_VALUE = Reading()
 
 
+def without_aux(output: Any) -> Any:
+    """A training loss may return ``(loss, aux)``, with no flag to say so."""
+    return output[0] if isinstance(output, tuple | list) and len(output) == 2 else output
+
+
 def _real_scalar(value: Any) -> Array:
     if isinstance(value, tuple | list):
         raise TypeError(

@@ -25,6 +25,11 @@ def is_number(leaf: Any) -> bool:
     return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
 
 
+def bare_key(key: Any) -> Any:
+    """The name or the index in one entry of a pytree's path."""
+    return next((getattr(key, name) for name in ("key", "idx", "name") if hasattr(key, name)), key)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Static:
     """Any object as part of a cache key: by value if it is hashable, and else by identity."""

@@ -28,6 +28,11 @@ def joined(vector: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
     return vectors.widen(vector), lambda leaves: leaves
 
 
+def joined_mask(mask: Vector, vector: Vector) -> Vector:
+    """A mask of the vector's entries, in the form of ``joined(vector)``."""
+    return vectors.flatten_parts(mask, vector) > 0 if _is_worth_joining(vector) else mask
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure and shapes of a pytree. Unless it ``is_joined``, its leaves stay apart."""

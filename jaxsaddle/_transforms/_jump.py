@@ -7,13 +7,27 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._engine import when
-from jaxsaddle._transforms._wrapping import is_masked, loss_of
+from jaxsaddle._tracing._inputs import variables_of
+from jaxsaddle._transforms._direct import branch
+from jaxsaddle._transforms._wrapping import is_masked, loss_of, require_loss
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 _SEARCHES = optax.ScaleByZoomLinesearchState | optax.ScaleByBacktrackingLinesearchState
-_TIED_TO_A_POINT = _SEARCHES | optax.ScaleByLBFGSState | optax.contrib.ScheduleFreeState
+# These optimisers measure the parameters from a point in their state, and would undo a jump.
+_ANCHORS = {
+    "COCOBState": "init_particles",
+    "DoGState": "init_params",
+    "DoWGState": "init_params",
+    "MadgradState": "x0",
+    "MechanicState": "x0",
+    "ProdigyState": "params0",
+    "ScheduleFreeState": "z",
+}
+
+
+def _is_tied_to_a_point(node: Any) -> bool:
+    return isinstance(node, _SEARCHES | optax.ScaleByLBFGSState) or type(node).__name__ in _ANCHORS
 
 
 def following_jump(
@@ -27,23 +41,28 @@ def following_jump(
     """``state`` expects the update ``planned``, and the parameters get ``taken``."""
 
     def follow(node: Any) -> Any:
-        if isinstance(node, optax.contrib.ScheduleFreeState):
+        if anchor := _ANCHORS.get(type(node).__name__):
             shift = vectors.difference(taken, planned)
-            return node._replace(z=_map_unmasked(jnp.add, node.z, shift))
+            return node._replace(**{anchor: _map_unmasked(jnp.add, getattr(node, anchor), shift)})
         if isinstance(node, optax.ScaleByLBFGSState):
             # A pair across negative curvature would make the next direction point uphill.
             return jax.tree.map(jnp.zeros_like, node)
-        loss = loss_of("A line search", params, extra_args)
-        assert loss is not None
-        value, grad = loss.value_and_grad(vectors.add_scaled(params, 1, taken))
+        require_loss("A line search", params, extra_args)
+        there = vectors.add_scaled(variables_of(params), 1, taken)
+        value, grad = loss_of(params, extra_args).value_and_grad(there)
         grad = _map_unmasked(lambda _, new: jnp.conj(new), node.grad, grad)
         return node._replace(value=value.astype(node.value.dtype), grad=grad)
 
     def visit(node: Any) -> Any:
-        is_tied = isinstance(node, _TIED_TO_A_POINT) and jax.tree.leaves(planned)
-        return when(has_jumped, lambda: follow(node), node) if is_tied else node
+        if not _is_tied_to_a_point(node):
+            return node
+        node = type(node)(*map(visit_all, node))  # It may hold another optimiser's state.
+        return branch(has_jumped, lambda: follow(node), lambda: node)
 
-    return jax.tree.map(visit, state, is_leaf=lambda node: isinstance(node, _TIED_TO_A_POINT))
+    def visit_all(tree: Any) -> Any:
+        return jax.tree.map(visit, tree, is_leaf=_is_tied_to_a_point)
+
+    return visit_all(state)
 
 
 def _map_unmasked(function: Callable[[Any, Any], Any], stored: Any, whole: Vector) -> Any:

@@ -10,16 +10,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._engine import loop, repeat, select
+from jaxsaddle._engine import loop, select
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import zero_curvature
 from jaxsaddle._objective import Objective
-from jaxsaddle._tracing._layout import joined
+from jaxsaddle._tracing._layout import joined, joined_mask
+from jaxsaddle._transforms._direct import branch
 from jaxsaddle._transforms._replicas import Replicas, on_any_device
 from jaxsaddle.linalg import _draws as draws
-from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._vectors import Operator, Vector
+from jaxsaddle.linalg._short_lanczos import ritz_ends
+from jaxsaddle.linalg._vectors import Scalar, Vector
 
 # A step must be as long as this many inner updates. If not, the optimiser is leaving by itself.
 _LEAST_UPDATES = 16
@@ -31,8 +32,12 @@ _UNTOUCHED_SHARE = 1 / 16
 
 
 class Outcome(NamedTuple):
+    """A step and its length, which count only if it ``escaped``, and the extreme Ritz values."""
+
     step: Vector
-    curvature: jax.Array
+    length: jax.Array
+    lowest: jax.Array
+    highest: jax.Array
     escaped: jax.Array
 
 
@@ -52,32 +57,46 @@ def probe(
     loss: Objective,
     params: Vector,
     update: Vector,
+    movable: Vector,
     is_random: jax.Array,
     seed: jax.Array,
     budget: int,
+    max_norm: Scalar,
     replicas: Replicas,
 ) -> Outcome:
-    (x, split), update = joined(params), joined(update)[0]
+    (x, split), planned = joined(params), joined(update)[0]
+    movable, stride = joined_mask(movable, params), jnp.sqrt(vectors.dot(planned, planned))
     value, grad = replicas.mean(loss.value_and_grad(params))
-    grad, stride = joined(grad)[0], jnp.sqrt(vectors.dot(update, update))
-    hessian = loss.hessian_operator(params)
-    is_random |= ~(stride > 0)
-    start = select(is_random, draws.scattered_like(seed, x), update)
-    curvature, direction, norm = _lowest_ritz_pair(
-        lambda v: replicas.mean(joined(hessian(split(v)))[0]), start, budget
+    grad, hessian = vectors.masked(movable, joined(grad)[0]), loss.hessian_operator(params)
+    slope_squared = vectors.dot(grad, grad)
+    is_stationary = ~(stride > 0) | (slope_squared == 0)
+    is_random |= is_stationary
+
+    def start(factor: jax.Array) -> Vector:
+        # XLA would store a draw that does not depend on the factor.
+        draw = draws.scattered_like(seed + (factor == 0), x)
+        return vectors.masked(
+            movable, select(is_random, *(vectors.scale(factor, v) for v in (draw, planned)))
+        )
+
+    curvature, highest, direction, norm = ritz_ends(
+        lambda v: vectors.masked(movable, replicas.mean(joined(hessian(split(v)))[0])),
+        start,
+        budget,
     )
     is_negative = curvature < -zero_curvature(params) * norm
 
     shortest = _SHORTEST * vectors.size_of(x)
     first = jnp.where(is_random, shortest, _LEAST_UPDATES * stride / 2)
     worthwhile = jnp.where(is_random, _LEAST_RANDOM, _LEAST_UPDATES) * stride
-    downhill = jnp.where(vectors.dot(grad, direction) > 0, -1, 1)
-    slope_squared = vectors.dot(grad, grad)
+    downhill = jnp.where(vectors.dot(planned, direction) < 0, -1, 1)
     offered = jnp.where(is_random, slope_squared / norm, 0)
 
-    # Variables that rest at zero hold nothing learnt, so any real gain may move them.
-    untouched = jax.tree.map(lambda x, g: (g == 0) & ((x == 0) | (slope_squared == 0)), x, grad)
-    may_look = is_random & (vectors.count(untouched) >= _UNTOUCHED_SHARE * vectors.dimension(x))
+    untouched, may_look = branch(
+        is_random & jnp.isfinite(norm),
+        lambda: _untouched(x, planned, movable, is_stationary),
+        lambda: (vectors.full_mask(x, False), jnp.bool_(False)),
+    )
 
     def step_of(number: jax.Array, length: jax.Array) -> Vector:
         draw = draws.scattered_like(seed + ((number + 1) // 2).astype(jnp.uint32), x)
@@ -118,25 +137,27 @@ def probe(
     )
     # The far half of the way to this batch's lowest point is the part that other batches dispute.
     length = jnp.where(ray.number == 0, ray.best_length / 2, ray.best_length)
-    return Outcome(split(step_of(ray.number, length)), curvature, ray.escaped)
-
-
-def _lowest_ritz_pair(
-    hessian: Operator, start: Vector, budget: int
-) -> tuple[jax.Array, Vector, jax.Array]:
-    """Also the largest curvature seen. The number of products is the same on every device."""
-
-    def extend(_: jax.Array, lanczos: tridiagonalization.Lanczos) -> tridiagonalization.Lanczos:
-        return tridiagonalization.record(
-            lanczos, tridiagonalization.recur(hessian, lanczos.recurrence)
-        )
-
-    lanczos = repeat(0, budget, extend, tridiagonalization.begin(vectors.normalize(start), budget))
-    # After a breakdown, the rest of the basis is zero.
-    lanczos = lanczos._replace(size=1 + jnp.sum(lanczos.betas[:-1] > 0, dtype=jnp.int32))
-    curvature, coefficients = tridiagonalization.with_ritz_pairs(
-        lanczos, lambda values, columns: (values[0], columns[:, 0])
+    step = step_of(ray.number, length)
+    length = jnp.sqrt(vectors.dot(step, step))
+    share = jnp.fmin(max_norm / length, 1).astype(length.dtype)
+    return Outcome(
+        split(vectors.scale(share, step)), share * length, curvature, highest, ray.escaped
     )
-    coefficients *= jnp.where(coefficients[0] < 0, -1, 1)  # Else rounding would choose the sense.
-    direction = vectors.normalize(tridiagonalization.combine(lanczos, coefficients))
-    return curvature, direction, tridiagonalization.norm_estimate(lanczos)
+
+
+def _untouched(
+    x: Vector, planned: Vector, movable: Vector, is_stationary: jax.Array
+) -> tuple[Vector, jax.Array]:
+    """Variables that rest at zero hold nothing learnt, so any real gain may move them.
+
+    Also whether they are many enough to be worth a look.
+    """
+
+    def rests(may_move: jax.Array, change: jax.Array, entry: jax.Array) -> jax.Array:
+        return may_move & (change == 0) & ((entry == 0) | is_stationary)
+
+    untouched = jax.tree.map(rests, movable, planned, x)
+    excess = jax.tree.map(
+        lambda *masks: masks[0] - jnp.float32(_UNTOUCHED_SHARE) * masks[1], untouched, movable
+    )
+    return untouched, vectors.total(excess) >= 0

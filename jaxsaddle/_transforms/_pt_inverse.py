@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
 import optax
 
 from jaxsaddle._engine._checks import require_fraction, require_positive, require_size
+from jaxsaddle._objective import Objective
 from jaxsaddle._tracing._inputs import variables_of
-from jaxsaddle._transforms._wrapping import loss_of
+from jaxsaddle._transforms._direct import compiled
+from jaxsaddle._transforms._wrapping import loss_of, require_loss
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._krylov_pt_solve import krylov_pt_solve
 from jaxsaddle.linalg._tridiagonalization import affordable_size
-from jaxsaddle.linalg._vectors import Scalar
+from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
 def scale_by_pt_inverse(
@@ -52,19 +55,28 @@ def scale_by_pt_inverse(
     def update(
         updates: optax.Updates, state: optax.EmptyState, params: Any = None, **extra_args: Any
     ) -> tuple[optax.Updates, optax.EmptyState]:
-        loss, x = loss_of("scale_by_pt_inverse", params, extra_args), variables_of(params)
-        if loss is None:
+        require_loss("scale_by_pt_inverse", params, extra_args)
+        if not jax.tree.leaves(params):  # A group of optax.partition can be empty.
             return updates, state
-        length = vectors.norm(updates)
-        reach = 1e3 * vectors.length_of(x) * vectors.reciprocal(length)
-        direction, _ = krylov_pt_solve(
-            loss.hessian_operator(x),
-            vectors.normalize(vectors.cast_like(updates, x)),
-            rtol=rtol,
-            basis_size=budget or affordable_size(x, least=8, most=100),
-            m=0 if m is None else m,
-            radius=reach if m is None else None,
-        )
-        return vectors.cast_like(vectors.scale(length, direction), updates), state
+        x = variables_of(params)
+        basis_size = budget or affordable_size(x, least=8, most=100)
+        loss = loss_of(params, extra_args)
+        return compiled(_direction, (basis_size,), loss, x, updates, m, rtol), state
 
     return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
+
+
+def _direction(
+    basis_size: int, loss: Objective, x: Vector, grad: Vector, m: Scalar | None, rtol: Scalar
+) -> Vector:
+    length = vectors.norm(grad)
+    reach = 1e3 * vectors.length_of(x) * vectors.reciprocal(length)
+    direction, _ = krylov_pt_solve(
+        loss.hessian_operator(x),
+        vectors.normalize(vectors.cast_like(grad, x)),
+        rtol=rtol,
+        basis_size=basis_size,
+        m=0 if m is None else m,
+        radius=reach if m is None else None,
+    )
+    return vectors.cast_like(vectors.scale(length, direction), grad)

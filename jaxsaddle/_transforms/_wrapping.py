@@ -1,6 +1,5 @@
 """optax's conventions for inner optimisers and for ``value_fn``."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -10,7 +9,11 @@ import optax
 
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._building import traced_function
+from jaxsaddle._objective._output import without_aux
+from jaxsaddle._tracing._inputs import variables_of
+from jaxsaddle._transforms._movable import merged
 from jaxsaddle._transforms._replicas import averaged
+from jaxsaddle.linalg._vectors import Vector
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
@@ -23,26 +26,44 @@ def as_inner(inner: Optimizer) -> optax.GradientTransformationExtraArgs:
     return optax.with_extra_args_support(inner)
 
 
-def loss_of(name: str, params: Any, extra_args: dict[str, Any]) -> Objective | None:
-    """The loss in ``value_fn``, bound to those other extra arguments that it names.
+def own_state(inner: optax.GradientTransformationExtraArgs, params: Any) -> optax.OptState:
+    """Its first state, fit to be donated: some optimisers keep the parameters' own buffers."""
+    state = inner.init(params)
+    seen = set(map(id, jax.tree.leaves(params)))
 
-    ``None`` if there are no parameters.
-    """
-    value_fn: Callable[..., Any] | None = extra_args.get("value_fn")
-    if value_fn is None:
+    def owned(leaf: Any) -> Any:
+        is_shared = isinstance(leaf, jax.Array) and id(leaf) in seen
+        seen.add(id(leaf))
+        return leaf.copy() if is_shared else leaf
+
+    return jax.tree.map(owned, state)
+
+
+def require_loss(name: str, params: Any, extra_args: dict[str, Any]) -> None:
+    if extra_args.get("value_fn") is None:
         raise ValueError(
             f"`{name}` needs `value_fn`, the loss as a function of the parameters: "
             "call `update(grads, state, params, value_fn=loss)`."
         )
     if params is None:
         raise ValueError(f"`{name}` needs `params`: call `update(grads, state, params, ...)`.")
-    if not jax.tree.leaves(params):  # A group of optax.partition can be empty.
-        return None
+
+
+def loss_of(params: Any, extra_args: dict[str, Any], part: Vector | None = None) -> Objective:
+    """The loss in ``value_fn``, bound to those other extra arguments that it names.
+
+    It is a function of ``part`` of the parameters, by default of all.
+    """
+    value_fn: Callable[..., Any] = extra_args["value_fn"]
     wanted = list(inspect.signature(value_fn).parameters)[1:]
     bound = {keyword: extra_args[keyword] for keyword in wanted if keyword in extra_args}
+
+    def value(part: Vector) -> jax.Array:
+        return without_aux(value_fn(merged(part, params), **bound))
+
     try:
-        mean = averaged(functools.partial(value_fn, **bound), params)
-        return Objective(traced_function(mean, params))
+        x = variables_of(params) if part is None else part
+        return Objective(traced_function(averaged(value, params), x))
     except (TypeError, ValueError, AttributeError) as error:
         if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
             error.add_note(

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from jaxsaddle._engine import Array, tree_leaves, tree_map, xp
 from jaxsaddle._engine._checks import GIB, MAX_BASIS_BYTES, require_memory
+from jaxsaddle._engine._sharding import entries_per_device
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._vectors import Operator, Vector
@@ -42,14 +43,21 @@ def recur(operator: Operator, recurrence: Recurrence) -> Recurrence:
     residual = vectors.add_scaled(operator(current), -beta, previous)
     alpha = vectors.dot(current, residual)
     residual = vectors.add_scaled(residual, -alpha, current)
-    beta = vectors.norm(residual, magnitude=xp.abs(alpha) + beta)
-    return Recurrence(current, vectors.scale(vectors.reciprocal(beta), residual), alpha, beta)
+    # As in `vectors.norm`, but on the scaled copy throughout, so that there is only one.
+    unit, inverse = xp.binary_scale(xp.abs(alpha) + beta)
+    residual = xp.barrier(vectors.scale(inverse, residual))
+    beta = unit * xp.sqrt(vectors.dot(residual, residual))
+    return Recurrence(
+        current, vectors.scale(unit * vectors.reciprocal(beta), residual), alpha, beta
+    )
 
 
 def _row_bytes(like: Vector) -> int:
-    """The memory of one basis vector."""
+    """The memory of one basis vector on one device."""
     leaves = tree_leaves(like)
-    return sum(leaf.size * vectors.wide_dtype(leaf.dtype).itemsize for leaf in leaves)
+    return sum(
+        entries_per_device(leaf) * vectors.wide_dtype(leaf.dtype).itemsize for leaf in leaves
+    )
 
 
 def affordable_size(like: Vector, least: int, most: int) -> int:
@@ -85,15 +93,17 @@ def record(lanczos: Lanczos, recurrence: Recurrence) -> Lanczos:
     return Lanczos(recurrence, lanczos.size + 1, *rows)
 
 
+def outside_basis(lanczos: Lanczos, vector: Vector) -> Vector:
+    """The part of the vector that is orthogonal to the basis."""
+    overlaps = tree_map(lambda *pair: xp.overlaps(*pair, lanczos.size), lanczos.basis, vector)
+    parts = functools.reduce(xp.add, tree_leaves(overlaps))
+    return vectors.difference(vector, combine(lanczos, parts))
+
+
 def reorthogonalized(lanczos: Lanczos) -> Lanczos:
     """With its newest vector orthogonal to the basis. If little is left, the space is full."""
-
-    def overlaps(rows: Array, leaf: Array) -> Array:
-        return xp.sum((rows.conj() * leaf).real, axis=tuple(range(1, rows.ndim)))
-
     previous, current, alpha, beta = lanczos.recurrence
-    parts = functools.reduce(xp.add, tree_leaves(tree_map(overlaps, lanczos.basis, current)))
-    current = vectors.difference(current, combine(lanczos, parts))
+    current = outside_basis(lanczos, current)
     left = xp.sqrt(vectors.dot(current, current))
     left = xp.where(left > 0.5, left, 0)
     current, beta = vectors.scale(vectors.reciprocal(left), current), beta * left

@@ -10,7 +10,7 @@ import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import assert_close, well
+from support import assert_close, flat, well
 
 import jaxsaddle as js
 
@@ -145,6 +145,31 @@ def test_transformations_keep_the_sharding(mesh, name):
     if (moments := optax.tree.get(state, "mu")) is not None:
         assert_sharded_like(moments, start)
     assert_close(updates, jax.jit(update)(START, optimizer.init(START), TARGET)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["perturbed", "escape_saddles", "pt_inverse"])
+def test_limits_count_one_share_of_billions_of_parameters(mesh, name):
+    optimizer, sharding = TRANSFORMATIONS[name], NamedSharding(mesh, P("d"))
+    params = [jax.ShapeDtypeStruct((2**15, 2**13), "f", sharding=sharding)] * 8
+
+    def update(params):
+        def misfit(params):
+            return sum(jnp.sum(jnp.cos(leaf)) for leaf in params)
+
+        return optimizer.update(params, optimizer.init(params), params, value_fn=misfit)[0]
+
+    with jax.set_mesh(mesh):
+        assert jax.eval_shape(update, params)[0].shape == (2**15, 2**13)
+
+
+def test_curvature_keeps_the_sharding(mesh):
+    start, targets = shard(START, mesh), [TARGET, TARGET]
+    with jax.set_mesh(mesh):
+        found = js.curvature(loss, start, batches=[shard(each, mesh) for each in targets], k=2)
+    assert_sharded_like(jax.tree.map(lambda rows: rows[0], found.largest_directions), start)
+    diagonal = np.sort(flat(jax.tree.map(lambda x, t: 12 * x**2 - 4 * t, START, TARGET)))
+    np.testing.assert_allclose(found.smallest, diagonal[:2], rtol=0.01)
+    np.testing.assert_allclose(found.trace, diagonal.sum(), rtol=0.01)
 
 
 def _escape_on(mean):
