@@ -25,6 +25,7 @@ from benchmarks import (
     transforms,
     workloads,
 )
+from benchmarks.errors import coverage, designs, peers
 from benchmarks.harness import describe_machine
 
 SELF_CONTAINED = {
@@ -48,6 +49,9 @@ SELF_CONTAINED = {
     "fit-saddles": fits.saddles,
     "fit-network": fits.network,
     "fit-large": fits.large,
+    "coverage": coverage.run,
+    "weak-designs": designs.run,
+    "error-peers": peers.run,
     "scaling": scaling.run,
     "families": families.run,
     "families-compiled": functools.partial(families.run, jit=True),

@@ -5,6 +5,7 @@ from jaxsaddle._api._bounds import Bounds
 from jaxsaddle._api._certify import certify
 from jaxsaddle._api._curvature import curvature
 from jaxsaddle._api._hessian import hessian
+from jaxsaddle._api._intervals import intervals
 from jaxsaddle._api._least_squares import least_squares
 from jaxsaddle._api._migrate import migrate
 from jaxsaddle._api._minimize import minimize
@@ -13,6 +14,7 @@ from jaxsaddle._api._uncertainty import uncertainty
 from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._moved import register_old_paths
 from jaxsaddle._results._curvature import Curvature
+from jaxsaddle._results._intervals import Intervals
 from jaxsaddle._results._solution import Certificate, History, Kind, Solution, Status
 from jaxsaddle._results._uncertainty import Uncertainty
 from jaxsaddle._solvers._base import Solver, State
@@ -36,6 +38,7 @@ __all__ = [
     "Certificate",
     "Curvature",
     "History",
+    "Intervals",
     "Kind",
     "KrylovNCN",
     "QuasiNCN",
@@ -49,6 +52,7 @@ __all__ = [
     "curvature",
     "escape_saddles",
     "hessian",
+    "intervals",
     "least_squares",
     "linalg",
     "lsgd",

@@ -193,7 +193,8 @@ def test_undetermined_parameters_get_infinite_errors_and_the_others_keep_theirs(
 
 
 def test_errors_at_a_saddle_are_not_small():
-    errors = js.uncertainty(lambda x: 2 * x[0] ** 2 - x[1] ** 2, [0, 0]).standard_errors
+    with pytest.warns(UserWarning, match="no minimum"):
+        errors = js.uncertainty(lambda x: 2 * x[0] ** 2 - x[1] ** 2, [0, 0]).standard_errors
     assert errors.tolist() == [0.5, np.inf]
 
 

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -64,3 +65,25 @@ def test_the_spectrum_is_a_density_with_the_right_mean():
     grid, density = js.plot.spectrum(found).lines[0].get_data()
     moments = [np.trapezoid(density * grid**power, grid) for power in (0, 1)]
     np.testing.assert_allclose(moments, [1, diagonal.mean()], rtol=0.05)
+
+
+def test_a_fit_shows_its_band_and_its_residuals():
+    times, heights = np.arange(5.0), np.array([0.1, 0.9, 2.2, 2.8, 4.1])
+    slope = times @ heights / (times @ times)
+    errors = js.uncertainty(lambda x: (x * times - heights) / 0.2, slope, absolute_sigma=True)
+    ax = js.plot.fit(lambda x, t: x * t, errors, times, heights, sigma=0.2)
+    highest = max(path.vertices[:, 1].max() for path in ax.collections[-1].get_paths())
+    assert highest == pytest.approx(4 * (slope + 0.2 / np.linalg.norm(times)))
+    residuals = ax.figure.axes[-1].lines[-1].get_ydata()
+    np.testing.assert_allclose(residuals, (heights - slope * times) / 0.2)
+
+
+def test_a_profile_is_the_least_over_the_other_parameters():
+    def fun(x):
+        return x["rate"] - 3 * jnp.log(x["rate"]) + (x["other"] - x["rate"] ** 2) ** 2
+
+    rates, rises = js.plot.profile(fun, {"rate": 3.0, "other": 9.0}, "rate").lines[0].get_data()
+    np.testing.assert_allclose(rises, 2 * (rates - 3 - 3 * np.log(rates / 3)), atol=1e-9)
+    assert rises[0] > 1 and rises[-1] > 1
+    with pytest.raises(ValueError, match=r"x\['other'\], x\['rate'\]"):
+        js.plot.profile(fun, {"rate": 3.0, "other": 9.0}, "mean")

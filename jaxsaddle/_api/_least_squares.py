@@ -6,25 +6,16 @@ from typing import Any, Literal
 import jax
 
 from jaxsaddle._api._bounds import from_sides
-from jaxsaddle._api._solve import Settings, newton_for, solve
+from jaxsaddle._api._solve import Settings, solve
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._monitor import StepInfo
-from jaxsaddle._engine._checks import require_positive, require_scalar
 from jaxsaddle._engine._keys import Key
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._function import Mode
-from jaxsaddle._objective._misfit import LOSSES
+from jaxsaddle._objective._misfit import LossName, require_loss
 from jaxsaddle._objective._numpy_function import derivatives_of
 from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._solvers._base import Solver
-from jaxsaddle._solvers._levenberg_marquardt import (
-    KrylovLevenbergMarquardt,
-    LevenbergMarquardt,
-    fits_in_memory,
-)
-from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._tracing._inputs import PyTree, as_point
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg._vectors import Scalar
@@ -35,7 +26,7 @@ def least_squares(
     fun: Callable[..., Any],
     x0: PyTree,
     *,
-    loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] = "linear",
+    loss: LossName = "linear",
     f_scale: Scalar = 1.0,
     solver: Solver | Optimizer | None = None,
     args: Any = (),
@@ -75,10 +66,7 @@ def least_squares(
         >>> bool(fit.success), fit.x.round(4).tolist()
         (True, [8.0, 0.5])
     """
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(f"`loss` must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
-    require_positive(f_scale=f_scale)
-    require_scalar(f_scale=f_scale)
+    require_loss(loss, f_scale)
     settings = Settings(
         key,
         gtol,
@@ -95,15 +83,4 @@ def least_squares(
     reading, derivatives = Reading(has_aux, loss, f_scale), derivatives_of(jac)
     x0 = as_point(x0, "x0", in_float64=derivatives is not None)
     bounds = from_sides(bounds, x0)
-    return solve(fun, x0, args, reading, bounds, derivatives, solver, _default_solver, settings)
-
-
-def _default_solver(call: Call) -> Solver:
-    """With only reverse mode to first order, a Jacobian takes a gradient for each residual."""
-    mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
-    is_dear = call.is_traced and mode is Mode.DIFFERENCES and rows > 16 * call.size
-    newton = newton_for(call, NCN())
-    if fits_in_memory(rows, call.size) and not is_dear:
-        return LevenbergMarquardt(newton)
-    has_products = not call.is_traced or mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
-    return KrylovLevenbergMarquardt() if has_products else newton
+    return solve(fun, x0, args, reading, bounds, derivatives, solver, settings)

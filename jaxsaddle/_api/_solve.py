@@ -26,12 +26,19 @@ from jaxsaddle._model._tolerances import (
 )
 from jaxsaddle._objective import Objective
 from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._function import Mode
 from jaxsaddle._objective._numpy_function import Derivatives
 from jaxsaddle._objective._objective import LARGEST_DENSE_DEFAULT
 from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
+from jaxsaddle._solvers._levenberg_marquardt import (
+    KrylovLevenbergMarquardt,
+    LevenbergMarquardt,
+    fits_in_memory,
+)
+from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._optax import OptaxSolver
 from jaxsaddle._solvers._quasi_ncn import QuasiNCN
 from jaxsaddle._tracing._inputs import (
@@ -62,8 +69,18 @@ class Settings(NamedTuple):
     jit: bool | None = None
 
 
-def newton_for(call: Call, dense: Solver) -> Solver:
-    return dense if call.size <= LARGEST_DENSE_DEFAULT else KrylovNCN()
+def default_solver(call: Call) -> Solver:
+    mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
+    dense = NCN() if rows else QuasiNCN()
+    newton = dense if call.size <= LARGEST_DENSE_DEFAULT else KrylovNCN()
+    if not rows:
+        return newton
+    # With only reverse mode to first order, a Jacobian takes a gradient for each residual.
+    is_dear = call.is_traced and mode is Mode.DIFFERENCES and rows > 16 * call.size
+    if fits_in_memory(rows, call.size) and not is_dear:
+        return LevenbergMarquardt(newton)
+    has_products = not call.is_traced or mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
+    return KrylovLevenbergMarquardt() if has_products else newton
 
 
 def minimized(
@@ -77,8 +94,8 @@ def minimized(
     settings: Settings,
 ) -> Solution:
     x0 = as_point(x0, "x0", in_float64=derivatives is not None)
-    default, bounds = functools.partial(newton_for, dense=QuasiNCN()), from_pairs(bounds, x0)
-    return solve(fun, x0, args, Reading(has_aux), bounds, derivatives, solver, default, settings)
+    bounds = from_pairs(bounds, x0)
+    return solve(fun, x0, args, Reading(has_aux), bounds, derivatives, solver, settings)
 
 
 def solve(
@@ -89,7 +106,6 @@ def solve(
     bounds: Bounds | None,
     derivatives: Derivatives | None,
     solver: Solver | Optimizer | None,
-    default_solver: Callable[[Call], Solver],
     settings: Settings,
 ) -> Solution:
     key, gtol, ctol, max_steps, escape, history, callback, progress, *_ = settings
@@ -137,7 +153,17 @@ def solve(
         value=value,
         certificate=with_active(solution.certificate),
         aux=aux and aux.unpack(),
+        problem=_problem_of(call, reading),
     )
+
+
+def _problem_of(call: Call, reading: Reading) -> dict[str, Any] | None:
+    """The loss's name is a key, which ``jit`` and every checkpoint format keep."""
+    problem = call.objective.box._asdict() if call.objective.box else {}
+    if reading.loss not in (None, "linear"):
+        problem["loss"] = {reading.loss: reading.f_scale}
+    with lenient():
+        return jax.tree.map(jnp.asarray if call.is_traced else np.array, problem) or None
 
 
 def _differentiable(

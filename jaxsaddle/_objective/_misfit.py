@@ -3,9 +3,10 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._engine._checks import require_positive, require_scalar
 from jaxsaddle._tracing._inputs import PyTree, is_array, is_number
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
@@ -14,18 +15,22 @@ from jaxsaddle.linalg._vectors import Scalar, Vector
 class Loss(NamedTuple):
     """ρ and its slope, of a squared residual in units of f_scale, as in SciPy.
 
-    The tails take the residual itself, where its square could overflow.
+    The tails take the residual itself, where its square could overflow. ``curvature`` is the
+    second derivative in the residual, from the slope.
     """
 
     rho: Callable[[Array], Array]
     slope: Callable[[Array], Array]
     tail: Callable[[Array], Array]
     tail_weight: Callable[[Array], Array]
+    curvature: Callable[[Array], Array]
 
 
 def _huber_root(square: Array) -> Array:
     return xp.sqrt(xp.where(square <= 1, 1, square))
 
+
+LossName: TypeAlias = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"]
 
 _TAIL = 2.0**27  # From here, each loss equals its tail even in float64.
 LOSSES = {
@@ -35,26 +40,37 @@ LOSSES = {
         lambda z: xp.rsqrt(1 + z),
         lambda size: 2 * size - 2,
         lambda size: xp.rsqrt(size),
+        lambda slope: slope**3,
     ),
     "huber": Loss(
         lambda z: xp.where(z <= 1, z, 2 * _huber_root(z) - 1),
         lambda z: 1 / _huber_root(z),
         lambda size: 2 * size - 1,
         lambda size: xp.rsqrt(size),
+        lambda slope: xp.where(slope < 1, 0, slope),
     ),
     "cauchy": Loss(
         lambda z: xp.log1p(z),
         lambda z: 1 / (1 + z),
         lambda size: 2 * xp.log(size),
         lambda size: 1 / size,
+        lambda slope: slope * (2 * slope - 1),
     ),
     "arctan": Loss(
         lambda z: xp.arctan(z),
         lambda z: 1 / (1 + z * z),
         lambda size: xp.full_like(size, math.pi / 2),
         lambda size: 1 / size / size,
+        lambda slope: slope * (4 * slope - 3),
     ),
 }
+
+
+def require_loss(loss: Any, f_scale: Scalar) -> None:
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"`loss` must be one of {', '.join(map(repr, LOSSES))}, got {loss!r}.")
+    require_positive(f_scale=f_scale)
+    require_scalar(f_scale=f_scale)
 
 
 class Residuals(NamedTuple):
@@ -68,6 +84,27 @@ class Residuals(NamedTuple):
 
     def flat(self, rows: Vector) -> Array:
         return vectors.flatten(self.weighted(rows))[0]
+
+    def flat_weights(self) -> Array:
+        weights = (
+            vectors.full_like(vectors.real(self.entries), 1)
+            if self.weights is None
+            else self.weights
+        )
+        return vectors.flatten_parts(weights, self.entries)
+
+
+def loss_curvatures(residuals: Residuals, loss: str) -> Array:
+    """For each real row. A complex residual has the mean of those along it and across it."""
+    robust = LOSSES[loss]
+    if robust is None:
+        return residuals.flat_weights()
+
+    def curvature(entry: Array, weight: Array) -> Array:
+        along = robust.curvature(weight**2)
+        return (along + weight**2) / 2 if xp.iscomplexobj(entry) else along
+
+    return vectors.flatten_parts(tree_map(curvature, *residuals), residuals.entries)
 
 
 class Misfit(NamedTuple):

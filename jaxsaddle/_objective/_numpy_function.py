@@ -172,17 +172,13 @@ class NumPyFunction:
             raise ValueError(f"`jac` must give a matrix of shape {shape}, got {matrix.shape}.")
         return matrix
 
-    def _row_weights(self, x: np.ndarray) -> Any:
-        residuals = self.residuals(x)
-        return residuals.flat(vectors.full_like(residuals.entries, 1))
-
     def jacobian(self, x: np.ndarray, scale: Scalar) -> tuple[np.ndarray, Residuals]:
         matrix = self._jacobian(x)
         dense = matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix @ np.eye(len(x)))
-        return self._row_weights(x)[:, None] * dense * scale, self.residuals(x)
+        return self.residuals(x).flat_weights()[:, None] * dense * scale, self.residuals(x)
 
     def gauss_newton_operator(self, x: np.ndarray) -> Operator:
-        matrix, weights = self._jacobian(x), self._row_weights(x)
+        matrix, weights = self._jacobian(x), self.residuals(x).flat_weights()
         return lambda vector: matrix.T @ (weights**2 * (matrix @ vector))
 
     def hessian_operator(self, x: np.ndarray) -> Operator:

@@ -194,6 +194,7 @@ class Solution:
         history: The :class:`History`, if one was asked for.
         grad: The gradient at ``x``, with ``None`` for leaves that are not optimised.
         diagnosis: What :attr:`message` is made from. Its layout is private.
+        problem: The bounds and the loss, for :func:`uncertainty`. Its layout is private too.
     """
 
     x: PyTree
@@ -210,6 +211,8 @@ class Solution:
     # Format version 1 lacks these, so its pickles fall back on the defaults.
     grad: PyTree = None
     diagnosis: Diagnosis | None = None
+    # Format version 2 lacks this.
+    problem: dict[str, Any] | None = None
 
     @property
     def message(self) -> str:

@@ -96,11 +96,11 @@ def warn_if_unresolved(constants: list[np.ndarray]) -> None:
             f"{step:.2g}, and JAX rounds them to steps of {abs(np.spacing(np.float32(size))):.2g}. "
             "Subtract an offset in NumPy first, or turn on float64 with "
             '`jax.config.update("jax_enable_x64", True)`.',
-            stacklevel=_caller_level(),
+            stacklevel=caller_level(),
         )
 
 
-def _caller_level() -> int:
+def caller_level() -> int:
     """The ``stacklevel`` of the first frame outside this package."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxsaddle."):

@@ -1,20 +1,63 @@
-"""The inverse of a matrix that may be singular, with inf for all that it leaves undetermined."""
+"""A covariance that may be singular, kept as a factor, with inf for all that it leaves open."""
 
 import math
+from typing import NamedTuple
 
 from jaxsaddle._engine import Array, xp
+from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import matmul
 
+_MOST_TILT = 3  # Times √ε.
 
-def covariance_of(values: Array, columns: Array, error: Array, power: int) -> Array:
-    """``V diag(values)^−power Vᵀ``, for values that count as zero up to ``error``.
 
-    A coordinate is undetermined if it has more weight in the null space than that error can tilt
-    into it. The others keep the entries of the pseudo-inverse, which are exact for them.
+class Spread(NamedTuple):
+    """Each matrix has a row for each variable.
+
+    Attributes:
+        factor: Times its transpose, the covariance along the axes that are determined.
+        axes: The eigenvectors of the balanced curvature, in the user's units.
+        tilts: How far rounding can turn each axis toward a null one, and inf for those.
+        is_idle: The variable has no effect at all. Its rows are zero.
     """
-    is_null = values <= error
-    inverses = xp.where(is_null, 0, 1 / xp.where(is_null, 1, values))
-    tilt = matmul(columns**2, (error * inverses) ** 2)
-    is_undetermined = matmul(columns**2, is_null.astype(values.dtype)) > tilt
-    covariance = matmul(columns * inverses**power, columns.T)
-    return xp.where(is_undetermined[:, None] | is_undetermined, math.inf, covariance)
+
+    factor: Array
+    axes: Array
+    tilts: Array
+    is_idle: Array
+
+    @property
+    def is_null(self) -> Array:
+        return self.tilts == math.inf
+
+    def errors_of(self, slopes: Array | None = None) -> tuple[Array, Array]:
+        """The standard error of each row of ``slopes @ x``, or of ``x``, and its unit factor.
+
+        An output is determined only if rounding explains its part in the null space, and could not
+        hide a real one. However small, that part would be divided by a curvature near zero.
+        """
+        if slopes is None:
+            factor, parts, is_idle = self.factor, self.axes, self.is_idle
+        else:
+            factor, parts = matmul(slopes, self.factor), matmul(slopes, self.axes)
+            is_idle = xp.any((slopes != 0) & self.is_idle, axis=1)
+        errors, units = _normalized_rows(factor)
+        shares = _normalized_rows(parts)[1] ** 2
+        null = xp.sum(xp.where(self.is_null, shares, 0), axis=1)
+        tilt = matmul(shares, xp.where(self.is_null, 0, self.tilts) ** 2)
+        is_in_doubt = xp.any(self.is_null) & (tilt > _MOST_TILT**2 * xp.finfo(tilt.dtype).eps)
+        return xp.where(is_idle | is_in_doubt | (null > tilt), math.inf, errors), units
+
+
+def _normalized_rows(matrix: Array) -> tuple[Array, Array]:
+    """The lengths, whose squares can leave the range of float32, and the unit rows."""
+    largest = xp.max(xp.abs(matrix), axis=1)
+    matrix = matrix * vectors.reciprocal(largest)[:, None]
+    lengths = xp.sqrt(xp.sum(matrix**2, axis=1))
+    return largest * lengths, matrix * vectors.reciprocal(lengths)[:, None]
+
+
+def spread_of(values: Array, axes: Array, deviations: Array, zero: Array, is_idle: Array) -> Spread:
+    """For ``values`` that count as zero up to ``zero``, and the deviation along each other axis."""
+    is_null = values <= zero
+    tilts = xp.where(is_null, math.inf, zero / 4 / values)
+    return Spread(axes * xp.where(is_null, 0, deviations), axes, tilts, is_idle)

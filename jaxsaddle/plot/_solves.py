@@ -1,7 +1,4 @@
-"""Figures of solves. They need matplotlib, from the ``plot`` extra.
-
-Each function draws on ``ax``, or on a new figure, and returns the ``Axes``.
-"""
+"""Figures of solves: their values, their paths, and where they end."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,15 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsaddle._api._bounds import box_of, from_pairs
-from jaxsaddle._engine._checks import require_positive
-from jaxsaddle._results._curvature import Curvature
 from jaxsaddle._results._solution import History, Solution, Status
 from jaxsaddle._tracing._inputs import as_arguments
+from jaxsaddle.plot._axes import axes_or_new, with_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["basins", "convergence", "paths", "spectrum"]
 
 _MAX_MINIMA = 9
 
@@ -46,7 +41,7 @@ def convergence(
     if quantity not in ("value", "grad_norm"):
         raise ValueError(f'`quantity` must be "value" or "grad_norm", got {quantity!r}.')
     histories = _histories(solutions)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     is_excess = quantity == "value" and minimum is not None
     for label, history in histories.items():
         heights = getattr(history, quantity) - (minimum if is_excess else 0)
@@ -55,7 +50,7 @@ def convergence(
         ax.set_yscale("log")
     names = {"value": "value − minimum" if is_excess else "value", "grad_norm": "gradient norm"}
     ax.set(xlabel="step", ylabel=names[quantity])
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def paths(
@@ -90,7 +85,7 @@ def paths(
     heights = np.asarray(jax.vmap(jax.vmap(lambda x: fun(x, *arguments).reshape(())))(inside))
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.01, 0.97, 16)))
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.contour(inside[..., 0], inside[..., 1], heights, levels, colors="0.7", linewidths=0.6)
     if limit is not None:
         (left, bottom), (right, top) = inside[0, 0], inside[-1, -1]
@@ -101,7 +96,7 @@ def paths(
         colour = _trace(ax, history.x[:, 0], history.x[:, 1], history, label)
         ax.plot(*history.x[-1], "o", color=colour)
     ax.set(xlim=grid[0, [0, -1], 0], ylim=grid[[0, -1], 0, 1], xlabel="$x_1$", ylabel="$x_2$")
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def basins(starts: ArrayLike, solutions: Solution, *, ax: "Axes | None" = None) -> "Axes":
@@ -114,7 +109,7 @@ def basins(starts: ArrayLike, solutions: Solution, *, ax: "Axes | None" = None) 
     points, ends, statuses = map(np.asarray, (starts, solutions.x, solutions.status))
     if points.shape[1:] != (2,) or ends.shape != points.shape:
         raise ValueError("`starts` and `solutions.x` must both have shape (count, 2).")
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
 
     area = min(6e4 / len(points), 30)
 
@@ -138,48 +133,6 @@ def basins(starts: ArrayLike, solutions: Solution, *, ax: "Axes | None" = None) 
     return ax
 
 
-def spectrum(curvature: Curvature, *, width: float = 0.01, ax: "Axes | None" = None) -> "Axes":
-    """Plot the density of the Hessian's eigenvalues, with a tick at each of the extreme ones.
-
-    It is Lanczos's quadrature from one random start, unless the whole spectrum was found. So the
-    height of a lone peak is only a rough guide.
-
-    Args:
-        curvature: The result of :func:`jaxsaddle.curvature`.
-        width: The standard deviation of the blur, as a share of the spectrum's range.
-
-    Example:
-        >>> ax = js.plot.spectrum(js.curvature(lambda x: jnp.cos(x).sum(), jnp.arange(9.0)))
-    """
-    require_positive(width=width)
-    nodes, weights = np.asarray(curvature.nodes, float), np.asarray(curvature.weights, float)
-    if not np.isfinite(nodes).all():
-        raise ValueError("The Hessian is not finite here, so it has no spectrum to plot.")
-    blur = width * (np.ptp(nodes) or np.abs(nodes).max() or 1)
-    grid = np.linspace(nodes.min() - 5 * blur, nodes.max() + 5 * blur, 1000)
-    peaks = weights / (blur * np.sqrt(2 * np.pi))
-    density = np.exp(-(((grid[:, None] - nodes) / blur) ** 2) / 2) @ peaks
-    floor = max(peaks[[0, -1]].min() / 10, 1e-10 * density.max())
-
-    ax = _axes(ax)
-    (line,) = ax.plot(grid, density)
-    ax.fill_between(grid, floor, np.maximum(density, floor), color=line.get_color(), alpha=0.2)
-    ends = np.concatenate([curvature.smallest, curvature.largest])
-    ax.plot(ends, np.full(len(ends), floor), "|", color="k", markersize=14, clip_on=False)
-    ax.set(xlabel="eigenvalue", ylabel="density", yscale="log", ylim=(floor, 3 * density.max()))
-    return ax
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("`jaxsaddle.plot` needs matplotlib: install the `plot` extra.") from error
-    return pyplot.subplots(layout="constrained")[1]
-
-
 def _histories(solutions: Solution | Mapping[str, Solution]) -> dict[str, History]:
     """Each history without its padding."""
 
@@ -199,9 +152,3 @@ def _trace(ax: "Axes", x: Any, y: Any, history: History, label: str) -> Any:
     if saddles.size:
         ax.plot(x[saddles], y[saddles], "*", color=line.get_color(), markersize=14)
     return line.get_color()
-
-
-def _with_legend(ax: "Axes") -> "Axes":
-    if ax.get_legend_handles_labels()[1]:
-        ax.legend()
-    return ax

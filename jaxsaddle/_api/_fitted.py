@@ -1,0 +1,83 @@
+"""What ``uncertainty`` and ``intervals`` share: the reading of a fit, and the warning."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsaddle._api._bounds import Bounds, from_pairs, from_sides, within
+from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._misfit import require_loss
+from jaxsaddle._objective._output import Reading
+from jaxsaddle._results._solution import Solution
+from jaxsaddle._results._uncertainty import Formula
+from jaxsaddle._tracing._inputs import PyTree, as_point, variables_of
+from jaxsaddle._tracing._precision import caller_level
+from jaxsaddle.linalg._vectors import Scalar
+
+
+class Fitted(NamedTuple):
+    call: Call
+    formula: Formula
+    loss: str
+
+
+def fitted(
+    fun: Callable[..., Any],
+    x: PyTree | Solution,
+    args: Any,
+    bounds: Any,
+    absolute_sigma: bool,
+    loss: str,
+    f_scale: Scalar,
+    has_aux: bool,
+    sandwich: bool = False,
+) -> Fitted:
+    """A solution brings its bounds and its loss, unless others are given."""
+    require_loss(loss, f_scale)
+    is_loss_given = loss != "linear"
+    if isinstance(x, Solution):
+        problem = x.problem or {}
+        bounds = _bounds_of(x) if bounds is None else bounds
+        if not is_loss_given and problem.get("loss"):
+            ((loss, f_scale),) = problem["loss"].items()
+        x = x.x
+    call = Call.of(fun, as_point(x, "x"), args, Reading(has_aux, loss, f_scale, may_be_scalar=True))
+    rows, columns = call.objective.traits.residual_count, call.size
+    if not rows:
+        if is_loss_given:
+            raise ValueError("`loss` is for residuals, but `fun` returns a scalar.")
+        formula = Formula.LIKELIHOOD_SANDWICH if sandwich else Formula.LIKELIHOOD
+    elif sandwich or loss != "linear":
+        formula = Formula.SANDWICH if sandwich else Formula.ROBUST
+    else:
+        formula = Formula.KNOWN_NOISE if absolute_sigma else Formula.ESTIMATED_NOISE
+    if 0 < rows <= columns and bounds is None and formula is not Formula.KNOWN_NOISE:
+        raise ValueError(
+            f"{rows} residuals are too few to estimate the noise beside {columns} parameters. "
+            "Divide them by their known standard deviations, and pass `absolute_sigma=True`."
+        )
+    return Fitted(within(call, (from_sides if rows else from_pairs)(bounds, call.x)), formula, loss)
+
+
+def _bounds_of(solution: Solution) -> Bounds | None:
+    if solution.problem and "lower" in solution.problem:
+        return Bounds(solution.problem["lower"], solution.problem["upper"])
+    # Format version 2 kept only which bounds were active.
+    active = solution.certificate.active
+    if not any(not isinstance(a, jax.core.Tracer) and np.any(a) for a in jax.tree.leaves(active)):
+        return None
+
+    def side(way: int) -> PyTree:
+        x = variables_of(solution.x)
+        return jax.tree.map(lambda a, leaf: np.where(a == way, leaf, way * np.inf), active, x)
+
+    return Bounds(side(-1), side(1))
+
+
+def warn_if_in_doubt(result: Any) -> None:
+    """Under a JAX transformation, only the result can say so."""
+    if not isinstance(result.details["doubt"], jax.core.Tracer) and (message := result.message):
+        warnings.warn(message, stacklevel=caller_level())

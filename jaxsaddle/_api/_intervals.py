@@ -1,0 +1,169 @@
+"""``intervals``."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsaddle._api._fitted import Fitted, fitted, warn_if_in_doubt
+from jaxsaddle._api._solve import default_solver
+from jaxsaddle._api._spelling import naming_our_spelling
+from jaxsaddle._driver._start import point_to_certify
+from jaxsaddle._engine import Array, xp
+from jaxsaddle._engine._checks import known_value, require_fraction
+from jaxsaddle._errors._analysis import analysis_of
+from jaxsaddle._errors._profile import End, Profile
+from jaxsaddle._model._constants import MARGIN
+from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle._objective import Objective
+from jaxsaddle._objective._misfit import LossName
+from jaxsaddle._results._intervals import Intervals
+from jaxsaddle._results._solution import Solution
+from jaxsaddle._results._uncertainty import Doubt, Formula
+from jaxsaddle._solvers._base import Solver
+from jaxsaddle._tracing._inputs import PyTree, variables_of
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Scalar, Vector
+
+_TABULATED = 200  # Degrees of freedom. Beyond these, Student's quantile is linear in their inverse.
+_CURVE_POINTS = 16
+_CLEARLY_LOWER = 0.01  # Of the squared noise, so more than a point near the minimum can gain.
+
+
+@naming_our_spelling
+def intervals(
+    fun: Callable[..., Any],
+    x: PyTree | Solution,
+    *,
+    level: float = 0.6827,
+    args: Any = (),
+    bounds: Any = None,
+    absolute_sigma: bool = False,
+    loss: LossName = "linear",
+    f_scale: Scalar = 1.0,
+    has_aux: bool = False,
+) -> Intervals:
+    """Profile-likelihood intervals, as MINOS gives them. They follow a skewed or curved fit.
+
+    Each holds the values of one parameter at which the minimum over the others stays below a
+    threshold. For a negative log-likelihood, that is ``χ²₁(level) / 2`` above the fit. For
+    residuals whose noise is estimated, their sum of squares may grow by the share
+    ``F₁,ν(level) / ν``. A direct call warns unless the result has ``success``.
+
+    The other arguments are those of :func:`uncertainty`. It works under ``jit`` and ``vmap``.
+
+    Args:
+        level: The probability that an interval holds the true value. It cannot be traced.
+
+    Example:
+        >>> def negative_log_likelihood(rate):  # Of three counts.
+        ...     return rate - 3 * jnp.log(rate)
+        >>> js.intervals(negative_log_likelihood, 3.0)
+        parameter  value  lower  upper
+        x           3.00   1.58   5.08
+        Profile-likelihood intervals at 68.27%.
+    """
+    fit = fitted(fun, x, args, bounds, absolute_sigma, loss, f_scale, has_aux)
+    result = run_profiles(_intervals, fit, level)
+    warn_if_in_doubt(result)
+    return result
+
+
+class _Quantiles(NamedTuple):
+    """Two-sided: Student's for 1, 2, … degrees of freedom, and the normal one."""
+
+    level: Array
+    students: Array
+    normal: Array
+
+    def of(self, formula: Formula, freedom: Array) -> Array:
+        if formula in (Formula.KNOWN_NOISE, Formula.LIKELIHOOD):
+            return self.normal
+        row = xp.clip(freedom, 1, _TABULATED)
+        share = row.astype(self.normal.dtype) / xp.maximum(freedom, 1).astype(self.normal.dtype)
+        return self.normal + (self.students[row - 1] - self.normal) * share
+
+
+def run_profiles(task: Callable[..., Any], fit: Fitted, level: float, *more: Any) -> Any:
+    """``task(profile, quantile, level, formula, *more)``, in the engine that suits the fit."""
+    import scipy.special  # Slow to import.
+
+    if known_value(level) is None:
+        raise TypeError(f"`level` must be a number that is not traced, got {level!r}.")
+    require_fraction(level=level)
+    if any(map(np.iscomplexobj, jax.tree.leaves(variables_of(fit.call.x)))):
+        raise TypeError("An interval needs a real `x`. Pass real and imaginary parts apart.")
+    share = (1 + float(level)) / 2
+    students = scipy.special.stdtrit(np.arange(1, _TABULATED + 1), share)
+    quantiles = _Quantiles(np.float64(level), students, scipy.special.ndtri(share))  # type: ignore[arg-type]
+    settings = task, fit.formula, fit.loss
+    return fit.call.as_constants().run(
+        _profiled, settings, default_solver(fit.call), quantiles, more
+    )
+
+
+def _profiled(
+    objective: Objective,
+    x: Vector,
+    task: Callable[..., Any],
+    formula: Formula,
+    loss: str,
+    solver: Solver,
+    quantiles: _Quantiles,
+    more: tuple,
+) -> Any:
+    point = point_to_certify(objective, x)
+    analysis = analysis_of(objective, point, formula, loss)
+    quantile = quantiles.of(formula, analysis.freedom).astype(point.grad_norm.dtype)
+    profile = Profile(objective, solver, point, analysis, xp.int32(0), xp.ones_like(quantile))
+    return task(profile, quantile, quantiles.level, formula, *more)
+
+
+def _intervals(profile: Profile, quantile: Array, level: Array, formula: Formula) -> Intervals:
+    objective, point, analysis = profile.objective, profile.fit, profile.analysis
+    flat, unflatten = vectors.flatten(point.x)
+
+    def end(number: Array) -> End:
+        return profile.along(number // 2, 2 * (number % 2) - 1).end(quantile)
+
+    ends = xp.map(end, xp.arange(2 * len(flat), dtype=xp.int32))
+    places = xp.where(analysis.doubt == Doubt.NOT_FINITE, math.nan, ends.place)
+    best = xp.argmin(ends.lowest.rise)
+    explained = MARGIN * value_rounding(objective, point.value)
+    found_lower = -ends.lowest.rise[best] > xp.maximum(
+        _CLEARLY_LOWER * analysis.noise**2, explained
+    )
+    is_known = ends.is_known[0::2] & ends.is_known[1::2]
+
+    def shaped(entries: Array) -> PyTree:
+        return objective.traits.layout.split(unflatten(entries))
+
+    return Intervals(
+        objective.traits.layout.split(point.x),
+        shaped(places[0::2]),
+        shaped(places[1::2]),
+        level,
+        success=(analysis.doubt == Doubt.NONE) & ~found_lower & xp.all(is_known),
+        found_lower=found_lower,
+        lowest=shaped(xp.where(found_lower, ends.lowest.x[best], flat)),
+        details={"formula": xp.int32(formula), "doubt": analysis.doubt, "is_known": is_known},
+    )
+
+
+def profile_curve(profile: Profile, quantile: Array, _: Array, __: Formula, index: Array) -> tuple:
+    """A task for :func:`run_profiles`: one parameter's value, error, two ends and profile.
+
+    The profile is twice the rise over the squared noise, at places that pass each end by half.
+    """
+    centre, noise = vectors.flatten(profile.fit.x)[0][index], profile.analysis.noise
+
+    def side(way: Array) -> tuple[Array, Array, Array]:
+        own = profile.along(index, way)
+        end = own.end(quantile).place
+        distances, rises = own.curve(quantile, way * (end - centre), _CURVE_POINTS)
+        return end, centre + way * distances, 2 * rises / noise / noise
+
+    error = profile.analysis.spread.errors_of()[0][index]
+    return centre, error, quantile, *xp.map(side, xp.array([-1, 1], centre.dtype))

@@ -1,0 +1,1 @@
+"""Error bars of a fit: its covariance, and its profile-likelihood intervals."""
