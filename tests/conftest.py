@@ -9,7 +9,16 @@ import pytest
 
 from jaxsaddle._tracing._cache import COMPILATIONS, Compilation
 
+
+def xla_flags(is_quick):
+    """XLA's defaults, or those that compile a third as long. It reads them anew each time."""
+    flags = f"--xla_flags_reset=true --xla_cpu_parallel_codegen_split_count={1 if is_quick else 32}"
+    has_old_emitters = jax.__version_info__ < (0, 11)
+    return flags + f" --xla_cpu_use_fusion_emitters={str(not is_quick).lower()}" * has_old_emitters
+
+
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Else the workers' threads wait for each other.
+os.environ.setdefault("XLA_FLAGS", xla_flags(is_quick=False))
 gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
@@ -46,8 +55,9 @@ def _double_precision():
 
 
 @pytest.fixture
-def unoptimized():
+def unoptimized(monkeypatch):
     """For tests of how a compiled solve is batched or differentiated, which only compile."""
+    monkeypatch.setenv("XLA_FLAGS", xla_flags(is_quick=True))
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

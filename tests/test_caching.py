@@ -124,7 +124,7 @@ def test_functions_that_differ_only_in_a_custom_rule():
     assert [js.hessian(with_slope(factor), 1.0).item() for factor in (2.0, 7.0)] == [2, 7]
 
 
-def test_a_corrected_rule_reaches_the_derivative_of_a_solve(float32):
+def test_a_corrected_rule_reaches_the_derivative_of_a_solve(float32, unoptimized):
     def slope(factor):
         double = jax.custom_jvp(lambda a: 2 * a)
         double.defjvps(lambda tangent, *_: factor * tangent)
@@ -211,23 +211,32 @@ def test_functions_that_differ_only_inside_a_loop_or_a_callback():
         assert [js.hessian(build(factor), 1.0).item() for factor in (1.0, 3.0)] == [4, 12]
 
 
-def test_one_compilation_for_new_lambdas():
+EXPECTED_PROGRAMS = pytest.mark.parametrize(
+    ("jit", "programs"), [(False, ["hessian", "value_and_grad"]), (True, ["run"])]
+)
+
+
+@EXPECTED_PROGRAMS
+def test_one_compilation_for_new_lambdas(jit, programs, unoptimized):
     with compilations() as seen:
         for size in range(1, 5):
             data = np.full(7, float(size))
             # Softplus and ReLU have custom rules, which are new objects in each trace.
             solution = js.minimize(
-                lambda x, data=data: misfit(jax.nn.softplus(x), jax.nn.relu(data)), 0.0
+                lambda x, data=data: misfit(jax.nn.softplus(x), jax.nn.relu(data)), 0.0, jit=jit
             )
             assert jax.nn.softplus(solution.x) == pytest.approx(size)
-    assert sorted(seen) == ["hessian", "value_and_grad"]
+    assert sorted(seen) == programs
 
 
-def test_one_compilation_for_any_kind_of_number():
+@EXPECTED_PROGRAMS
+def test_one_compilation_for_any_kind_of_number(jit, programs, unoptimized):
     with compilations() as seen:
         for target in (1.0, 2, np.float64(3)):
-            assert js.minimize(lambda x, c: (x - c) ** 2 + 0.125, 0, args=target).x == target
-    assert sorted(seen) == ["hessian", "value_and_grad"]
+            assert (
+                js.minimize(lambda x, c: (x - c) ** 2 + 0.125, 0, args=target, jit=jit).x == target
+            )
+    assert sorted(seen) == programs
 
 
 @pytest.mark.parametrize(

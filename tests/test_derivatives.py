@@ -29,7 +29,7 @@ def derivatives(fun, at):
     def both_orders(inner, outer):
         return outer(lambda at: (inner(fun)(at),) * 2, has_aux=True)(at)[::-1]
 
-    pairs = map(both_orders, MODES, MODES[::-1])
+    pairs = jax.jit(lambda: list(map(both_orders, MODES, MODES[::-1])))()
     return zip(*pairs, strict=True)
 
 
@@ -113,7 +113,7 @@ def test_no_direction_is_flat_at_a_strict_minimum(stiffness, precision):
         return js.minimize(lambda x: stiffness @ (x - centre) ** 2 / 2, 0 * centre).x.sum()
 
     with jax.enable_x64(precision == "float64"):
-        slopes = jax.grad(total)(jnp.ones(len(stiffness)))
+        slopes = jax.jit(jax.grad(total))(jnp.ones(len(stiffness)))
     np.testing.assert_allclose(slopes, 1, rtol=1e-3)
 
 
@@ -135,7 +135,7 @@ def test_either_mode_whichever_the_function_allows(fun):
     def slopes(a):
         return [mode(lambda a: js.minimize(fun, 1.0, args=a).x)(a) for mode in MODES]
 
-    np.testing.assert_allclose(slopes(4.0), 1 / 4, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(slopes)(4.0), 1 / 4, rtol=1e-6)
 
 
 def test_a_failed_solve_has_no_quiet_derivative():

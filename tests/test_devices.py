@@ -7,12 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 from devices.worker import problem
 
 import jaxsaddle as js
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
 SCRIPTS = Path(__file__).parent / "devices"
 
 
@@ -21,8 +21,6 @@ def launch(*arguments, devices):
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     # These tests are about where arrays lie, and would spend their time on optimising kernels.
     environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    if jax.__version_info__ < (0, 11):
-        environment["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
     return subprocess.Popen(
         [sys.executable, *arguments],
         env=environment,

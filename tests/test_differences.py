@@ -74,7 +74,7 @@ def test_a_function_without_a_gradient_is_refused():
         js.minimize(lambda x: jax.pure_callback(np.square, x, x), 1.0)
 
 
-def test_derivatives_of_a_solve():
+def test_derivatives_of_a_solve(unoptimized):
     def minimum(units):
         return js.minimize(scaled_well, [2, 1], args=units).x[0]
 
@@ -118,9 +118,7 @@ def test_a_fit_through_an_adaptive_simulator():
     observed = exact + 0.05 * random.normal(size=exact.shape)
 
     def solve(start, tolerance):
-        return js.minimize(
-            lotka_volterra, start, args=(observed, jnp.asarray(tolerance)), max_steps=100
-        )
+        return js.minimize(lotka_volterra, start, args=(observed, jnp.asarray(tolerance)))
 
     for start in [np.zeros(4), *0.3 * random.normal(size=(7, 4))]:
         assert solve(start, 1e-6).success  # An absurd trial would raise.
@@ -130,3 +128,4 @@ def test_a_fit_through_an_adaptive_simulator():
         np.testing.assert_allclose(np.exp(near.x), RATES, rtol=0.05)
     rough = solve(np.log(RATES) + 0.1, 1e-3)  # Its value jumps by more than its minimum.
     assert not rough.success or rough.value < 2 * near.value
+    assert rough.status != js.Status.MAX_STEPS

@@ -98,8 +98,8 @@ def test_degenerate_and_unbounded(solver):
     for shape, start in [("ramp", [0, 1]), ("slow ramp", [1, 1]), ("saddle", [0, 0])]:
         endless = solve(shape, start, solver)
         assert endless.status == Status.UNBOUNDED and not endless.success, shape
-        assert np.isfinite(endless.x).all() and endless.steps < 5000
-    assert endless.steps < 1000
+        is_slow = isinstance(solver, js.PGD) and shape != "saddle"  # Its steps keep one length.
+        assert np.isfinite(endless.x).all() and endless.steps < (5000 if is_slow else 1000)
 
     kink = solve("kink", [2, 1], solver)
     assert not kink.success

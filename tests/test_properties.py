@@ -60,8 +60,14 @@ def test_success_agrees_with_numpy(solver, dtype, problem, max_steps, given_tole
         fails = not is_clear or solution.certificate.is_saddle
     else:
         passes = solution.success and is_as_low_as_scipy(x, *problem[1][:2], 10 * rounding)
+        passes &= math.hypot(*slopes) <= 3e-3 and curvature >= -5e-3
         fails = math.hypot(*slopes) > rounding / 100 or curvature < rounding
     assert passes if solution.success else fails
+    gtol, ctol = (float(t) / scale for t in (solution.certificate.gtol, solution.certificate.ctol))
+    if solution.success:
+        assert math.hypot(*slopes) <= gtol + rounding and curvature >= -ctol - rounding
+    else:
+        assert math.hypot(*slopes) > gtol - rounding or curvature < -ctol + rounding
     if max_steps == 300 and isinstance(solver, js.QuasiNCN | js.NCN | js.KrylovNCN):
         assert solution.success
 

@@ -41,6 +41,11 @@ def test_the_families(name):
         assert trial.is_strict or not models.MODELS[name](np.random.default_rng(0)).is_convex
 
 
+def test_a_rotation_symmetry_is_never_strict():
+    for draw in (12, 15, 22, 25, 27, 28):
+        assert trials.trial("factor analysis", draw, "float64").ending == "FLAT_MINIMUM"
+
+
 def test_a_share_that_has_died_comes_back():
     variances, returns = np.linspace(0.01, 0.09, 10), np.linspace(0.01, 0.15, 10)
     logits = np.zeros(10)
@@ -215,7 +220,7 @@ def test_a_plain_minimum_takes_ten_evaluations(dtype):
         assert verdict.certificate.is_strict and verdict.evaluations <= 1 + 10
 
 
-def test_a_held_variable_has_no_derivative_in_any_unit(float32):
+def test_a_held_variable_has_no_derivative_in_any_unit(float32, unoptimized):
     matrix = with_spectrum([1, 2, 3])
 
     def end(centre, units):
@@ -231,7 +236,7 @@ def test_a_held_variable_has_no_derivative_in_any_unit(float32):
         np.testing.assert_allclose(slopes, expected, atol=1e-4)
 
 
-def test_a_derivative_beyond_the_precision_is_right_or_nan(float32):
+def test_a_derivative_beyond_the_precision_is_right_or_nan(float32, unoptimized):
     def end(targets, design):
         return js.minimize(lambda x: jnp.sum((design @ x - targets) ** 2), np.zeros(4)).x
 

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsaddle._engine import on_numpy
+from jaxsaddle._engine._settings import lenient
 from jaxsaddle._objective._box import Box
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._function import Function
@@ -48,13 +50,15 @@ def by_differences(call: Call, fun: Callable[..., Any], args: Any, reading: Read
         layout, is_fit = function.traits.layout, reading.loss is not None
 
         def flat(tree: PyTree) -> np.ndarray:
-            pairs = zip(jax.tree.leaves(tree), layout.shapes, strict=True)
-            return np.concatenate([np.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
+            with on_numpy():
+                return layout.join(tree)
+
+        arguments = jax.device_put(function), flat(variables_of(x))
+        compiled, (*data, _) = compilation_of(function.evaluate, _output, (), arguments)
 
         def evaluate(point: np.ndarray) -> Any:
-            compiled, arrays = compilation_of(function.evaluate, _output, (), (function, point))
-            with jax.enable_x64(True):
-                return jax.device_get(compiled(arrays, are_constants=True))
+            with jax.enable_x64(True), lenient():
+                return jax.tree.map(np.asarray, compiled.for_numpy([*data, point]))
 
         def derivative(x: PyTree) -> Any:
             limits = Box(*map(flat, box)) if box else Box(-np.inf, np.inf)

@@ -92,7 +92,9 @@ class Progress(NamedTuple):
         distance = self.negligible_steps_to(result.point)
         # An offset in the value hides the last digits of x, which the slopes still show.
         decrease, noise = test.prediction.reachable_decrease, test.prediction.noise
-        has_minimum = result.is_parabola | ((result.gain > 0) & ~result.never_rose)
+        has_minimum = result.is_parabola | (
+            (CLEAR_GAIN * result.gain > decrease) & ~result.never_rose
+        )
         nears_gtol = ~is_default & (MARGIN * result.point.grad_norm < self.point.grad_norm)
         is_real = is_default & (decrease > CLEAR_GAIN * noise.of_slope)
         converges = nears_gtol | is_real | (MARGIN * decrease < self.last_decrease)

@@ -40,7 +40,8 @@ class Ray(NamedTuple):
         noise_growth: What the square of the step adds to that noise.
         doubling_step: The step that doubles the point's size, and with it the noise.
         trusts_slopes: Below the noise, the slopes at both ends give the change.
-        expects_parabola: A rise like that of a parabola ends the ray.
+        highest_parabola: A rise like that of a parabola ends the ray, if it is no higher. Far off,
+            a quartic that levels out can pass for one.
         bends: It follows its valley, whose walls would hide the floor.
     """
 
@@ -49,7 +50,7 @@ class Ray(NamedTuple):
     noise_growth: Array
     doubling_step: Array
     trusts_slopes: Array
-    expects_parabola: Array
+    highest_parabola: Array
     bends: Array
     max_trials: Array
 
@@ -171,7 +172,7 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
         is_first = ray.trusts_slopes & (best.evaluations == 0)
         landed = is_first & is_best & (xp.abs(after) <= -before / 4) & (gain >= -before / 4)
         rises = (by_value > noise) & (xp.abs(by_slopes - by_value) <= PARABOLA_TOLERANCE * by_value)
-        is_parabola = trial.is_finite & (landed | (rises & ray.expects_parabola))
+        is_parabola = trial.is_finite & (landed | (rises & (by_value <= ray.highest_parabola)))
         # Further off, a value that defies its slopes points to a wrong gradient, not to rounding.
         is_close = _is_within(4 * objective.epsilon**0.5, moved, start.x) & (by_value > -noise)
         is_hidden = (step <= 1) & ((by_value == 0) | is_close)

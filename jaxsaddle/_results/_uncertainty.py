@@ -131,7 +131,7 @@ class Uncertainty:
             >>> times, heights = jnp.arange(4.0), jnp.array([0.0, 1.1, 1.9, 3.0])
             >>> line = js.uncertainty(lambda x: x[0] + x[1] * times - heights, [0.03, 0.98])
             >>> print(*(f"{each:.2f}" for each in line.propagate(lambda x: x[0] + 10 * x[1])))
-            9.83 0.37
+            9.83 0.36
         """
         if np.ndim(self.covariance) != 2:
             raise ValueError("For a batch, use `jax.vmap(lambda each: each.propagate(g))(errors)`.")

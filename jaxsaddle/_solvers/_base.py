@@ -19,6 +19,8 @@ from jaxsaddle._tracing._inputs import PyTree, as_point, is_variable
 from jaxsaddle._tracing._layout import Layout
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
+_GRADIENT_RECORD = 0.99  # Steps that lower the gradient by less, and not the value, only creep.
+
 
 class State(NamedTuple):
     """A solver between two steps. It holds only arrays, so any checkpoint format can store it.
@@ -34,7 +36,7 @@ class State(NamedTuple):
         done: The solver can go no further: its stopping rule fired, or nothing improves.
         non_finite: It is done because it met NaN or inf.
         lowest_value: The record for the value.
-        lowest_grad_norm: The record for the gradient norm.
+        lowest_grad_norm: The record for the gradient norm, to within 1%.
         idle_steps: The steps since either record was broken.
         memory: What the method itself carries from step to step.
     """
@@ -163,7 +165,8 @@ class Solver(abc.ABC):
         point = select(move.point.is_finite, move.point, point_of(state))
         lowest_value = xp.where(move.kicked, math.inf, state.lowest_value)
         lowest_grad_norm = xp.where(move.kicked, math.inf, state.lowest_grad_norm)
-        record = (point.value < lowest_value) | (point.grad_norm < lowest_grad_norm)
+        is_flatter = point.grad_norm < _GRADIENT_RECORD * lowest_grad_norm
+        record = (point.value < lowest_value) | is_flatter
         idle_steps = xp.where(
             record | self._is_busy(move.memory), xp.int32(0), state.idle_steps + 1
         )
@@ -175,7 +178,7 @@ class Solver(abc.ABC):
             done=move.done | ~move.point.is_finite | (idle_steps >= self._patience),
             non_finite=~move.point.is_finite,
             lowest_value=xp.minimum(lowest_value, point.value),
-            lowest_grad_norm=xp.minimum(lowest_grad_norm, point.grad_norm),
+            lowest_grad_norm=xp.where(is_flatter, point.grad_norm, lowest_grad_norm),
             idle_steps=idle_steps,
             memory=move.memory,
         )

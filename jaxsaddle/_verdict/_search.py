@@ -179,8 +179,9 @@ class Search(NamedTuple):
         size = xp.maximum(scales.extent, xp.sqrt(noise / (8 * value_epsilon)))
         least = value_epsilon**0.5 if self.objective.is_simulator else 64 * epsilon
         visible = VISIBLE_LENGTH * xp.sqrt(xp.maximum(noise, self.prediction.reachable_decrease))
-        visible = (visible + least * size) * xp.where(row == 0, xp.rsqrt(spectrum.lowest), 1)
-        length = xp.where(spectrum.is_definite, visible, size)
+        visible += least * size
+        softness = xp.where(row == 0, xp.rsqrt(spectrum.lowest), 1)
+        length = xp.where(spectrum.is_definite, visible * softness, size)
         direction = vectors.scale(length / own_length, direction)
         curved_share = vectors.norm(vectors.without(scales.is_idle, balanced)) / own_length
 
@@ -200,7 +201,7 @@ class Search(NamedTuple):
                 is_plain | is_descent, math.inf, xp.fmax(size / length / curved_share, 1)
             ),
             trusts_slopes=is_descent,
-            expects_parabola=spectrum.is_definite,
+            highest_parabola=xp.where(spectrum.is_definite, CLEAR_GAIN * visible * visible, 0),
             bends=~(is_descent | spectrum.is_definite | (row == Row.OUTWARD)),
             max_trials=xp.int32(MAX_TRIALS),
         )
@@ -235,7 +236,7 @@ class Search(NamedTuple):
         is_lowest = xp.where(so_far.found_lower, is_lower & gains_more, is_lower | gains_more)
 
         rise = xp.where(result.never_rose, ray.longest_step, result.too_long)
-        is_odd = (result.evaluations > 0) & ~(result.is_parabola & ray.expects_parabola)
+        is_odd = (result.evaluations > 0) & ~(result.is_parabola & spectrum.is_definite)
         if (box := self.objective.box) is not None:  # A ray that meets one says nothing of tails.
             way = vectors.scale(rise, vectors.magnitudes(ray.direction))
             is_bent = tree_map(xp.greater, way, box.room(self.point.x, ray.direction))

@@ -40,7 +40,8 @@ class Prediction(NamedTuple):
         yes, endless = xp.bool_(True), xp.full_like(self.decrease, math.inf)
         is_noise = self.reachable_decrease <= xp.minimum(noise, CLEAR_GAIN * self.noise.of_slope)
         trials = xp.int32(xp.where(is_noise, 1, MAX_TRIALS)) * (self.reachable_decrease > 0)
-        return Ray(self.step, noise, xp.zeros_like(endless), endless, yes, ~yes, ~yes, trials)
+        zero = xp.zeros_like(endless)
+        return Ray(self.step, noise, zero, endless, yes, zero, ~yes, trials)
 
 
 class NewtonTest(NamedTuple):
