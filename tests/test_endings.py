@@ -189,7 +189,7 @@ def test_a_given_gtol_is_reached_below_the_noise_of_the_value():
         return js.minimize(lambda b: jnp.sum((volumes(b) - measured) ** 2), [500, 1e-4], gtol=1e-6)
 
     solutions = jax.vmap(fit)(
-        np.random.default_rng(0).normal(volumes([340, 4e-4]), 0.07, (100, 14))
+        np.random.default_rng(0).normal(volumes([340, 4e-4]), 0.07, (1000, 14))
     )
     assert solutions.success.all()
     assert np.linalg.norm(solutions.grad, axis=1).max() <= 1e-6

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxsaddle._driver._pause import shares_of_size
 from jaxsaddle._engine import Array, select, xp
-from jaxsaddle._model._constants import CLEAR_GAIN, MARGIN
+from jaxsaddle._model._constants import CLEAR_GAIN, MARGIN, SHORT_STEP, TAIL_STEP, UNBOUNDED_FALL
 from jaxsaddle._model._tolerances import Tolerances, negligible_step
 from jaxsaddle._moves._runaway import has_run_away
 from jaxsaddle._objective import Objective, Point
@@ -15,8 +15,6 @@ from jaxsaddle._verdict._evidence import Evidence
 from jaxsaddle._verdict._stationarity import NewtonTest
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
-
-_TAIL_STEP = 2  # Newton's step could be stretched this far, and the function never rose.
 
 
 class Action(enum.IntEnum):
@@ -95,14 +93,13 @@ class Progress(NamedTuple):
         has_minimum = result.is_parabola | (
             (CLEAR_GAIN * result.gain > decrease) & ~result.never_rose
         )
-        nears_gtol = ~is_default & (MARGIN * result.point.grad_norm < self.point.grad_norm)
         is_real = is_default & (decrease > CLEAR_GAIN * noise.of_slope)
-        converges = nears_gtol | is_real | (MARGIN * decrease < self.last_decrease)
+        converges = is_real | (MARGIN * decrease < self.last_decrease)
         lacks_digits = xp.where(is_default, distance > 1, ~test.is_stationary)
         adds_digits = has_minimum & converges & lacks_digits & ~test.fell
 
-        is_short = is_default & (distance <= 100)
-        is_tail = (result.step >= _TAIL_STEP) & result.never_rose
+        is_short = is_default & (distance <= SHORT_STEP)
+        is_tail = (result.step >= TAIL_STEP) & result.never_rose
         is_creeping = is_default & self.has_arrived & (result.gain > CLEAR_GAIN * noise.of_all)
         is_needed = (
             self.is_done | is_creeping | is_tail | adds_digits
@@ -112,8 +109,8 @@ class Progress(NamedTuple):
         may_move = self.has_steps & ~self.met_nan & ~(self.is_busy & ~self.is_done)
         helps = adds_digits | (test.fell & ~test.is_stationary)
 
-        # With escape=False, report UNBOUNDED only after f has fallen by 100 times its first size.
-        has_fallen = self.start.value - self.point.value > 100 * xp.abs(self.start.value)
+        # With escape=False, the solver must show the fall by itself.
+        has_fallen = self.start.value - self.point.value > UNBOUNDED_FALL * xp.abs(self.start.value)
         runs_away = result.ran_away & (has_fallen | self.escape)
         runs_away = (runs_away | has_run_away(self.start, self.point)) & ~test.is_stationary
         is_taken = helps & may_move & (is_short | is_needed)
@@ -121,21 +118,17 @@ class Progress(NamedTuple):
 
 
 def next_action(kind: Array, evidence: Evidence, progress: Progress) -> Array:
-    test, search, (gtol, ctol) = evidence.newton, evidence.search, progress.tolerances
+    test, search = evidence.newton, evidence.search
     newton, may_help = progress.use_of(test), progress.has_steps & progress.escape
     # A diverging solver would only diverge again, but a start can lack just its gradient.
     escapes = may_help & search.found_lower & ~(progress.met_nan & progress.point.is_finite)
     escapes &= (search.lowest.gain > test.result.gain) | progress.may_stop(test)
 
-    # Under a given gtol, a smaller gradient will tell a symmetry's curvature from a saddle's.
-    is_in_doubt = evidence.spectrum.is_negative & ~test.is_at_floor & (search.lowest.gain > 0)
-    is_unfinished = (is_in_doubt & ~ctol.is_given) | ~passes(kind, evidence)
     by_itself = progress.leaves_saddles & (not progress.escape)
-    tries_again = xp.where(kind == Kind.SADDLE, xp.bool_(by_itself), is_unfinished)
+    tries_again = xp.where(kind == Kind.SADDLE, xp.bool_(by_itself), ~passes(kind, evidence))
     tries_again &= progress.can_step & evidence.spectrum.is_known
 
-    has_left = progress.negligible_steps_to(progress.start) > 1
-    slack = xp.where((has_left | gtol.is_given) & ~progress.met_nan, test.allowed_decrease, 0)
+    slack = xp.where(progress.met_nan, 0, test.allowed_decrease)
     is_above_start = progress.point.value > progress.start.value + slack
     return first_that_holds(
         {

@@ -7,14 +7,12 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._model._constants import BACK_OFF, FAST_RATE, FIRST_CHECK
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
-
-_FIRST_CHECK = 32  # From here, each doubling of the steps brings a hasty verdict.
-_BACK_OFF = 100
 
 
 class Pace(NamedTuple):
@@ -37,7 +35,7 @@ class Pace(NamedTuple):
         return self.distance <= self.goal
 
     def backed_off(self) -> "Pace":
-        return self._replace(goal=xp.minimum(self.goal, self.distance / _BACK_OFF))
+        return self._replace(goal=xp.minimum(self.goal, self.distance / BACK_OFF))
 
 
 def first_pace(point: Point, gtol: Tolerance) -> Pace:
@@ -69,7 +67,7 @@ def paced(objective: Objective, pace: Pace, before: Point, after: Point, gtol: T
     # Steps that shrink fast are cheaper than a verdict, while they still lower the value. Steps
     # that neither shrink nor change the value are on a flat tail.
     is_level = xp.abs(after.value - before.value) <= value_rounding(objective, after.value)
-    is_cheap = (rate < 0.25) & ~is_level & (left > objective.epsilon)
+    is_cheap = (rate < FAST_RATE) & ~is_level & (left > objective.epsilon)
     distance = xp.where(is_cheap, math.inf, distance)
     distance = xp.where(is_level & (rate > 0.5), xp.minimum(distance, 0.5), distance)
 
@@ -86,4 +84,4 @@ def _distance(point: Point, gtol: Tolerance, by_steps: Array) -> Array:
 
 def is_check_due(steps: Array) -> Array:
     """Slow solvers need a look ahead, for an endless slope or a tail, ever more rarely."""
-    return (steps >= _FIRST_CHECK) & (steps & (steps - 1) == 0)
+    return (steps >= FIRST_CHECK) & (steps & (steps - 1) == 0)

@@ -3,7 +3,7 @@
 import math
 
 from jaxsaddle._engine import Array, tree_map, xp
-from jaxsaddle._model._constants import MARGIN
+from jaxsaddle._model._constants import MARGIN, SYMMETRY_SCATTER
 from jaxsaddle._model._model import NewtonStep, Spectrum
 from jaxsaddle._model._scales import Scales, flattened, scales_of
 from jaxsaddle._objective import Objective, Point
@@ -40,7 +40,7 @@ class DenseModel:
         self._zero_share = xp.full_like(self._norm, objective.curvature_error)
         self._zero = self._zero_share * self._norm
         # Just off a symmetry's minima, its eigenvalues scatter as far above zero as below.
-        self._is_curved = self._values > xp.maximum(self._zero, -4 * self._values[0])
+        self._is_curved = self._values > xp.maximum(self._zero, -SYMMETRY_SCATTER * self._values[0])
         self._radius = xp.maximum(scales.extent, xp.sqrt(xp.abs(point.value)))
 
         is_idle = tree_map(lambda leaf: leaf > 0, self._by_leaf(self._moving(scales.is_idle)))

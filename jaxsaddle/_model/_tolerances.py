@@ -13,7 +13,7 @@ from jaxsaddle._engine._checks import (
     require_scalar,
     require_size,
 )
-from jaxsaddle._model._constants import FAILURE_PROBABILITY, ZERO_CURVATURE
+from jaxsaddle._model._constants import FAILURE_PROBABILITY, NEGLIGIBLE_STEP, ZERO_CURVATURE
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
@@ -65,7 +65,7 @@ def lanczos_settings(budget: int | None, failure_probability: Scalar) -> Lanczos
 
 def negligible_step(epsilon: float) -> float:
     """The share of a variable's size that counts as no distance."""
-    return epsilon**0.5 / 8
+    return NEGLIGIBLE_STEP * epsilon**0.5
 
 
 def zero_curvature(x: Vector) -> float:

@@ -4,7 +4,7 @@ import enum
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, either, loop, select, tree_map, xp
+from jaxsaddle._engine import Array, either, loop, select, xp
 from jaxsaddle._model._constants import (
     KEPT_GAIN,
     LONGEST_STEP,
@@ -69,7 +69,6 @@ class RayResult(NamedTuple):
         too_long: The shortest step known to be too long, or inf.
         ending: The :class:`Ending` there.
         is_parabola: The first trial landed on a minimum, or a rise was that of a parabola.
-        hidden_decrease: A decrease that the slopes showed and the value did not.
         ran_away: The function fell without end.
     """
 
@@ -79,7 +78,6 @@ class RayResult(NamedTuple):
     too_long: Array
     ending: Array
     is_parabola: Array
-    hidden_decrease: Array
     ran_away: Array
     evaluations: Array
 
@@ -99,7 +97,7 @@ class _Bracket(NamedTuple):
 
 def no_result(start: Point) -> RayResult:
     zero, no, none = xp.zeros_like(start.grad_norm), xp.bool_(False), xp.int32(0)
-    return RayResult(start, zero, zero, zero + math.inf, none, no, zero, no, none)
+    return RayResult(start, zero, zero, zero + math.inf, none, no, no, none)
 
 
 def _corrected(
@@ -156,7 +154,6 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
         is_worse = is_visible & ((gain < 0) | ((gain < best.gain - noise) & (step > best.step)))
         has_risen = ~trial.is_finite | has_turned | is_worse
         is_level = ~has_risen & is_visible & (-after <= (1 - KEPT_GAIN) * gain) & (gain > 0)
-        is_level |= ~has_risen & ray.trusts_slopes & (after == 0) & (before < 0)
         ending = xp.select(
             [is_level, trial.is_finite, xp.isfinite(by_value)],
             [xp.int32(each) for each in (Ending.LEVEL, Ending.RISE, Ending.NAN_GRADIENT)],
@@ -173,24 +170,18 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
         landed = is_first & is_best & (xp.abs(after) <= -before / 4) & (gain >= -before / 4)
         rises = (by_value > noise) & (xp.abs(by_slopes - by_value) <= PARABOLA_TOLERANCE * by_value)
         is_parabola = trial.is_finite & (landed | (rises & (by_value <= ray.highest_parabola)))
-        # Further off, a value that defies its slopes points to a wrong gradient, not to rounding.
-        is_close = _is_within(4 * objective.epsilon**0.5, moved, start.x) & (by_value > -noise)
-        is_hidden = (step <= 1) & ((by_value == 0) | is_close)
         best = RayResult(
             select(is_best, trial, best.point),
             xp.where(is_best, xp.maximum(gain, best.gain), best.gain),
             xp.where(is_best, step, best.step),
             *select(is_long, (step, ending), (best.too_long, best.ending)),
             is_parabola,
-            xp.fmax(best.hidden_decrease, xp.where(is_hidden, -xp.maximum(before, after), 0)),
             ran_away=has_run_away(start, trial) & (is_best | (trial.value == -math.inf)),
             evaluations=best.evaluations + cost,
         )
 
-        # Strides lengthen unless the function falls, and more slowly than it began to.
         too_short = xp.where(is_long, too_short, step)
         is_steepening = xp.where(is_long, is_steepening, after < MARGIN * xp.minimum(before, 0))
-        stride = xp.where(is_visible & (gain > 0) & (by_value > before / 2), 4, stride)
         step = xp.select(
             [best.too_long == math.inf, too_short == 0],
             [trusted(step * stride, step), step / stride],
@@ -211,7 +202,3 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
         no_result(start), 0 * one, xp.bool_(False), trusted(one, 0 * one), 4 * one, is_empty
     )
     return loop(lambda bracket: ~bracket.finished, try_step, first).result
-
-
-def _is_within(share: float, move: Vector, x: Vector) -> Array:
-    return ~vectors.anywhere(tree_map(lambda a, b: xp.abs(a) > share * xp.abs(b), move, x))

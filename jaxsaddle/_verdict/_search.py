@@ -12,8 +12,10 @@ from jaxsaddle._model._constants import (
     CLEAR_GAIN,
     FLAT_SAMPLES,
     KEPT_GAIN,
+    LEAST_ROUNDINGS,
     MARGIN,
     MAX_TRIALS,
+    NEW_NOISE,
     ONE_SIDED_RATIO,
     SAMPLE_POWERS,
     VISIBLE_LENGTH,
@@ -35,7 +37,6 @@ class Row(enum.IntEnum):
     NEWTON = 1  # It shows a tail. If the model is definite, a random part shows all else.
     LOWEST_IN_USER_UNITS = 2
     OUTWARD = 3  # Along x itself.
-    IDLE_OUTWARD = 4  # The same, in the variables without curvature.
 
 
 class SearchResult(NamedTuple):
@@ -160,7 +161,6 @@ class Search(NamedTuple):
             (row == Row.NEWTON, along_newton),
             (row == Row.LOWEST_IN_USER_UNITS, lambda: spectrum.in_user_units.direction),
             (row == Row.OUTWARD, lambda: self.model.moving(x)),
-            (row == Row.IDLE_OUTWARD, lambda: vectors.masked(scales.is_idle, x)),
             ((row >= len(Row)) & ~is_sample, lambda: self.model.eigenvector(row - len(Row) + 1)),
             (is_sample, lambda: self.model.sample(draw)),
         ]:
@@ -177,7 +177,7 @@ class Search(NamedTuple):
 
         # A definite model is tried where its rise first shows, and any other at the point's size.
         size = xp.maximum(scales.extent, xp.sqrt(noise / (8 * value_epsilon)))
-        least = value_epsilon**0.5 if self.objective.is_simulator else 64 * epsilon
+        least = value_epsilon**0.5 if self.objective.is_simulator else LEAST_ROUNDINGS * epsilon
         visible = VISIBLE_LENGTH * xp.sqrt(xp.maximum(noise, self.prediction.reachable_decrease))
         visible += least * size
         softness = xp.where(row == 0, xp.rsqrt(spectrum.lowest), 1)
@@ -196,7 +196,7 @@ class Search(NamedTuple):
         return Ray(
             vectors.scale(xp.where(is_uphill == (number % 2 == 0), -1, 1), direction),
             MARGIN * noise,
-            noise_growth=min(16 * epsilon, 0.01) * vectors.dot(new, new),
+            noise_growth=min(NEW_NOISE * epsilon, 0.01) * vectors.dot(new, new),
             doubling_step=xp.where(
                 is_plain | is_descent, math.inf, xp.fmax(size / length / curved_share, 1)
             ),

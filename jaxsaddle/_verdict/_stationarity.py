@@ -4,12 +4,19 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
-from jaxsaddle._model._constants import CLEAR_GAIN, JUMP_RATIO, MARGIN, MAX_TRIALS
+from jaxsaddle._model._constants import (
+    CLEAR_GAIN,
+    JUMP_RATIO,
+    MARGIN,
+    MAX_TRIALS,
+    SHORT_STEP,
+    VANISHING_STEP,
+)
 from jaxsaddle._model._model import NewtonStep
-from jaxsaddle._model._rounding import Noise, measure_noise, value_rounding
-from jaxsaddle._model._scales import Scales, without_throws
+from jaxsaddle._model._rounding import Noise, measure_noise
+from jaxsaddle._model._scales import without_throws
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
-from jaxsaddle._moves._scan import Ending, Ray, RayResult
+from jaxsaddle._moves._scan import Ray, RayResult
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -36,7 +43,7 @@ class Prediction(NamedTuple):
 
     def ray(self, gtol: Tolerance) -> Ray:
         """On the way to a given ``gtol``, a value that rounded low must not hold the solve back."""
-        noise = self.noise.of_step * xp.where(gtol.is_given, MARGIN**3, 1)
+        noise = self.noise.of_step * xp.where(gtol.is_given, CLEAR_GAIN, 1)
         yes, endless = xp.bool_(True), xp.full_like(self.decrease, math.inf)
         is_noise = self.reachable_decrease <= xp.minimum(noise, CLEAR_GAIN * self.noise.of_slope)
         trials = xp.int32(xp.where(is_noise, 1, MAX_TRIALS)) * (self.reachable_decrease > 0)
@@ -91,9 +98,7 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
 
 
 def newton_test(
-    objective: Objective,
     point: Point,
-    scales: Scales,
     prediction: Prediction,
     result: RayResult,
     gtol: Tolerance,
@@ -101,19 +106,11 @@ def newton_test(
     noise, fell = prediction.noise, result.gain > prediction.ray(gtol).noise
     # Along a flat direction, noise in the gradient predicts a decrease. Far more of it is a kink.
     of_slope = xp.minimum(noise.of_slope, JUMP_RATIO * noise.without_jumps)
-    allowed = MARGIN * xp.maximum(xp.maximum(noise.without_jumps, of_slope), result.hidden_decrease)
+    allowed = MARGIN * xp.maximum(noise.without_jumps, of_slope)
     allowed = xp.maximum(allowed, prediction.rounding_of_x)
-    # At the edge of the domain the noise can be anything, so there it excuses nothing.
-    is_nan = (result.ending == Ending.NAN_VALUE) | (result.ending == Ending.NAN_GRADIENT)
-    allowed = xp.where(is_nan & (result.too_long <= 1), noise.of_step, allowed)
     is_within = prediction.is_complete & (prediction.reachable_decrease <= allowed)
     is_at_floor = point.is_finite & ~fell & is_within
     meets_gtol = point.is_finite & (point.grad_norm <= gtol.value)
-
-    # An exact fit's whole value is noise. More noise than the model's terms bring is roughness.
-    excused = xp.where(xp.abs(point.value) <= allowed, allowed, MARGIN * noise.of_step)
-    terms = xp.abs(point.value) + scales.extent**2 / 16
-    excused = xp.minimum(excused, MARGIN * value_rounding(objective, terms))
     return NewtonTest(
         prediction,
         result,
@@ -121,7 +118,7 @@ def newton_test(
         allowed,
         is_at_floor,
         is_stationary=xp.where(gtol.is_given, meets_gtol, is_at_floor),
-        is_limited_by_x=prediction.decrease > excused,
+        is_limited_by_x=prediction.decrease > MARGIN * noise.of_step,
         has_slope=point.grad_norm > 0,
     )
 
@@ -133,7 +130,7 @@ def ray_to_zero(
     negligible = negligible_step(objective.epsilon)
 
     def is_vanishing(size: Array, change: Array, largest: Array) -> Array:
-        return (size < 100 * negligible * largest) & (change > size / 32)
+        return (size < SHORT_STEP * negligible * largest) & (change > VANISHING_STEP * size)
 
     sizes = map(vectors.magnitudes, (point.x, test.prediction.step))
     vanishing = tree_map(is_vanishing, *sizes, sizes_so_far)
