@@ -57,7 +57,7 @@ def updates(options):
 
 
 def direct_updates(options):
-    """Outside ``jit``, as a mean over the first 1,000 updates of a second run, probes included."""
+    """Outside ``jit``, as a mean over the first 400 updates of a second run, probes included."""
     adam = optax.adam(1e-3)
     optimizers = {
         "Adam": optax.with_extra_args_support(adam),
@@ -71,7 +71,7 @@ def direct_updates(options):
 
     def run(optimizer, params, grads):
         state = optimizer.init(params)
-        for _ in range(1000):
+        for _ in range(400):
             updates, state = optimizer.update(grads, state, params, value_fn=loss)
         return updates
 
@@ -82,7 +82,7 @@ def direct_updates(options):
             [timed(run, each, *given)[1] for _ in range(2)][1] for each in optimizers.values()
         )
         ratios = (f"{seconds / plain:.1f}" for seconds in others)
-        return f"{optax.tree.size(params):,}", len(shapes), duration(plain / 1000), *ratios
+        return f"{optax.tree.size(params):,}", len(shapes), duration(plain / 400), *ratios
 
     with jax.enable_x64(False):
         rows = [row([(2,)]), row(layouts(10**4)["6 layers"])]

@@ -234,6 +234,15 @@ def test_errors_after_a_robust_fit(loss):
     )
 
 
+def test_a_parameter_that_only_outliers_see_has_no_small_error():
+    def fun(x):
+        return jnp.append(x[0] - HEIGHTS, x[1] - np.array([-100.0, 100]))
+
+    fit = js.least_squares(fun, [0, 0], loss="huber", f_scale=5)
+    errors = js.uncertainty(fun, fit).standard_errors
+    assert errors[0] < 1 and errors[1] > 100
+
+
 def test_a_robust_fit_without_inliers_has_no_small_errors():
     fit = js.least_squares(line, [1, 2], loss="soft_l1", f_scale=1e-5)
     with pytest.warns(UserWarning, match="raise `f_scale`"):

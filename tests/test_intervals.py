@@ -148,7 +148,8 @@ def test_a_batch_equals_separate_calls(unoptimized):
     counts = np.array([[1.0, 4], [30, 2], [0, 7]])
 
     def ends(counts):
-        return js.intervals(lambda x: counting(x, counts).sum(), counts, bounds=js.Bounds(0))
+        best = jnp.maximum(counts - 0.5, 0)  # Above a background.
+        return js.intervals(lambda x: counting(x + 0.5, counts).sum(), best, bounds=js.Bounds(0))
 
     together = jax.vmap(ends)(counts)
     assert together.success.all() and together.upper[2, 0] == pytest.approx(0.5, rel=2e-3)

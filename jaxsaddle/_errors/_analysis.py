@@ -11,11 +11,11 @@ With ψ the slope of the loss in a residual, which is the residual itself withou
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, xp
+from jaxsaddle._engine import Array, when, xp
 from jaxsaddle._engine._checks import MAX_HESSIAN_BYTES, require_memory
 from jaxsaddle._implicit._inverse_hessian import flat_curvature
 from jaxsaddle._model._constants import MARGIN, NUDGE_ROUNDINGS
-from jaxsaddle._model._rounding import measure_noise
+from jaxsaddle._model._rounding import measure_noise, value_rounding
 from jaxsaddle._model._scales import Scales, balanced_hessian, flattened, lift_of
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._objective._misfit import Residuals, loss_curvatures
@@ -27,10 +27,11 @@ from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
 from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._equilibration import equilibrate_columns
 from jaxsaddle.linalg._least_squares import finite_svd
-from jaxsaddle.linalg._vectors import matmul
+from jaxsaddle.linalg._vectors import Scalar, matmul
 
 _NEAR = 0.1  # Standard errors. A point this close to the minimum has its errors.
 _FEWEST_INLIERS = 5  # Beyond the number of parameters. With fewer, the mean of ψ′ is mere chance.
+_UNEVEN = 1 / 4  # Of the mean curvature. A direction with less is mostly that of outliers.
 _HIGHEST_LEVERAGE = 0.9  # The fit passes through such a datum, so its residual shows no noise.
 
 
@@ -94,16 +95,16 @@ def analysis_of(
     units = model.weights * model.noise
     # A slope that leads off a bound, or along a variable without curvature, has no Newton step.
     is_left_out = is_held | model.spread.is_idle
-    distance = xp.hypot(
-        model.distance, vectors.norm(xp.where(is_left_out, flat.grad * model.weights, 0))
-    )
-    is_far = (distance > _NEAR * model.noise) & (
-        distance > _rounding(objective, point, model.weights)
-    )
+    left_out = vectors.norm(xp.where(is_left_out, flat.grad * model.weights, 0))
+    near = xp.maximum(_NEAR * model.noise, _rounding(objective, point, model.weights))
+    is_far = xp.hypot(model.distance, left_out) > near
+    lowest = xp.where(is_held, 0, scales.weights * columns[:, 0]) * xp.rsqrt(-values[0])
+    is_negative = values[0] < -(objective.curvature_error**0.5) * largest
+    curves_down = _falls_along(objective, point, lowest, model.noise, is_negative)
     doubt = first_that_holds(
         {
             Doubt.NOT_FINITE: ~point.is_finite | xp.any(xp.isnan(model.spread.tilts)),
-            Doubt.CURVES_DOWN: values[0] < -(objective.curvature_error**0.5) * largest,
+            Doubt.CURVES_DOWN: curves_down,
             Doubt.SLOPES: is_far,
             Doubt.TOO_FEW: model.noise == math.inf,
         },
@@ -130,6 +131,28 @@ def _rounding(objective: Objective, point: Point, weights: Array) -> Array:
     )
     of_x = NUDGE_ROUNDINGS * vectors.norm(roundings / weights)
     return xp.maximum(of_x, xp.sqrt(2 * MARGIN * noise.of_all))
+
+
+def _falls_along(
+    objective: Objective, point: Point, direction: Array, noise: Array, is_negative: Array
+) -> Array:
+    """Scaling can magnify rounding error into negative curvature, so f must also be seen to fall.
+
+    The curvature along the ``direction`` is −1.
+    """
+    objective, point, direction, noise = xp.stop_gradient((objective, point, direction, noise))
+    rounding = value_rounding(objective, point.value).astype(direction.dtype)
+    length = xp.maximum(
+        _NEAR * vectors.first_positive(noise, 0 * noise), MARGIN * xp.sqrt(rounding)
+    )
+    step = vectors.flatten(point.x)[1](length * direction)
+
+    def falls() -> Array:
+        ways = xp.array([1, -1], direction.dtype)
+        values = xp.map(lambda way: objective.value(vectors.add_scaled(point.x, way, step)), ways)
+        return xp.any(values < point.value - rounding)
+
+    return when(is_negative, falls, xp.bool_(False))
 
 
 def _of_likelihood(flat: Point, spread: Spread, scales: Scales) -> _Model:
@@ -159,29 +182,34 @@ def _of_residuals(
     count = xp.sum(is_datum, dtype=xp.int32)
     rank = xp.sum(values > zero, dtype=xp.int32) - xp.sum(is_apart, dtype=xp.int32)
     data, fitted = count.astype(matrix.dtype), rank.astype(matrix.dtype)
-    pulls = residuals.flat(residuals.weighted(residuals.entries)).astype(matrix.dtype)
-    bends = xp.where(is_datum, loss_curvatures(residuals, loss), 0).astype(matrix.dtype)
-    scatter = xp.where(count > rank, vectors.norm(pulls) / xp.sqrt(data - fitted), math.inf)
-    mean_bend = xp.sum(bends) / data
-    huber = 1 + fitted / data * (xp.sum(bends**2) / data / mean_bend**2 - 1)
-    has_inliers = xp.sum(bends) - fitted >= xp.minimum(_FEWEST_INLIERS, (data - fitted) / 4)
+    psi = residuals.flat(residuals.weighted(residuals.entries)).astype(matrix.dtype)
+    psi_slopes = xp.where(is_datum, loss_curvatures(residuals, loss), 0).astype(matrix.dtype)
+    scatter = xp.where(count > rank, vectors.norm(psi) / xp.sqrt(data - fitted), math.inf)
+    mean_slope = xp.sum(psi_slopes) / data
+    huber = 1 + fitted / data * (xp.sum(psi_slopes**2) / data / mean_slope**2 - 1)
+    has_inliers = xp.sum(psi_slopes) - fitted >= xp.minimum(_FEWEST_INLIERS, (data - fitted) / 4)
     scatter = xp.where(has_inliers, scatter, math.inf)
     if formula is Formula.KNOWN_NOISE:
         scatter = xp.ones_like(scatter)
 
-    # The scatter multiplies the units first, since it can be as small as they are large.
     axes = weights[:, None] * columns
     spread = spread_of(values, axes, 1 / values, zero, is_idle | (~is_held & (scatter == math.inf)))
     unit = vectors.first_positive(scatter, xp.zeros_like(scatter))
     if formula is Formula.SANDWICH:
         is_pinned = xp.sum(whitened**2, axis=1) > _HIGHEST_LEVERAGE
-        sizes = xp.where(is_pinned, xp.maximum(xp.abs(pulls), unit), pulls)
-        spread = _sandwich(spread, sizes[:, None] * _over_curvature(whitened, bends))
+        sizes = xp.where(is_pinned, xp.maximum(xp.abs(psi), unit), psi)
+        spread = _sandwich(
+            spread, sizes[:, None] * matmul(whitened, _over_curvature(whitened, psi_slopes))
+        )
+    elif formula is Formula.ROBUST:
+        # Huber takes the outliers to be spread evenly. Where they crowd, the error must grow.
+        even = _UNEVEN * vectors.first_positive(mean_slope, 1)
+        factor = matmul(spread.factor, _over_curvature(whitened, psi_slopes, even))
+        spread = spread._replace(factor=unit * vectors.first_positive(huber, 1) * _UNEVEN * factor)
     else:
-        deviation = unit * vectors.first_positive(huber / mean_bend, 1)
-        spread = spread._replace(factor=deviation * spread.factor)
-    root = xp.sqrt(vectors.first_positive(mean_bend, 1))
-    distance = vectors.norm(matmul(pulls, whitened)) / root
+        spread = spread._replace(factor=unit * spread.factor)
+    root = xp.sqrt(vectors.first_positive(mean_slope, 1))
+    distance = vectors.norm(matmul(psi, whitened)) / root
     return _Model(
         spread, weights, scatter / root, distance, count - rank, vectors.dot(entries, entries)
     )
@@ -201,12 +229,12 @@ def _jacobian(objective: Objective, point: Point) -> tuple[Array, Array, Residua
     return matrix * vectors.reciprocal(weights)[:, None], lift, residuals
 
 
-def _over_curvature(whitened: Array, bends: Array) -> Array:
-    """``U (Uᵀψ′U)⁻¹``. Outliers that leave a direction no curvature make its error huge."""
-    values, columns = finite_eigh(matmul(whitened.T, bends[:, None] * whitened))
+def _over_curvature(whitened: Array, psi_slopes: Array, most: Scalar = math.inf) -> Array:
+    """``(Uᵀψ′U)⁻¹``, with curvatures above ``most`` cut to it. One of zero gives a huge entry."""
+    values, columns = finite_eigh(matmul(whitened.T, psi_slopes[:, None] * whitened))
     is_used = xp.sum(matmul(whitened, columns) ** 2, axis=0) > 0.5
-    inverses = xp.where(is_used, 1 / xp.maximum(values, xp.finfo(values.dtype).eps), 0)
-    return matmul(whitened, matmul(columns * inverses, columns.T))
+    inverses = 1 / xp.clip(values, xp.finfo(values.dtype).eps, most)
+    return matmul(columns * xp.where(is_used, inverses, 0), columns.T)
 
 
 def _sandwich(spread: Spread, scores: Array) -> Spread:

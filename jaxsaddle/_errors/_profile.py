@@ -49,7 +49,15 @@ class End(NamedTuple):
 
 
 class _Bracket(NamedTuple):
-    """``heading`` is how the other parameters follow this one. ``distance`` is the next trial."""
+    """The search for one end.
+
+    Attributes:
+        inside: The farthest sample below the threshold.
+        heading: How the other parameters follow this one.
+        outside: The shortest distance that was found above the threshold, or inf.
+        distance: That of the next trial.
+        growth: The most by which a trial may multiply the distance.
+    """
 
     inside: Sample
     heading: Array
@@ -59,6 +67,31 @@ class _Bracket(NamedTuple):
     solves: Array
     end: End
     is_finished: Array
+
+    def after(self, found: Sample, newton: Array, threshold: Array) -> "_Bracket":
+        """The next trial is Newton's if that lies in the bracket, and else bisects or widens it."""
+        is_inside = found.rise < threshold
+        inside = select(is_inside, found, self.inside)
+        outside = xp.where(is_inside, self.outside, found.distance)
+        outside = xp.where(outside <= inside.distance, math.inf, outside)
+        longest = xp.minimum(outside, self.growth * found.distance)
+        middle = vectors.first_positive(xp.sqrt(inside.distance) * xp.sqrt(outside), outside / 4)
+        is_usable = (is_inside | found.is_minimum) & (inside.distance < newton) & (newton < longest)
+        distance = xp.select(
+            [outside <= (1 + _NARROW) * inside.distance, is_usable, outside < math.inf],
+            [outside, newton, middle],
+            longest,
+        )
+        secant = (found.x - self.inside.x) / (found.distance - self.inside.distance)
+        is_near = (found.rise < MARGIN * threshold) & xp.isfinite(secant)
+        return self._replace(
+            inside=inside,
+            heading=xp.where(is_near, secant, self.heading),
+            outside=outside,
+            distance=distance,
+            growth=xp.where(distance < longest, self.growth, 2 * self.growth),
+            solves=self.solves + 1,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,14 +123,28 @@ class Profile:
         return Box(*(tree_map(lambda a, b: a + xp.zeros_like(b), side, self.fit.x) for side in box))
 
     @property
-    def bound(self) -> Array:
+    def _centre(self) -> Array:
+        return self._x[self.index]
+
+    @property
+    def _bound(self) -> Array:
         lower, upper = (vectors.flatten(side)[0][self.index] for side in self._box)
         return xp.where(self.way > 0, upper, lower)
 
     @property
+    def _room(self) -> Array:
+        return self.way * (self._bound - self._centre)
+
+    @property
+    def _error(self) -> Array:
+        return self.analysis.spread.errors_of()[0][self.index]
+
+    @property
     def _scale(self) -> Array:
-        error = self.analysis.spread.errors_of()[0][self.index]
-        return vectors.first_positive(error, self.analysis.units[self.index], 1)
+        return vectors.first_positive(self._error, self.analysis.units[self.index], 1)
+
+    def _place(self, distance: Array) -> Array:
+        return xp.where(distance < self._room, self._centre + self.way * distance, self._bound)
 
     def origin(self) -> Sample:
         zero = xp.zeros_like(self.fit.grad_norm)
@@ -114,8 +161,7 @@ class Profile:
     def sample(self, distance: Array, near: Sample, heading: Array, threshold: Array) -> Sample:
         """The solve starts along the ``heading``, or else where only this parameter has moved."""
         unflatten, is_fixed = vectors.flatten(self.fit.x)[1], self._axis > 0
-        place = self._x[self.index] + self.way * distance
-        place = xp.where(self.way * (place - self.bound) > 0, self.bound, place)
+        place = self._place(distance)
 
         def with_place(entries: Array) -> Array:
             return vectors.cast_like(unflatten(xp.where(is_fixed, place, entries)), self.fit.x)
@@ -141,7 +187,7 @@ class Profile:
         """Evenly spaced distances from zero to beyond the end, and the rise at each."""
         threshold = (quantile * self.analysis.noise) ** 2 / 2
         reach = xp.where(to_end < math.inf, 1.5 * to_end, 8 * quantile * self._scale)
-        reach = xp.minimum(reach, self.way * (self.bound - self._x[self.index]))
+        reach = xp.minimum(reach, self._room)
         distances = reach * xp.linspace(0, 1, count, dtype=reach.dtype)
 
         def advance(number: Array, carry: tuple[Sample, Array]) -> tuple[Sample, Array]:
@@ -153,75 +199,50 @@ class Profile:
 
     def end(self, quantile: Array) -> End:
         """Where the profile has risen as much as a parabola does in ``quantile`` errors."""
-        centre, noise = self._x[self.index], self.analysis.noise
-        threshold, room = (quantile * noise) ** 2 / 2, self.way * (self.bound - centre)
-        error, first = self.analysis.spread.errors_of()[0][self.index], quantile * self._scale
-        farthest = xp.maximum(first, xp.abs(centre)) / self.objective.epsilon ** (1 / 3)
+        threshold, first = (quantile * self.analysis.noise) ** 2 / 2, quantile * self._scale
+        farthest = xp.maximum(first, xp.abs(self._centre)) / self.objective.epsilon ** (1 / 3)
 
         def narrow(last: _Bracket) -> _Bracket:
-            distance = xp.minimum(last.distance, room)
+            distance = xp.minimum(last.distance, self._room)
             found = self.sample(distance, last.inside, last.heading, threshold)
-            root = xp.sqrt(xp.maximum(found.rise, 0) / threshold)
-            newton = distance + 2 * threshold * root * (1 - root) / found.slope
+            newton, has_met = _newton(found, threshold)
             is_inside = found.rise < threshold
-            inside = select(is_inside, found, last.inside)
-            outside = xp.where(is_inside, last.outside, distance)
-
-            has_met = found.is_minimum & (xp.abs(root - 1) <= _ACCURACY) & (found.slope > 0)
-            has_met &= xp.abs(newton - distance) <= MARGIN * _ACCURACY * distance
-            is_open = is_inside & (distance >= xp.minimum(room, farthest))
+            is_open = is_inside & (distance >= xp.minimum(self._room, farthest))
             # Only a short step from inside can show a jump. A long one may have changed basin.
             is_cliff = ~is_inside & (distance <= (1 + _NARROW) * last.inside.distance)
             is_edge = is_cliff & (found.is_minimum | ~xp.isfinite(found.rise))
-            reached = xp.where(has_met, xp.minimum(newton, room), distance)
-            is_closed = (has_met | is_edge) & (reached < room)
-            lowest = select(found.rise < last.end.lowest.rise, found, last.end.lowest)
-            place = xp.where(is_closed, centre + self.way * reached, self.bound)
-            end = End(place, has_met | is_edge | is_open, lowest)
+            end = End(
+                self._place(xp.select([has_met, is_edge], [newton, distance], distance + math.inf)),
+                is_known=has_met | is_edge | is_open,
+                lowest=select(found.rise < last.end.lowest.rise, found, last.end.lowest),
+            )
+            is_finished = has_met | is_open | is_cliff | (last.solves >= _MOST_SOLVES)
+            return last.after(found, newton, threshold)._replace(end=end, is_finished=is_finished)
 
-            outside = xp.where(outside <= inside.distance, math.inf, outside)
-            longest = xp.minimum(outside, last.growth * distance)
-            is_usable = (
-                (is_inside | found.is_minimum) & (newton > inside.distance) & (newton < longest)
-            )
-            middle = xp.where(
-                inside.distance > 0, xp.sqrt(inside.distance) * xp.sqrt(outside), outside / 4
-            )
-            following = xp.where(is_usable, newton, xp.where(outside < math.inf, middle, longest))
-            following = xp.where(outside <= (1 + _NARROW) * inside.distance, outside, following)
-            secant = (found.x - last.inside.x) / (distance - last.inside.distance)
-            return _Bracket(
-                inside,
-                xp.where(
-                    (found.rise < MARGIN * threshold) & xp.isfinite(secant), secant, last.heading
-                ),
-                outside,
-                following,
-                xp.where(following < longest, last.growth, 2 * last.growth),
-                last.solves + 1,
-                end,
-                has_met | is_open | is_cliff | (last.solves >= _MOST_SOLVES),
-            )
-
-        # Without noise, or within a few roundings of it, there is no profile to follow.
-        is_exact = (
-            quantile * error <= MARGIN * self.objective.epsilon * xp.abs(centre)
-        ) & ~self.analysis.is_held[self.index]
-        is_exact |= ~(threshold > 0)
-        has_no_room = ~(room > 0) | (noise == math.inf)
-        place = xp.where(
-            is_exact & ~has_no_room,
-            centre + self.way * xp.minimum(quantile * error, room),
-            self.bound,
-        )
+        # An exact fit has no profile to follow, and unknown noise gives no threshold.
+        is_unresolved = first <= MARGIN * self.objective.epsilon * xp.abs(self._centre)
+        is_exact = (self.analysis.noise == 0) | (is_unresolved & (self._error > 0))
+        is_exact &= self._error < math.inf
+        has_none = ~((self._room > 0) & (threshold > 0) & (threshold < math.inf))
+        place = self._place(xp.where(is_exact, quantile * self._error, math.inf))
         bracket = _Bracket(
             self.origin(),
             self.first_heading(),
-            xp.full_like(first, math.inf),
-            first,
-            xp.full_like(first, 3),
-            xp.int32(0),
-            End(place, xp.bool_(True), self.origin()),
-            is_exact | has_no_room | ~self.fit.is_finite,
+            outside=first + math.inf,
+            distance=first,
+            growth=xp.full_like(first, 3),
+            solves=xp.int32(0),
+            end=End(place, xp.bool_(True), self.origin()),
+            is_finished=is_exact | has_none | ~self.fit.is_finite,
         )
         return loop(lambda bracket: ~bracket.is_finished, narrow, bracket).end
+
+
+def _newton(found: Sample, threshold: Array) -> tuple[Array, Array]:
+    """The distance at which the root of the rise meets the threshold's, and whether it is final."""
+    root = xp.sqrt(xp.maximum(found.rise, 0) / threshold)
+    step = 2 * threshold * root * (1 - root) / found.slope
+    is_near = (xp.abs(root - 1) <= _ACCURACY) & (
+        xp.abs(step) <= MARGIN * _ACCURACY * found.distance
+    )
+    return found.distance + step, is_near & found.is_minimum & (found.slope > 0)

@@ -172,7 +172,7 @@ class NumPyFunction:
             raise ValueError(f"`jac` must give a matrix of shape {shape}, got {matrix.shape}.")
         return matrix
 
-    def jacobian(self, x: np.ndarray, scale: Scalar) -> tuple[np.ndarray, Residuals]:
+    def jacobian(self, x: np.ndarray, scale: Scalar) -> tuple[Array, Residuals]:
         matrix = self._jacobian(x)
         dense = matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix @ np.eye(len(x)))
         return self.residuals(x).flat_weights()[:, None] * dense * scale, self.residuals(x)

@@ -39,7 +39,7 @@ class EscapeSaddlesState(NamedTuple):
         probes: The number of probes.
         escapes: How many of them led to a jump that has not been taken back.
         min_eigenvalue: The lowest curvature at the last probe, and zero before the first.
-        escaped: Whether the last probe led to a jump that still stands.
+        escaped: Whether the last probe led to a jump that has met no setback.
         max_eigenvalue: The highest curvature at the last probe.
         jump_length: The Euclidean length of the last jump.
         review: That jump, and what later batches made of it. Its layout is private.
@@ -228,7 +228,7 @@ def _look(
             escaped=jumps,
             max_eigenvalue=found.highest,
             jump_length=jnp.where(jumps, found.length, state.jump_length),
-            review=review.reopened(jumps),
+            review=select(jumps, review.reopened(), review),
         )
         taken = replaced(jumps, found.step)
         return select(probes, (taken, after), not_probed()) if axes else (taken, after)

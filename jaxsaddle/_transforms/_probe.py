@@ -73,7 +73,7 @@ def probe(
     is_random |= is_stationary
 
     def start(factor: jax.Array) -> Vector:
-        # XLA would store a draw that does not depend on the factor.
+        # A draw that did not depend on the factor would leave the loop, and XLA would store it.
         draw = draws.scattered_like(seed + (factor == 0), x)
         return vectors.masked(
             movable, select(is_random, *(vectors.scale(factor, v) for v in (draw, planned)))

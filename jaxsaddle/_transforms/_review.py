@@ -16,7 +16,7 @@ from jaxsaddle._transforms._replicas import Replicas, on_any_device
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-_BATCHES = 7  # The review ends before the next probe.
+_BATCHES = 7  # So that it ends before the next probe, at the shortest adaptive wait.
 _CLEAR = 2  # The sum of the gains over their norm, which is at most √7.
 _REPAIR_UPDATES = 100
 _BACK_OFF = 3
@@ -42,14 +42,15 @@ class Review(NamedTuple):
     def is_open(self) -> jax.Array:
         return self.batches_left > 0
 
-    def reopened(self, has_jumped: jax.Array) -> "Review":
-        """A probe ends the last review, and begins another if it jumps."""
-        left = jnp.where(has_jumped, jnp.int32(_BATCHES), 0)
-        return self._replace(batches_left=left, evidence=jnp.zeros_like(self.evidence))
+    def reopened(self) -> "Review":
+        return self._replace(
+            batches_left=jnp.int32(_BATCHES), evidence=jnp.zeros_like(self.evidence)
+        )
 
     def allows_jump(self, probes: jax.Array) -> jax.Array:
         """Each setback after the first leaves a third as many probes that may jump."""
-        return probes % _BACK_OFF ** jnp.clip(self.setbacks - 1, 0, _MOST_SETBACKS) == 0
+        period = _BACK_OFF ** jnp.clip(self.setbacks - 1, 0, _MOST_SETBACKS)
+        return ~self.is_open & (probes % period == 0)
 
 
 def no_review(x: Vector) -> Review:
@@ -78,9 +79,8 @@ def reviewed(
         gain = jnp.nan_to_num(behind - here, nan=-jnp.inf)
         stride = jnp.sqrt(vectors.dot(planned, planned) / vectors.dot(jump, jump))
         # An optimiser that turns back while the loss still falls adds a penalty of its own.
-        return jnp.stack([gain, gain**2, stride]).astype(dtype), (ahead < here) & (
-            vectors.dot(planned, jump) < 0
-        )
+        turns_back = (ahead < here) & (vectors.dot(planned, jump) < 0)
+        return jnp.stack([gain, gain**2, stride]).astype(dtype), turns_back
 
     undecided = jnp.zeros_like(review.evidence), jnp.bool_(False)
     added, turns_back = when(on_any_device(counts, replicas.axes), judged, undecided)
