@@ -5,6 +5,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint
 import pytest
 from support import assert_close
 
@@ -279,3 +280,16 @@ def test_errors_have_a_gradient_in_the_design(unoptimized):
 def test_mistakes_are_named(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_a_checkpoint_keeps_the_bounds_the_loss_and_the_errors(tmp_path):
+    fit = js.least_squares(line, [3, 0], bounds=js.Bounds([2, -np.inf]), loss="huber", f_scale=0.9)
+    errors = js.uncertainty(line, fit)
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "both", {"fit": fit, "errors": errors})
+        checkpointer.wait_until_finished()
+        stored = checkpointer.restore(tmp_path / "both")
+    assert "Huber" in repr(errors)
+    assert repr(js.uncertainty(line, js.Solution.from_dict(stored["fit"]))) == repr(errors)
+    assert_close(js.Uncertainty(**stored["errors"]).propagate(line), errors.propagate(line))

@@ -165,3 +165,5 @@ def test_what_version_2_added_opens_whole(tmp_path, float32):
     errors = stored["uncertainty"].standard_errors
     assert_close(errors, fresh["uncertainty"].standard_errors, rtol=1e-4)
     assert "x['b'][1]" in repr(stored["uncertainty"])
+    assert stored["uncertainty"].names == ["x['a']", "x['b'][0]", "x['b'][1]"]
+    assert np.isnan(js.uncertainty(write.well, stored["bounded"]).standard_errors["a"])

@@ -83,17 +83,13 @@ def curvature(
 
 
 def _curvature(data: DataSet, k: int, capacity: int, seed: Any) -> Curvature:
-    point, last, count = (
-        jax.tree.map(to_numpy, data.point) if is_on_numpy() else data.point,
-        None,
-        0,
-    )
+    point, last, count = _in_engine(data.point), None, 0
 
     def hessian(vector: Vector) -> Vector:
         nonlocal last, count
         with on_jax():
             last, count = data.means(vector), count + 1
-        return jax.tree.map(to_numpy, last.product) if is_on_numpy() else last.product
+        return _in_engine(last.product)
 
     zero = zero_curvature(vectors.widen(point))
     with np.errstate(over="ignore"):  # Seeds wrap round.
@@ -102,7 +98,7 @@ def _curvature(data: DataSet, k: int, capacity: int, seed: Any) -> Curvature:
     assert isinstance(last, Means)
     dtype, size = vectors.scalar_dtype(point), len(pairs.values)
     is_exact = size == vectors.dimension(point)
-    errors = pairs.residuals * (not is_exact) + zero * np.abs(pairs.values).max()
+    errors = pairs.residuals * (not is_exact) + zero_curvature(point) * np.abs(pairs.values).max()
     fields: dict[str, Any] = {}
     # Only a Hessian that is not finite gives fewer than k.
     for name, order in (("smallest", np.arange(k)), ("largest", -1 - np.arange(k))):
@@ -113,7 +109,6 @@ def _curvature(data: DataSet, k: int, capacity: int, seed: Any) -> Curvature:
             f"{name}_errors": errors[chosen].astype(dtype),
             f"{name}_directions": data.layout.split(directions),
         }
-    grad = jax.tree.map(to_numpy, last.grad) if is_on_numpy() else last.grad
     fields |= {
         "trace": dtype.type(trace),
         "trace_error": dtype.type(trace_error),
@@ -122,5 +117,12 @@ def _curvature(data: DataSet, k: int, capacity: int, seed: Any) -> Curvature:
         "hessian_products": np.int32(count),
     }
     return Curvature(
-        **fields, value=last.value, grad_norm=vectors.norm(grad), x_norm=vectors.norm(point)
+        **fields,
+        value=last.value,
+        grad_norm=vectors.norm(_in_engine(last.grad)),
+        x_norm=vectors.norm(point),
     )
+
+
+def _in_engine(vector: Vector) -> Vector:
+    return jax.tree.map(to_numpy, vector) if is_on_numpy() else vector

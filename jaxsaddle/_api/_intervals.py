@@ -78,8 +78,8 @@ class _Quantiles(NamedTuple):
     students: Array
     normal: Array
 
-    def of(self, formula: Formula, freedom: Array) -> Array:
-        if formula in (Formula.KNOWN_NOISE, Formula.LIKELIHOOD):
+    def of(self, formula: Formula, freedom: Array | None) -> Array:
+        if freedom is None or formula is Formula.KNOWN_NOISE:
             return self.normal
         row = xp.clip(freedom, 1, _TABULATED)
         share = row.astype(self.normal.dtype) / xp.maximum(freedom, 1).astype(self.normal.dtype)

@@ -42,7 +42,7 @@ class Analysis(NamedTuple):
         is_held: The variable is on a bound, and ``is_fixed`` if on both.
         units: Each variable's error if all others were held.
         noise: Over one standard error, the function rises by half its square.
-        freedom: The degrees of freedom, or −1 for a likelihood.
+        freedom: The degrees of freedom. A likelihood has none, and no sum of squares.
     """
 
     spread: Spread
@@ -50,8 +50,8 @@ class Analysis(NamedTuple):
     is_fixed: Array
     units: Array
     noise: Array
-    freedom: Array
-    sum_of_squares: Array
+    freedom: Array | None
+    sum_of_squares: Array | None
     doubt: Array
 
 
@@ -62,8 +62,8 @@ class _Model(NamedTuple):
     weights: Array
     noise: Array
     distance: Array
-    freedom: Array
-    sum_of_squares: Array
+    freedom: Array | None = None
+    sum_of_squares: Array | None = None
 
 
 def analysis_of(
@@ -158,8 +158,7 @@ def _falls_along(
 def _of_likelihood(flat: Point, spread: Spread, scales: Scales) -> _Model:
     """Negative curvature determines nothing. A slope along a null axis counts as in its unit."""
     slopes = matmul(flat.grad, xp.where(spread.is_null, spread.axes, spread.factor))
-    one = xp.ones_like(flat.grad_norm)
-    return _Model(spread, scales.weights, one, vectors.norm(slopes), xp.int32(-1), one * math.nan)
+    return _Model(spread, scales.weights, xp.ones_like(flat.grad_norm), vectors.norm(slopes))
 
 
 def _of_residuals(

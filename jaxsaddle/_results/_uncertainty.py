@@ -84,8 +84,8 @@ class Uncertainty:
         covariance: One matrix, with rows in the order of :attr:`names`.
         correlation: The same for the correlations. They are NaN where an error is not finite and
             positive.
-        degrees_of_freedom: The data less the parameters that they determine; −1 for a likelihood.
-        sum_of_squares: That of the residuals; NaN for a likelihood.
+        degrees_of_freedom: The data less the parameters that they determine.
+        sum_of_squares: That of the residuals. Both are ``None`` for a likelihood.
         is_minimum: ``x`` is within a tenth of an error of a minimum. If not, see :attr:`message`.
         details: What :attr:`formula` and :meth:`propagate` are made from. Its layout is private.
     """
@@ -95,8 +95,8 @@ class Uncertainty:
     covariance: jax.Array
     # Format version 2 lacks these, so its pickles fall back on the defaults.
     correlation: jax.Array = None  # type: ignore[assignment]
-    degrees_of_freedom: jax.Array = None  # type: ignore[assignment]
-    sum_of_squares: jax.Array = None  # type: ignore[assignment]
+    degrees_of_freedom: jax.Array | None = None
+    sum_of_squares: jax.Array | None = None
     is_minimum: jax.Array = None  # type: ignore[assignment]
     details: dict[str, Any] | None = None
 
@@ -161,9 +161,11 @@ class Uncertainty:
         return "\n".join(lines)
 
     def _fit_quality(self) -> list[str]:
+        if self.degrees_of_freedom is None:
+            return []
         freedom = int(self.degrees_of_freedom)
         words = f"{freedom} degree{'s' * (freedom != 1)} of freedom"
-        return [f"Sum of squares: {self.sum_of_squares:.6g}, with {words}."] * (freedom >= 0)
+        return [f"Sum of squares: {self.sum_of_squares:.6g}, with {words}."]
 
     def _correlations(self) -> list[str]:
         above, names = np.nan_to_num(np.triu(self.correlation, 1)), self.names
