@@ -247,3 +247,30 @@ def test_a_derivative_beyond_the_precision_is_right_or_nan(float32, unoptimized)
         slopes = jax.jacrev(end)(jnp.asarray(design @ random.normal(size=4)), jnp.asarray(design))
         error = np.abs(slopes - np.linalg.pinv(design)).max() / np.abs(np.linalg.pinv(design)).max()
         assert error < 0.1 or (np.isnan(error) and condition > 100), condition
+
+
+@pytest.mark.parametrize(
+    "pole",
+    [
+        lambda gap, other: jnp.log(gap) + other**2,
+        lambda gap, other: jnp.log(gap**2 + other**2),
+        lambda gap, other: other**2 - 1 / jnp.sqrt(gap),
+    ],
+    ids=["logarithm", "cone", "inverse root"],
+)
+def test_a_pole_is_no_success(pole, dtype):
+    random = np.random.default_rng(1)
+    for _ in range(12):
+        place, offset = 10 ** random.uniform(-2, 3), random.choice([0, 100.0])
+
+        def fun(x, place=place, offset=offset):
+            return offset + pole(x[0] - place, x[1] - 1)
+
+        assert not js.minimize(fun, [1.7 * place, 0], solver=js.QuasiNCN(), max_steps=200).success
+
+
+def test_a_loose_gtol_does_not_pass_a_shallow_saddle():
+    solution = js.minimize(
+        lambda x: x[0] ** 2 / 2 - 2e-3 * x[1] ** 2 + x[1] ** 4, [1e-3, 0], gtol=0.01
+    )
+    assert solution.success and abs(solution.x[1]) == pytest.approx(1e-3**0.5, rel=0.1)

@@ -90,9 +90,8 @@ class Progress(NamedTuple):
         distance = self.negligible_steps_to(result.point)
         # An offset in the value hides the last digits of x, which the slopes still show.
         decrease, noise = test.prediction.reachable_decrease, test.prediction.noise
-        has_minimum = result.is_parabola | (
-            (CLEAR_GAIN * result.gain > decrease) & ~result.never_rose
-        )
+        gains = CLEAR_GAIN * result.gain > decrease
+        has_minimum = result.is_parabola | (gains & ~result.never_rose)
         is_real = is_default & (decrease > CLEAR_GAIN * noise.of_slope)
         converges = is_real | (MARGIN * decrease < self.last_decrease)
         lacks_digits = xp.where(is_default, distance > 1, ~test.is_stationary)
@@ -118,14 +117,17 @@ class Progress(NamedTuple):
 
 
 def next_action(kind: Array, evidence: Evidence, progress: Progress) -> Array:
-    test, search = evidence.newton, evidence.search
+    test, search, ctol = evidence.newton, evidence.search, progress.tolerances.ctol
     newton, may_help = progress.use_of(test), progress.has_steps & progress.escape
     # A diverging solver would only diverge again, but a start can lack just its gradient.
     escapes = may_help & search.found_lower & ~(progress.met_nan & progress.point.is_finite)
     escapes &= (search.lowest.gain > test.result.gain) | progress.may_stop(test)
 
+    # Under a given gtol, a smaller gradient will tell a symmetry's curvature from a saddle's.
+    is_in_doubt = evidence.spectrum.is_negative & ~test.is_at_floor & (search.lowest.gain > 0)
+    is_unfinished = (is_in_doubt & ~ctol.is_given) | ~passes(kind, evidence)
     by_itself = progress.leaves_saddles & (not progress.escape)
-    tries_again = xp.where(kind == Kind.SADDLE, xp.bool_(by_itself), ~passes(kind, evidence))
+    tries_again = xp.where(kind == Kind.SADDLE, xp.bool_(by_itself), is_unfinished)
     tries_again &= progress.can_step & evidence.spectrum.is_known
 
     slack = xp.where(progress.met_nan, 0, test.allowed_decrease)

@@ -82,6 +82,10 @@ class RayResult(NamedTuple):
     evaluations: Array
 
     @property
+    def meets_nan(self) -> Array:
+        return (self.ending == Ending.NAN_VALUE) | (self.ending == Ending.NAN_GRADIENT)
+
+    @property
     def never_rose(self) -> Array:
         return (self.too_long == math.inf) | (self.ending == Ending.LEVEL)
 

@@ -82,13 +82,9 @@ def perturbed(
         whole = optax.LookaheadParams(updates, updates) if is_double else updates
         chosen = Selection(mask, whole)
         grads = chosen.of(whole)
+        length = radius(state.count) if callable(radius) else radius
         if callable(radius):
-            length, state = (
-                radius(state.count),
-                state._replace(count=optax.safe_increment(state.count)),
-            )
-        else:
-            length = radius
+            state = state._replace(count=optax.safe_increment(state.count))
         if not jax.tree.leaves(grads):  # A group of optax.partition can be empty.
             planned, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
             return planned, state._replace(inner_state=inner_state)

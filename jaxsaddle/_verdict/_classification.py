@@ -20,8 +20,8 @@ def classify(evidence: Evidence, tolerances: Tolerances) -> Array:
     newton, spectrum, search = evidence.newton, evidence.spectrum, evidence.search
     gtol, ctol = tolerances
 
-    # Without positive curvature, a step that is lost in the rounding of x is no excuse.
-    is_in_funnel = spectrum.is_steeply_negative & newton.is_limited_by_x
+    # Without positive curvature, neither the rounding of x nor the edge of the domain is an excuse.
+    is_in_funnel = spectrum.is_steeply_negative & (newton.is_limited_by_x | search.is_at_edge)
     is_unknown = ~spectrum.is_known & newton.has_slope
     slopes = search.found_lower | (~gtol.is_given & (is_in_funnel | is_unknown))
     is_stationary = newton.is_stationary & (search.curves_down | ~slopes)

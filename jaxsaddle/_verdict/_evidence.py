@@ -67,7 +67,7 @@ def examine(
     along_step = prediction.ray(gtol)
 
     def tested(result: RayResult) -> NewtonTest:
-        return newton_test(point, prediction, result, gtol)
+        return newton_test(objective, point, model.scales, prediction, result, gtol)
 
     def searches_after(result: RayResult) -> Array:
         """Beside a saddle, Newton's step can go far for a gain that is mostly noise."""

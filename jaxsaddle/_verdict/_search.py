@@ -47,6 +47,7 @@ class SearchResult(NamedTuple):
         found_lower: It gained more than Newton's prediction explains.
         curves_down: It also gained more than its slope explains.
         is_lowest_curvature: It followed the lowest curvature.
+        is_at_edge: Downhill along that curvature, the domain ends within √ε of the point.
         is_trimmed: The variables that its gain does not need have been put back.
         all_parabolas: Every ray rose as the model says.
         is_one_sided: Along some direction, the function rose on one side only.
@@ -59,6 +60,7 @@ class SearchResult(NamedTuple):
     found_lower: Array
     curves_down: Array
     is_lowest_curvature: Array
+    is_at_edge: Array
     is_trimmed: Array
     all_parabolas: Array
     is_one_sided: Array
@@ -77,7 +79,9 @@ class Search(NamedTuple):
     def first(self) -> SearchResult:
         no, result = xp.bool_(False), no_result(self.point)
         suspects = vectors.zeros_like(self.model.scales.weights)
-        return SearchResult(xp.int32(0), result, no, no, no, no, ~no, no, suspects, result.too_long)
+        return SearchResult(
+            xp.int32(0), result, no, no, no, no, no, ~no, no, suspects, result.too_long
+        )
 
     def has_more(self, so_far: SearchResult, spectrum: Spectrum) -> Array:
         return xp.where(so_far.found_lower, ~so_far.is_trimmed, self._has_rows(so_far, spectrum))
@@ -235,6 +239,7 @@ class Search(NamedTuple):
         gains_more = result.gain > so_far.lowest.gain
         is_lowest = xp.where(so_far.found_lower, is_lower & gains_more, is_lower | gains_more)
 
+        is_at_edge = result.meets_nan & (result.too_long < self.objective.epsilon**0.5)
         rise = xp.where(result.never_rose, ray.longest_step, result.too_long)
         is_odd = (result.evaluations > 0) & ~(result.is_parabola & spectrum.is_definite)
         if (box := self.objective.box) is not None:  # A ray that meets one says nothing of tails.
@@ -258,6 +263,7 @@ class Search(NamedTuple):
             found_lower=so_far.found_lower | is_lower,
             curves_down=xp.where(is_lowest, result.gain > explained + by_slope, so_far.curves_down),
             is_lowest_curvature=xp.where(is_lowest, so_far.rays < 2, so_far.is_lowest_curvature),
+            is_at_edge=xp.where(so_far.rays == 0, is_at_edge, so_far.is_at_edge),
             is_trimmed=so_far.is_trimmed,
             all_parabolas=so_far.all_parabolas & ~is_odd,
             is_one_sided=so_far.is_one_sided | is_one_sided,

@@ -13,8 +13,8 @@ from jaxsaddle._model._constants import (
     VANISHING_STEP,
 )
 from jaxsaddle._model._model import NewtonStep
-from jaxsaddle._model._rounding import Noise, measure_noise
-from jaxsaddle._model._scales import without_throws
+from jaxsaddle._model._rounding import Noise, measure_noise, value_rounding
+from jaxsaddle._model._scales import Scales, without_throws
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
 from jaxsaddle._moves._scan import Ray, RayResult
 from jaxsaddle._objective import Objective, Point
@@ -98,7 +98,9 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
 
 
 def newton_test(
+    objective: Objective,
     point: Point,
+    scales: Scales,
     prediction: Prediction,
     result: RayResult,
     gtol: Tolerance,
@@ -108,9 +110,14 @@ def newton_test(
     of_slope = xp.minimum(noise.of_slope, JUMP_RATIO * noise.without_jumps)
     allowed = MARGIN * xp.maximum(noise.without_jumps, of_slope)
     allowed = xp.maximum(allowed, prediction.rounding_of_x)
+    # At the edge of the domain the noise can be anything, so there it excuses nothing.
+    allowed = xp.where(result.meets_nan & (result.too_long <= 1), noise.of_step, allowed)
     is_within = prediction.is_complete & (prediction.reachable_decrease <= allowed)
     is_at_floor = point.is_finite & ~fell & is_within
     meets_gtol = point.is_finite & (point.grad_norm <= gtol.value)
+    # More noise than the model's terms bring is roughness, as beside a pole.
+    terms = xp.abs(point.value) + scales.extent**2 / 16
+    excused = MARGIN * xp.minimum(noise.of_step, value_rounding(objective, terms))
     return NewtonTest(
         prediction,
         result,
@@ -118,7 +125,7 @@ def newton_test(
         allowed,
         is_at_floor,
         is_stationary=xp.where(gtol.is_given, meets_gtol, is_at_floor),
-        is_limited_by_x=prediction.decrease > MARGIN * noise.of_step,
+        is_limited_by_x=prediction.decrease > excused,
         has_slope=point.grad_norm > 0,
     )
 
