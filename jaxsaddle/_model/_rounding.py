@@ -63,7 +63,8 @@ def measure_noise(objective: Objective, point: Point, step: Vector, enough: Arra
 
         def deviations(sign: Array) -> tuple[Array, Array]:
             x = vectors.add_scaled(point.x, sign, exact)
-            value, grad = objective.value_and_grad(x)
+            # JAX 0.12 would fuse a large gradient with the product below, and crash on a CPU.
+            value, grad = xp.barrier(objective.value_and_grad(x))
             expected = vectors.dot(point.grad, vectors.difference(x, point.x))
             of_slope = vectors.dot(vectors.difference(grad, point.grad), step)
             return (value - point.value).astype(dtype) - expected, abs(of_slope)
