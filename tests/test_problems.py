@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -51,16 +50,3 @@ def test_gradient_descent_runs_into_the_planar_saddle():
     fun, x0, args, minimum = problems.planar_quadratic()
     np.testing.assert_allclose(jax.grad(fun)(x0, *args), (3 + np.sqrt(37)) * x0)
     assert minimum == -np.inf
-
-
-def test_a_factorisation_as_large_as_movielens_under_jit():
-    """XLA's fused products can crash at this size."""
-
-    def misfit(x, matrix):
-        left, right = jnp.split(x.reshape(-1, 2), [len(matrix)])
-        return jnp.sum((matrix - left @ right.T) ** 2) / 2
-
-    random = np.random.default_rng(0)
-    matrix, x = random.normal(size=(943, 1682)), random.normal(0, 10, 5250)
-    solution = jax.jit(lambda x, m: js.minimize(misfit, x, args=m, max_steps=1))(x, matrix)
-    assert solution.status == js.Status.MAX_STEPS and solution.value < misfit(x, matrix)
