@@ -3,6 +3,7 @@
 from jaxsaddle import linalg, plot, problems, theory
 from jaxsaddle._api._bounds import Bounds
 from jaxsaddle._api._certify import certify
+from jaxsaddle._api._constraints import Constraint
 from jaxsaddle._api._curvature import curvature
 from jaxsaddle._api._hessian import hessian
 from jaxsaddle._api._intervals import intervals
@@ -36,6 +37,7 @@ __all__ = [
     "PGD",
     "Bounds",
     "Certificate",
+    "Constraint",
     "Curvature",
     "History",
     "Intervals",

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,18 +112,31 @@ def box_of(bounds: Bounds | None, x: PyTree) -> Box | None:
     """Limits that are known while tracing are checked at once."""
     if bounds is None:
         return None
-    lowers = dict(_limits(bounds.lower, x, "x", -math.inf))
-    uppers = dict(_limits(bounds.upper, x, "x", math.inf))
-    for name, lower in lowers.items():
-        if (
-            _is_known(lower)
-            and _is_known(uppers[name])
-            and np.any(lower > np.asarray(uppers[name]))
-        ):
-            raise ValueError(f"`bounds` for {name} has a lower limit above its upper limit.")
+    lowers, uppers = checked_limits(bounds.lower, bounds.upper, x, Subject("bounds", "x"))
     leaves, structure = jax.tree.flatten(variables_of(x))
-    sides = zip(*map(_rounded_inward, lowers.values(), uppers.values(), leaves), strict=True)
+    sides = zip(*map(_rounded_inward, lowers, uppers, leaves), strict=True)
     return Box(*(jax.tree.unflatten(structure, side) for side in sides))
+
+
+class Subject(NamedTuple):
+    """For errors: what the limits are called, and what they limit."""
+
+    argument: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"`{self.argument}` for {self.name}"
+
+
+def checked_limits(lower: Any, upper: Any, x: PyTree, subject: Subject) -> tuple[list, list]:
+    """Both limits of each leaf of ``x`` that holds floats."""
+    lowers = dict(_limits(lower, x, subject, -math.inf))
+    uppers = dict(_limits(upper, x, subject, math.inf))
+    for name, lower in lowers.items():
+        upper = uppers[name]
+        if _is_known(lower) and _is_known(upper) and np.any(lower > np.asarray(upper)):
+            raise ValueError(f"{name} has a lower limit above its upper limit.")
+    return list(lowers.values()), list(uppers.values())
 
 
 def _rounded_inward(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any]:
@@ -150,7 +163,7 @@ def _rounded_inward(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any]:
         return low.astype(info.dtype), high.astype(info.dtype)
 
 
-def _limits(limit: Any, x: PyTree, name: str, default: float) -> Iterator[tuple[str, Any]]:
+def _limits(limit: Any, x: PyTree, name: Subject, default: float) -> Iterator[tuple[Subject, Any]]:
     """The name and the limit of each leaf that is optimised."""
     if _is_leaf(x):
         if is_variable(x):
@@ -163,26 +176,26 @@ def _limits(limit: Any, x: PyTree, name: str, default: float) -> Iterator[tuple[
         may_omit = isinstance(limit, dict)
         if limits.keys() - parts.keys() or (len(limits) < len(parts) and not may_omit):
             raise ValueError(
-                f"`bounds` does not match {name}: it has the parts {list(limits)}, "
-                f"where {name} has {list(parts)}."
+                f"`{name.argument}` does not match {name.name}: it has the parts {list(limits)}, "
+                f"where {name.name} has {list(parts)}."
             )
     for key, (label, part) in parts.items():
         own = limit if limits is None else limits.get(key, (label, None))[1]
-        yield from _limits(own, part, name + label, default)
+        yield from _limits(own, part, name._replace(name=name.name + label), default)
 
 
-def _leaf_limit(limit: Any, leaf: jax.Array, name: str, default: float) -> Any:
+def _leaf_limit(limit: Any, leaf: jax.Array, name: Subject, default: float) -> Any:
     try:
         limit = _as_array(limit, default)
         fits = np.broadcast_shapes(limit.shape, leaf.shape) == leaf.shape
     except (TypeError, ValueError):
         fits = False
     if not fits or jnp.iscomplexobj(limit):
-        raise ValueError(f"`bounds` for {name} must be real and broadcast to shape {leaf.shape}.")
+        raise ValueError(f"{name} must be real and broadcast to shape {leaf.shape}.")
     if _is_known(limit) and np.isnan(np.asarray(limit, float)).any():
-        raise ValueError(f"`bounds` for {name} is NaN. For no limit, use inf or `None`.")
+        raise ValueError(f"{name} is NaN. For no limit, use inf or `None`.")
     if jnp.iscomplexobj(leaf) and not (_is_known(limit) and np.all(np.asarray(limit) == default)):
-        raise ValueError(f"`bounds` cannot limit {name}, which is complex.")
+        raise ValueError(f"`bounds` cannot limit {name.name}, which is complex.")
     return limit
 
 

@@ -6,11 +6,14 @@ from typing import Any
 import jax
 
 from jaxsaddle._api._bounds import from_pairs, within
+from jaxsaddle._api._constraints import subject_to
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._driver._start import point_to_certify
 from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
+from jaxsaddle._model._scales import flattened
 from jaxsaddle._model._tolerances import (
     LanczosSettings,
     Tolerances,
@@ -23,9 +26,10 @@ from jaxsaddle._objective._numpy_function import derivatives_of
 from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Certificate
 from jaxsaddle._tracing._inputs import PyTree, as_point
-from jaxsaddle._verdict._certificate import certificate_of, split_certificate, with_active
+from jaxsaddle._verdict._certificate import certificate_of, completed, split_certificate
 from jaxsaddle._verdict._classification import classify
 from jaxsaddle._verdict._evidence import VerdictSettings, examine
+from jaxsaddle._verdict._on_chart import constrained_certificate
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -36,6 +40,7 @@ def certify(
     *,
     args: Any = (),
     bounds: Any = None,
+    constraints: Any = (),
     jac: Callable[..., Any] | bool | None = None,
     jit: bool | None = None,
     key: Key | None = None,
@@ -50,7 +55,8 @@ def certify(
     The verdict is that of :func:`minimize`. Up to 200 variables it diagonalises the Hessian. Above,
     it runs Lanczos from a random start until the lowest curvature is shown to be negative, zero or
     positive, or its budget is spent. The other arguments are those of :func:`minimize`.
-    A point outside the ``bounds`` is never stationary.
+    A point outside the ``bounds`` is never stationary, nor is one that misses the ``constraints``
+    by more than rounding, or than a given ``gtol``.
 
     Args:
         budget: The most Lanczos steps. By default 500, or as few as 32 to keep the
@@ -72,8 +78,8 @@ def certify(
     x = as_point(x, "x", in_float64=derivatives is not None)
     bounds = from_pairs(bounds, x)
     call = Call.of(fun, x, args, Reading(has_aux), (settings, bounds), derivatives)
-    call = within(call, bounds).as_constants()
-    return with_active(call.run(_certify, (), *settings, jit=jit))
+    call = subject_to(within(call, bounds), constraints).as_constants()
+    return completed(call.run(_certify, (), *settings, jit=jit))
 
 
 def _certify(
@@ -84,7 +90,11 @@ def _certify(
     lanczos: LanczosSettings,
 ) -> Certificate:
     point = point_to_certify(objective, x)
-    evidence = examine(objective, point, VerdictSettings(tolerances, lanczos, key))
-    kind = classify(evidence, tolerances)
-    certificate = certificate_of(objective, point, evidence, kind, tolerances)
+    settings = VerdictSettings(tolerances, lanczos, key)
+    if objective.constraints is None:
+        evidence = examine(objective, point, settings)
+        kind = classify(evidence, tolerances)
+        certificate = certificate_of(objective, point, evidence, kind, tolerances)
+    else:
+        certificate = constrained_certificate(Problem(objective, x), flattened(point), settings)
     return split_certificate(objective.traits.layout, certificate)

@@ -40,6 +40,7 @@ def intervals(
     level: float = 0.6827,
     args: Any = (),
     bounds: Any = None,
+    constraints: Any = (),
     absolute_sigma: bool = False,
     loss: LossName = "linear",
     f_scale: Scalar = 1.0,

@@ -31,6 +31,7 @@ def least_squares(
     solver: Solver | Optimizer | None = None,
     args: Any = (),
     bounds: Any = None,
+    constraints: Any = (),
     jac: Callable[..., Any] | bool | None = None,
     jit: bool | None = None,
     key: Key | None = None,
@@ -83,4 +84,4 @@ def least_squares(
     reading, derivatives = Reading(has_aux, loss, f_scale), derivatives_of(jac)
     x0 = as_point(x0, "x0", in_float64=derivatives is not None)
     bounds = from_sides(bounds, x0)
-    return solve(fun, x0, args, reading, bounds, derivatives, solver, settings)
+    return solve(fun, x0, args, reading, bounds, constraints, derivatives, solver, settings)

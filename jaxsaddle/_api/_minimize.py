@@ -28,6 +28,7 @@ def minimize(
     solver: Solver | Optimizer | None = None,
     args: Any = (),
     bounds: Any = None,
+    constraints: Any = (),
     jac: Callable[..., Any] | bool | None = None,
     jit: bool | None = None,
     key: Key | None = None,
@@ -45,7 +46,7 @@ def minimize(
     """Find a local minimum of ``fun``, leaving any saddle on the way, and certify it.
 
     It works under ``jit`` and ``vmap``. ``x``, ``value`` and ``aux`` can be differentiated with
-    respect to ``args``, ``bounds`` and values that ``fun`` closes over.
+    respect to ``args``, ``bounds``, the limits of ``constraints`` and closed-over values.
 
     Args:
         fun: ``fun(x, *args)`` returns a real scalar, and JAX can take its gradient
@@ -58,6 +59,8 @@ def minimize(
             one argument.
         bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.
             ``x0`` is clipped to them, and ``fun`` is never evaluated outside them.
+        constraints: A :class:`Constraint`, one of SciPy's dicts, ``LinearConstraint`` or
+            ``NonlinearConstraint``, or a list of these. ``x0`` need not meet them.
         jac: For a function that JAX cannot trace, as in SciPy: ``jac(x, *args)`` gives the
             gradient, or with ``True``, ``fun`` returns ``(value, gradient)``. Both get NumPy arrays
             in float64, and so does the solution. Curvature comes from differences of gradients.
@@ -102,4 +105,6 @@ def minimize(
         failure_probability,
         jit,
     )
-    return minimized(fun, x0, args, has_aux, bounds, derivatives_of(jac), solver, settings)
+    return minimized(
+        fun, x0, args, has_aux, bounds, constraints, derivatives_of(jac), solver, settings
+    )

@@ -12,6 +12,7 @@ from jaxsaddle._engine import on_numpy
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._objective._box import Box
 from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._central_differences import DIFFERENCE_ERROR, central_differences
 from jaxsaddle._objective._function import Function
 from jaxsaddle._objective._numpy_function import Derivatives
 from jaxsaddle._objective._objective import LARGEST_DENSE_DEFAULT
@@ -28,8 +29,6 @@ _CURABLE = (
     Finding.NAN_CURVATURE,
     Finding.UNDERFLOW,
 )
-_EPSILON = float(np.finfo(float).eps)
-_WIDENINGS = 4
 MOST_STEPS = 200  # Each Hessian takes 4n² values, and the function may have no minimum at all.
 
 
@@ -63,12 +62,12 @@ def by_differences(call: Call, fun: Callable[..., Any], args: Any, reading: Read
         def derivative(x: PyTree) -> Any:
             limits = Box(*map(flat, box)) if box else Box(-np.inf, np.inf)
             with np.errstate(all="ignore"):
-                matrix = _central_differences(evaluate, flat(variables_of(x)), limits)
+                matrix = central_differences(evaluate, flat(variables_of(x)), limits)
             return matrix if is_fit else matrix[0]
 
         if any(map(np.iscomplexobj, jax.tree.leaves(evaluate(flat(variables_of(x)))))):
             return None
-        derivatives = Derivatives(derivative, error=_EPSILON ** (2 / 3))
+        derivatives = Derivatives(derivative, error=DIFFERENCE_ERROR)
         plain = dataclasses.replace(reading, has_aux=False)
         rescued = Call.of(lambda x: evaluate(flat(variables_of(x))), x, (), plain, (), derivatives)
         return rescued.within(box)
@@ -77,28 +76,6 @@ def by_differences(call: Call, fun: Callable[..., Any], args: Any, reading: Read
 
 def _output(function: Function, x: Any) -> Any:
     return function.residuals(x).entries if function.traits.residuals else function.value(x)
-
-
-def _central_differences(
-    evaluate: Callable[[np.ndarray], Any], x: np.ndarray, limits: Box
-) -> np.ndarray:
-    """A column for each variable. The step widens while its effect is lost in rounding."""
-
-    def outputs(point: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(evaluate(point))])
-
-    centre, columns = outputs(x), []
-    for index, axis in enumerate(np.eye(len(x))):
-        step = _EPSILON ** (1 / 3) * (abs(x[index]) or 1)
-        for _ in range(_WIDENINGS):
-            ends = [np.clip(x + sign * step * axis, *limits) for sign in (1, -1)]
-            ahead, behind = map(outputs, ends)
-            effect = np.max(np.abs(ahead - centre) + np.abs(behind - centre))
-            if not effect < _EPSILON**0.75 * np.max(np.abs(centre)) or step > _EPSILON ** (1 / 3):
-                break
-            step *= 100
-        columns.append((ahead - behind) / ((ends[0] - ends[1])[index] or 1))
-    return np.stack(columns, axis=1)
 
 
 def in_types_of(first: Solution, second: Solution) -> Solution:

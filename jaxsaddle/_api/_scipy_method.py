@@ -46,8 +46,8 @@ def scipy_method(
     ``options``.
 
     Returns:
-        An ``OptimizeResult``, which also has ``certificate`` and ``escapes``. Its ``status`` is a
-        :class:`Status`.
+        An ``OptimizeResult``, which also has ``certificate``, ``escapes`` and ``multipliers``. Its
+        ``status`` is a :class:`Status`.
 
     Example:
         >>> from scipy.optimize import minimize, rosen, rosen_der
@@ -57,8 +57,6 @@ def scipy_method(
     """
     import scipy.optimize  # Slow to import, and its users have done so.
 
-    if constraints:
-        raise ValueError("`scipy_method` takes `bounds`, but no `constraints`.")
     if unknown:
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
@@ -79,7 +77,9 @@ def scipy_method(
     settings = Settings(key, tol if gtol is None else gtol, ctol, maxiter, escape, callback=watch)
     with jax.enable_x64(jax.enable_x64.value or derivatives is None):
         x0, bounds = np.asarray(x0, float), _as_our_bounds(bounds)
-        solution = minimized(fun, x0, args, False, bounds, derivatives, solver, settings)
+        solution = minimized(
+            fun, x0, args, False, bounds, constraints, derivatives, solver, settings
+        )
     solution = jax.device_get(solution)
     if derivatives is None:
         evaluations, products = int(solution.evaluations), int(solution.hessian_products)
@@ -99,6 +99,8 @@ def scipy_method(
         nhev=calls["nhev"],
         escapes=int(solution.escapes),
         certificate=solution.certificate,
+        multipliers=solution.multipliers,
+        maxcv=float(solution.certificate.violation),
     )
 
 

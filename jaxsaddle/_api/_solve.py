@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, from_pairs, within
+from jaxsaddle._api._constraints import are_given, subject_to
 from jaxsaddle._api._rescue import MOST_STEPS, by_differences, in_types_of, may_be_rescued
 from jaxsaddle._driver._interrupt import interruptible
 from jaxsaddle._driver._monitor import StepInfo, Watch
@@ -18,6 +19,7 @@ from jaxsaddle._engine._checks import known_value, require_non_negative, require
 from jaxsaddle._engine._jaxprs import is_tracing
 from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._feasible._problem import suits_matrices
 from jaxsaddle._implicit._derivatives import as_minimum
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._tolerances import (
@@ -49,7 +51,7 @@ from jaxsaddle._tracing._inputs import (
     with_variables,
 )
 from jaxsaddle._transforms._wrapping import Optimizer
-from jaxsaddle._verdict._certificate import with_active
+from jaxsaddle._verdict._certificate import completed
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 
@@ -71,6 +73,12 @@ class Settings(NamedTuple):
 
 def default_solver(call: Call) -> Solver:
     mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
+    if call.objective.constraints is not None:
+        count = call.objective.constraints.function.traits.residual_count
+        if not suits_matrices(call.size, count):
+            return KrylovNCN()
+        is_fit = rows and fits_in_memory(rows + count, call.size)
+        return LevenbergMarquardt(NCN()) if is_fit else NCN()
     dense = NCN() if rows else QuasiNCN()
     newton = dense if call.size <= LARGEST_DENSE_DEFAULT else KrylovNCN()
     if not rows:
@@ -89,13 +97,16 @@ def minimized(
     args: Any,
     has_aux: bool,
     bounds: Any,
+    constraints: Any,
     derivatives: Derivatives | None,
     solver: Solver | Optimizer | None,
     settings: Settings,
 ) -> Solution:
     x0 = as_point(x0, "x0", in_float64=derivatives is not None)
     bounds = from_pairs(bounds, x0)
-    return solve(fun, x0, args, Reading(has_aux), bounds, derivatives, solver, settings)
+    return solve(
+        fun, x0, args, Reading(has_aux), bounds, constraints, derivatives, solver, settings
+    )
 
 
 def solve(
@@ -104,6 +115,7 @@ def solve(
     args: Any,
     reading: Reading,
     bounds: Bounds | None,
+    constraints: Any,
     derivatives: Derivatives | None,
     solver: Solver | Optimizer | None,
     settings: Settings,
@@ -112,6 +124,9 @@ def solve(
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {type(callback).__name__}.")
     solver = None if solver is None else _as_solver(solver, bounds)
+    if are_given(constraints) and solver is not None and not solver._takes_constraints:
+        name = "An optax `solver`" if isinstance(solver, OptaxSolver) else f"`{_name_of(solver)}`"
+        raise ValueError(f"{name} takes no `constraints`. Use `NCN`, `QuasiNCN` or `KrylovNCN`.")
     with lenient():
         words, tolerances = key_data(key), requested(gtol, ctol)
         lanczos = lanczos_settings(settings.budget, settings.failure_probability)
@@ -119,7 +134,8 @@ def solve(
         raise TypeError("An optax `solver` needs a `fun` that JAX can trace, and takes no `jac`.")
     given = solver, words, tolerances, max_steps, lanczos, bounds
     call = within(Call.of(fun, x0, args, reading, given, derivatives), bounds)
-    may_retry = solver is None and not settings.jit
+    call = subject_to(call, constraints)
+    may_retry = solver is None and not settings.jit and not are_given(constraints)
     solver = solver or default_solver(call)
 
     max_steps = solver._default_max_steps if max_steps is None else max_steps
@@ -151,7 +167,7 @@ def solve(
         solution,
         x=with_variables(call.x, x),
         value=value,
-        certificate=with_active(solution.certificate),
+        certificate=completed(solution.certificate),
         aux=aux and aux.unpack(),
         problem=_problem_of(call, reading),
     )
@@ -188,10 +204,16 @@ def _as_solver(solver: Any, bounds: Bounds | None) -> Solver:
             f"got {solver!r}."
         )
     if bounds is not None and not solver._takes_bounds:
-        name = type(solver).__name__.removeprefix("Published")
-        raise ValueError(f"`{name}.published` takes no `bounds`, as in its paper. Use `{name}`.")
+        name = _name_of(solver)
+        plain = name.removesuffix(".published")
+        raise ValueError(f"`{name}` takes no `bounds`, as in its paper. Use `{plain}`.")
     # An int and a float would each compile anew.
     return jax.tree.map(lambda leaf: float(leaf) if is_number(leaf) else leaf, solver)
+
+
+def _name_of(solver: Solver) -> str:
+    name = type(solver).__name__
+    return f"{name.removeprefix('Published')}.published" if "Published" in name else name
 
 
 def _as_step_count(max_steps: Any) -> Any:

@@ -25,7 +25,6 @@ _REMEDIES = {
     "jac": _AUTODIFF,
     "hess": _AUTODIFF + _GIVEN,
     "hessp": _AUTODIFF + _GIVEN,
-    "constraints": "Use `bounds=`, change variables, or add a penalty to `fun`.",
 }
 
 

@@ -27,6 +27,7 @@ def uncertainty(
     *,
     args: Any = (),
     bounds: Any = None,
+    constraints: Any = (),
     absolute_sigma: bool = False,
     loss: LossName = "linear",
     f_scale: Scalar = 1.0,

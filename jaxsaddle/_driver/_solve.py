@@ -5,10 +5,13 @@ import dataclasses
 
 import jax
 
+from jaxsaddle._driver._constrained_loop import ConstrainedDriver
 from jaxsaddle._driver._loop import Driver
 from jaxsaddle._driver._monitor import Monitor, Watch
 from jaxsaddle._driver._start import point_to_start
 from jaxsaddle._engine import either, select, when, xp
+from jaxsaddle._feasible._problem import Problem
+from jaxsaddle._model._scales import flattened
 from jaxsaddle._model._tolerances import (
     LanczosSettings,
     Tolerances,
@@ -40,7 +43,12 @@ def solve_from(
     settings = VerdictSettings(solver._tolerances(tolerances), lanczos, key, not escape)
     start = point_to_start(objective, x0)
     with contextlib.closing(Monitor(watch, layout)) as monitor:
-        solution = Driver(objective, solver, start, settings, max_steps, escape, monitor).solve()
+        common = settings, max_steps, escape, monitor
+        if objective.constraints is None:
+            solution = Driver(objective, solver, start, *common).solve()
+        else:
+            problem = Problem(objective, start.x)
+            solution = ConstrainedDriver(problem, solver, flattened(start), *common).solve()
     if objective.traits.residuals:
         solution = _unless_underflowed(objective, start, solution)
     assert solution.diagnosis is not None

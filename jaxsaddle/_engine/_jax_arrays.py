@@ -22,6 +22,7 @@ __all__ = [
     "replicated",
     "rsqrt",
     "sharded_like",
+    "solve",
     "solve_definite",
     "svd",
     "tiled",
@@ -37,6 +38,7 @@ cummax = jax.lax.cummax
 matmul = functools.partial(jnp.matmul, precision="highest")
 one_hot = jax.nn.one_hot
 rsqrt = jax.lax.rsqrt
+solve = jnp.linalg.solve
 svd = functools.partial(jnp.linalg.svd, full_matrices=False)
 
 

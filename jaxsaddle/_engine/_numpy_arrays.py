@@ -43,6 +43,7 @@ __all__ = [
     "rsqrt",
     "select",
     "sharded_like",
+    "solve",
     "solve_definite",
     "sum",
     "svd",
@@ -236,6 +237,13 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     except np.linalg.LinAlgError:
         unknown, rank = full_like(matrix, math.nan), builtins.min(matrix.shape)
         return unknown[:, :rank], unknown.diagonal(), unknown[:rank]
+
+
+def solve(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, right_side)
+    except np.linalg.LinAlgError:
+        return full_like(right_side, math.nan)
 
 
 def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

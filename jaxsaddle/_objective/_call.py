@@ -96,9 +96,9 @@ class Call(NamedTuple):
         """``task(objective, variables, *settings, *traced)``, on the joined variables."""
         function, x = self.objective.function, variables_of(self.x)
         if not self.is_traced:
-            box, x, traced = _dispatch.for_numpy_only((self.objective.box, x, traced), jit)
+            objective, x, traced = _dispatch.for_numpy_only((self.objective, x, traced), jit)
             with on_numpy():
-                return _joined_task(task, settings, Objective(function, box), x, traced)
+                return _joined_task(task, settings, objective, x, traced)
         traced = _constants(traced) if self.is_constant else traced
         work = _dispatch.work_per_call(self.size, function.traits.equations)
         arguments = self.objective, x, traced
@@ -120,7 +120,11 @@ def _run(
 ) -> Any:
     if is_on_numpy():  # The data go to the device once, and all else comes from it.
         box, x, traced = jax.tree.map(_as_jax_reads_it, (objective.box, x, traced))
-        objective = Objective(jax.device_put(objective.function), box)
+        function, constraints = jax.device_put((objective.function, objective.constraints))
+        if constraints is not None:
+            limits = jax.tree.map(_as_jax_reads_it, constraints.limits)
+            constraints = dataclasses.replace(constraints, limits=limits)
+        objective = Objective(function, box, constraints)
     return _joined_task(task, settings, objective, x, traced)
 
 
@@ -128,7 +132,7 @@ def _joined_task(
     task: Callable[..., Any], settings: tuple, objective: Objective, x: Vector, traced: tuple
 ) -> Any:
     join, box = objective.traits.layout.join, objective.box
-    objective = Objective(objective.function, box and Box(*map(join, box)))
+    objective = dataclasses.replace(objective, box=box and Box(*map(join, box)))
     return task(objective, join(x), *settings, *traced)
 
 

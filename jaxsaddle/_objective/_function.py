@@ -99,6 +99,14 @@ def _apply(operator: Operator, vector: Vector) -> Vector:
     return operator(vector)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Combination:
+    program: Callable[[Vector, list[Any]], tuple]
+
+    def __call__(self, x: Vector, data: list[Any]) -> tuple:
+        return vectors.dot(data[-1], self.program(x, data[:-1])[2].entries), None, None
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Function:
@@ -191,8 +199,17 @@ class Function:
         forward, backward = self._forward(x, residuals), self._backward(x, residuals)
         return lambda vector: backward(forward(vector))
 
+    @_compiled_operator
+    def residual_change(self, x: Vector) -> Operator:
+        return self._derivative(lambda x: self.residuals(x).entries, x)
+
+    def combined(self, factors: Array) -> "Function":
+        """The sum of these multiples of a vector of residuals."""
+        traits = self.traits._replace(residuals=None, residual_count=0)
+        return Function([*self.data, factors], _Combination(self.evaluate), traits)
+
     def _forward(self, x: Vector, residuals: Residuals) -> Operator:
-        change = self._derivative(lambda x: self.residuals(x).entries, x)
+        change = self.residual_change(x)
         return lambda vector: residuals.weighted(change(vector))
 
     def _backward(self, x: Vector, residuals: Residuals) -> Operator:

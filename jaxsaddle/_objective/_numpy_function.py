@@ -11,7 +11,7 @@ import numpy as np
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._objective._function import Mode, Traits
 from jaxsaddle._objective._misfit import Residuals
-from jaxsaddle._objective._output import Reading
+from jaxsaddle._objective._output import AS_VALUE, Reading
 from jaxsaddle._tracing._inputs import PyTree, as_arrays, variables_of, with_variables
 from jaxsaddle._tracing._layout import Layout
 from jaxsaddle.linalg import _vectors as vectors
@@ -180,6 +180,16 @@ class NumPyFunction:
     def gauss_newton_operator(self, x: np.ndarray) -> Operator:
         matrix, weights = self._jacobian(x), self.residuals(x).flat_weights()
         return lambda vector: matrix.T @ (weights**2 * (matrix @ vector))
+
+    def residual_change(self, x: np.ndarray) -> Operator:
+        matrix = self._jacobian(x)
+        return lambda vector: matrix @ vector
+
+    def combined(self, factors: np.ndarray) -> "NumPyFunction":
+        """The sum of these multiples of the residuals."""
+        derivatives = Derivatives(lambda x: factors @ self._derivatives.jac(x))  # type: ignore[operator]
+        derivatives = derivatives._replace(error=self._derivatives.error)
+        return NumPyFunction(lambda x: factors @ self._fun(x), derivatives, self._x, (), AS_VALUE)
 
     def hessian_operator(self, x: np.ndarray) -> Operator:
         hess, hessp = self._derivatives.hess, self._derivatives.hessp

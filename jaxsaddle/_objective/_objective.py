@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
 from jaxsaddle._engine import Array, is_on_numpy, tree_map, xp
 from jaxsaddle._engine._checks import MAX_HESSIAN_BYTES, require_memory
 from jaxsaddle._objective._box import Box
+from jaxsaddle._objective._constraints import Constraints
 from jaxsaddle._objective._differences import difference_error, differenced, differenced_inside
 from jaxsaddle._objective._function import Function, Mode, Traits
 from jaxsaddle._objective._misfit import Residuals
@@ -38,10 +39,17 @@ class Point(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The ``function`` is never evaluated outside the ``box``."""
+    """The ``function`` is never evaluated outside the ``box``.
+
+    These methods ignore the ``constraints``, which ``_feasible`` turns into objectives with a box.
+    Such a one ``has_unlisted_bounds`` if it has no value beyond constraints that its box omits.
+    """
+
+    has_unlisted_bounds: ClassVar[bool] = False
 
     function: Function
     box: Box | None = None
+    constraints: Constraints | None = None
 
     @property
     def traits(self) -> Traits:
@@ -138,7 +146,9 @@ class Objective:
         x = self._off_infinite_slopes(x, grad)
         return self.function.hessian_operator(self._off_kinks(x))
 
-    def hessian(self, x: Vector, grad: Vector | None = None, scale: Scalar = 1.0) -> Array:
+    def hessian(
+        self, x: Vector, grad: Vector | None = None, scale: Scalar = 1.0, is_batched: bool = False
+    ) -> Array:
         """The matrix over the coordinates of ``vectors.flatten``, symmetric up to rounding.
 
         Rows and columns are multiplied by ``scale``, early enough to prevent an underflow.
@@ -151,7 +161,7 @@ class Objective:
             "`KrylovNCN` and `certify` need only Hessian-vector products.",
         )
         # Above that size, the default solver has already compiled the product.
-        reuses_product = is_on_numpy() and size > LARGEST_DENSE_DEFAULT
+        reuses_product = is_on_numpy() and size > LARGEST_DENSE_DEFAULT and not is_batched
         if reuses_product or self.traits.mode in (Mode.DIFFERENCES, Mode.GIVEN):
             matrix = xp.map(self._hessian_row(x, grad, scale), xp.arange(size))
             return (matrix + matrix.T) / 2

@@ -32,18 +32,24 @@ class Finding(enum.IntEnum):
     OPEN_CONE = 15
     UNDERFLOW = 16
     BY_DIFFERENCES = 17
+    VIOLATED = 18
+    DEPENDENT = 19
+    BROKEN_LIMITS = 20
+    NAN_CONSTRAINT = 21
 
 
 class Diagnosis(NamedTuple):
     """A :class:`Finding`, each variable's share in it, and whether escapes were allowed.
 
     For a fit, ``non_finite_residuals`` has the places that ``first_non_finite`` gives.
+    ``constraints`` marks the rows that are violated, or that make no sense.
     """
 
     finding: jax.Array
     suspects: PyTree
     escape: jax.Array
     non_finite_residuals: PyTree = None
+    constraints: PyTree = None
 
 
 _MEND_WHERE = (
@@ -87,6 +93,13 @@ _FINDINGS = {
         "took differences of values. " + _MEND_WHERE
     ),
     Finding.BROKEN_BOUNDS: "The bounds of {names} are NaN, or the lower is above the upper.",
+    Finding.VIOLATED: "The point violates {rows}.",
+    Finding.DEPENDENT: (
+        "The gradients of the active constraints vanish here or depend on each other, so there may "
+        "be no multipliers. Remove redundant constraints, or write them in a form that has a slope."
+    ),
+    Finding.BROKEN_LIMITS: "The limits of {rows} are NaN, or the lower is above the upper.",
+    Finding.NAN_CONSTRAINT: "The value or the gradient of {rows} is NaN or infinite here.",
     Finding.OPEN_CONE: (
         "The bounds block all the negative curvature that was found, but too many variables rest "
         "on them with no slope for a proof."
@@ -102,7 +115,8 @@ _NEEDS_PRECISION = {
 def explain(diagnosis: Diagnosis, x: PyTree) -> str:
     """The finding in words. It advises float64 only to those who do not use it."""
     finding = Finding(int(diagnosis.finding))
-    text = _FINDINGS[finding].format(names=_names(diagnosis.suspects))
+    rows = "" if diagnosis.constraints is None else _names(diagnosis.constraints, "constraints")
+    text = _FINDINGS[finding].format(names=_names(diagnosis.suspects, "x"), rows=rows)
     for path, place in jax.tree.leaves_with_path(diagnosis.non_finite_residuals):
         if finding == Finding.NAN_VALUE and place[0]:
             name = jax.tree_util.keystr(path) + (str(place[1:].tolist()) if len(place) > 1 else "")
@@ -113,10 +127,10 @@ def explain(diagnosis: Diagnosis, x: PyTree) -> str:
     return f"{text} {_NEEDS_PRECISION.get(finding, '') if is_coarse else ''}".strip()
 
 
-def _names(suspects: PyTree) -> str:
+def _names(suspects: PyTree, root: str) -> str:
     """The leaves with a large share, as in ``x['rate']``, or the entries if those are few."""
     leaves = {
-        "x" + jax.tree_util.keystr(path): np.nan_to_num(_local(leaf))
+        root + jax.tree_util.keystr(path): np.nan_to_num(_local(leaf))
         for path, leaf in jax.tree.leaves_with_path(suspects)
         if leaf.size
     }

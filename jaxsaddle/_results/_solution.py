@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
     UNBOUNDED = 5
     STOPPED = 6
+    INFEASIBLE = 7
 
     @property
     def message(self) -> str:
@@ -60,6 +61,10 @@ _HEADLINES = {
     Status.NON_FINITE: "The function or a derivative was NaN or infinite.",
     Status.UNBOUNDED: "The function has no minimum. Check its sign, or add a regularising term.",
     Status.STOPPED: "The callback stopped the solve. To go on, call minimize again from x.",
+    Status.INFEASIBLE: (
+        "No nearby point meets the constraints, and x violates them least. Check that they agree "
+        "with each other and with the bounds, or try another start."
+    ),
 }
 _GENERAL_ADVICE = {
     Status.SADDLE: "Use escape=True with steps to spare.",
@@ -127,6 +132,8 @@ class Certificate:
         kind: A :class:`Kind`, as an integer array.
         index: The number of directions of negative curvature: 1 at a transition state.
         nullity: The number of flat directions. Both are −1 where Lanczos leaves them uncounted.
+        violation: The most by which a constraint misses its limits, in its own unit. With
+            constraints, the gradient and the curvature are the Lagrangian's, along the active ones.
     """
 
     grad_norm: jax.Array
@@ -146,11 +153,12 @@ class Certificate:
     kind: jax.Array = None  # type: ignore[assignment]
     index: jax.Array = None  # type: ignore[assignment]
     nullity: jax.Array = None  # type: ignore[assignment]
+    violation: jax.Array = None  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         names = (
             "index nullity is_stationary is_saddle is_strict remaining_decrease grad_norm gtol "
-            "min_eigenvalue lower_bound ctol by_differences"
+            "min_eigenvalue lower_bound ctol by_differences violation"
         )
         kind = _show(self.kind)
         kind = Kind(int(kind)).name if kind.isdigit() else kind
@@ -195,6 +203,9 @@ class Solution:
         grad: The gradient at ``x``, with ``None`` for leaves that are not optimised.
         diagnosis: What :attr:`message` is made from. Its layout is private.
         problem: The bounds and the loss, for :func:`uncertainty`. Its layout is private too.
+        multipliers: Shaped like the values of the constraints, in a list if those are. Each is the
+            derivative of ``value`` in the limit that holds: positive on a lower limit, negative on
+            an upper one, and zero between.
     """
 
     x: PyTree
@@ -211,8 +222,9 @@ class Solution:
     # Format version 1 lacks these, so its pickles fall back on the defaults.
     grad: PyTree = None
     diagnosis: Diagnosis | None = None
-    # Format version 2 lacks this.
+    # Format version 2 lacks these.
     problem: dict[str, Any] | None = None
+    multipliers: PyTree = None
 
     @property
     def message(self) -> str:

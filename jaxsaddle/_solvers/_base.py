@@ -89,6 +89,7 @@ class Solver(abc.ABC):
     _default_max_steps: ClassVar[int]
     _patience: ClassVar[int]  # Steps without a record before it counts as stalled.
     _takes_bounds: ClassVar[bool] = True
+    _takes_constraints: ClassVar[bool] = False  # A penalty that stiffens needs curvature.
 
     def init(
         self, fun: Callable[..., Any], x0: PyTree, *, args: Any = (), key: Key | None = None

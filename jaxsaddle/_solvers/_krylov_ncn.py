@@ -67,6 +67,7 @@ class KrylovNCN(Solver):
 
     _default_max_steps = 20_000
     _patience = 20
+    _takes_constraints = True
 
     def __post_init__(self) -> None:
         if self.basis_size is not None:

@@ -60,6 +60,7 @@ class LevenbergMarquardt(Solver):
 
     _default_max_steps = 2000
     _patience = 20
+    _takes_constraints = True
 
     def _first_memory(self, point: Point, key: Array) -> _Memory:
         radius = xp.full_like(point.grad_norm, _FIRST_RADIUS)

@@ -36,6 +36,7 @@ class NCN(Solver):
 
     _default_max_steps = 2000
     _patience = 20
+    _takes_constraints = True
 
     @staticmethod
     def published(

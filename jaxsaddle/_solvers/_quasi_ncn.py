@@ -44,6 +44,7 @@ class QuasiNCN(Solver):
 
     _default_max_steps = 2000
     _patience = 20
+    _takes_constraints = True
 
     def _first_memory(self, point: Point, key: Array) -> _Memory:
         radius, weights = xp.ones_like(point.grad_norm), xp.ones_like(flattened(point).x)

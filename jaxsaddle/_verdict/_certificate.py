@@ -84,9 +84,12 @@ def split_certificate(layout: Layout, certificate: Certificate) -> Certificate:
     return dataclasses.replace(certificate, direction=direction, active=active)
 
 
-def with_active(certificate: Certificate) -> Certificate:
-    """Without bounds, the zeros are made on the host, where they need no kernel."""
-    if certificate.active is not None:
-        return certificate
-    zeros = tree_map(lambda leaf: np.zeros(leaf.shape, np.int8), certificate.direction)
-    return dataclasses.replace(certificate, active=zeros)
+def completed(certificate: Certificate) -> Certificate:
+    """Without bounds or constraints, the zeros are made on the host, where they need no kernel."""
+    if certificate.active is None:
+        zeros = tree_map(lambda leaf: np.zeros(leaf.shape, np.int8), certificate.direction)
+        certificate = dataclasses.replace(certificate, active=zeros)
+    if certificate.violation is None:
+        none = np.zeros((), certificate.grad_norm.dtype)
+        certificate = dataclasses.replace(certificate, violation=none)  # type: ignore[arg-type]
+    return certificate

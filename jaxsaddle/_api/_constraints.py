@@ -1,0 +1,219 @@
+"""``Constraint``, and SciPy's three ways to write one."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsaddle._api._bounds import Subject, checked_limits
+from jaxsaddle._engine._settings import lenient
+from jaxsaddle._objective._box import Box
+from jaxsaddle._objective._building import traced_function
+from jaxsaddle._objective._call import Call
+from jaxsaddle._objective._central_differences import DIFFERENCE_ERROR, central_differences
+from jaxsaddle._objective._constraints import Constraints
+from jaxsaddle._objective._numpy_function import Derivatives, NumPyFunction
+from jaxsaddle._objective._output import Reading
+from jaxsaddle._tracing._inputs import PyTree, as_arrays, variables_of, with_variables
+from jaxsaddle._tracing._layout import Layout
+
+_AS_ROWS = Reading(loss="linear")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """Limits on a function of the variables: ``lower ≤ fun(x) ≤ upper``.
+
+    ``fun`` returns any pytree of real numbers, and closes over its data. Each limit is a number, or
+    a pytree or prefix of that output. Equal limits make an equality.
+
+    Example:
+        >>> on_circle = js.Constraint(lambda x: x @ x, 1, 1)
+        >>> solution = js.minimize(lambda x: 3 * x[0] + 4 * x[1], [0, 0], constraints=on_circle)
+        >>> [round(float(entry), 4) for entry in (*solution.x, solution.multipliers)]
+        [-0.6, -0.8, -2.5]
+    """
+
+    fun: Callable[[PyTree], PyTree] = dataclasses.field(metadata={"static": True})
+    lower: PyTree = -math.inf
+    upper: PyTree = math.inf
+
+
+class _Given(NamedTuple):
+    """Only a function in NumPy needs its ``jac``."""
+
+    name: str
+    constraint: Constraint
+    jac: Callable[[PyTree], Any] | None = None
+
+
+def are_given(constraints: Any) -> bool:
+    return not (constraints is None or (isinstance(constraints, tuple | list) and not constraints))
+
+
+def subject_to(call: Call, constraints: Any) -> Call:
+    if not are_given(constraints):
+        return call
+    is_list = isinstance(constraints, tuple | list)
+    names = [f"constraints[{index}]" for index in range(len(constraints))] if is_list else []
+    given = list(map(_read, constraints, names) if is_list else [_read(constraints, "constraints")])
+    with jax.enable_x64(jax.enable_x64.value or not call.is_traced):
+        function, outputs = (_traced if call.is_traced else _in_numpy)(call, given)
+        limits = _limits(given, outputs)
+    leaves, structure = jax.tree.flatten(outputs if is_list else outputs[0])
+    layout = Layout(structure, tuple(leaf.shape for leaf in leaves), is_joined=True)
+    objective = dataclasses.replace(
+        call.objective, constraints=Constraints(function, limits, layout)
+    )
+    return call._replace(objective=objective)
+
+
+def _read(constraint: Any, name: str) -> _Given:
+    if isinstance(constraint, Mapping):
+        return _from_dict(constraint, name)
+    if isinstance(constraint, Constraint):
+        return _Given(name, constraint)
+    if not (hasattr(constraint, "lb") and (hasattr(constraint, "A") or hasattr(constraint, "fun"))):
+        raise TypeError(
+            f"`{name}` must be a `js.Constraint(fun, lower, upper)`, or one of SciPy's dicts, "
+            f"`LinearConstraint` or `NonlinearConstraint`, got {type(constraint).__name__}."
+        )
+    sides = (constraint.lb, constraint.ub)
+    limits = (np.ravel(side)[0] if np.shape(side) == (1,) else side for side in sides)
+    if hasattr(constraint, "A"):
+        return _Given(
+            name, Constraint(_product(constraint.A, name), *limits), lambda _: constraint.A
+        )
+    return _Given(name, Constraint(constraint.fun, *limits), constraint.jac)
+
+
+def _from_dict(entries: Mapping[str, Any], name: str) -> _Given:
+    kind, args = str(entries.get("type")).lower(), entries.get("args", ())
+    if kind not in ("eq", "ineq") or "fun" not in entries:
+        raise ValueError(f'`{name}` needs a "fun", and a "type" that is "eq" or "ineq".')
+
+    def with_args(function: Any) -> Any:
+        return (lambda x: function(x, *args)) if callable(function) else function
+
+    constraint = Constraint(with_args(entries["fun"]), 0.0, 0.0 if kind == "eq" else math.inf)
+    return _Given(name, constraint, with_args(entries.get("jac")))
+
+
+def _product(matrix: Any, name: str) -> Callable[[PyTree], Any]:
+    def product(x: PyTree) -> Any:
+        leaves = jax.tree.leaves(variables_of(x))
+        library: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+        flat = library.concatenate([leaf.ravel() for leaf in leaves])
+        if matrix.shape[1] != flat.size:
+            raise ValueError(f"`{name}` has {matrix.shape[1]} columns, for {flat.size} variables.")
+        if library is np:
+            return matrix @ flat
+        if not hasattr(matrix, "tocoo"):
+            return jnp.matmul(np.asarray(matrix, flat.dtype), flat, precision="highest")
+        sparse = matrix.tocoo()
+        terms = sparse.data.astype(flat.dtype) * flat[sparse.col]
+        return jax.ops.segment_sum(terms, sparse.row, matrix.shape[0])
+
+    return product
+
+
+def _values(given: _Given, x: PyTree, library: Any) -> PyTree:
+    name, fun = given.name, given.constraint.fun
+    if not callable(fun):
+        raise TypeError(f"The function of `{name}` must be callable, got {type(fun).__name__}.")
+    try:
+        output = as_arrays(fun(x))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace `{name}`. Write it with `jax.numpy` and `jnp.where`. Or pass `jac=` "
+            "for `fun`, and then all constraints run on NumPy too."
+        ) from error
+    output = jax.tree.map(library.asarray, output)
+    for leaf in jax.tree.leaves(output):
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            raise TypeError(
+                f"`{name}` must return real numbers, got {leaf.dtype}. Give it `lower` and `upper` "
+                "instead of a comparison, and real and imaginary parts apart."
+            )
+    return output
+
+
+def _joined(outputs: list[PyTree], library: Any) -> Any:
+    leaves = [library.ravel(leaf) for leaf in jax.tree.leaves(outputs)]
+    if not sum(leaf.size for leaf in leaves):
+        raise ValueError("`constraints` return no values. Leave them out.")
+    return library.concatenate(leaves)
+
+
+def _traced(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
+    """The rows as one function, and the type of each constraint's output."""
+    types: list[PyTree] = []
+
+    def rows(x: PyTree) -> Any:
+        outputs = [_values(each, x, jnp) for each in given]
+        types[:] = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), outputs)
+        with lenient():
+            return _joined(outputs, jnp)
+
+    return traced_function(
+        rows, call.x, (), _AS_ROWS, call.objective.traits.layout.is_joined
+    ), types
+
+
+def _in_numpy(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
+    """A constraint without a ``jac`` gets differences."""
+    layout, box = call.objective.traits.layout, call.objective.box
+
+    def flat(tree: PyTree) -> np.ndarray:
+        return _joined(list(map(np.broadcast_to, jax.tree.leaves(tree), layout.shapes)), np)
+
+    bounds = Box(*map(flat, box)) if box else Box(-np.inf, np.inf)
+
+    def shaped(point: np.ndarray) -> PyTree:
+        parts = np.split(point.copy(), np.cumsum(list(map(math.prod, layout.shapes)))[:-1])
+        return with_variables(call.x, list(map(np.reshape, parts, layout.shapes)))
+
+    def values(each: _Given, point: np.ndarray) -> PyTree:
+        with jax.enable_x64(True):
+            return _values(each, shaped(point), np)
+
+    def block(each: _Given, point: np.ndarray) -> np.ndarray:
+        if not callable(each.jac):
+            return central_differences(lambda point: values(each, point), point, bounds)
+        matrix = each.jac(shaped(point))
+        return np.reshape(
+            matrix.toarray() if hasattr(matrix, "toarray") else matrix, (-1, len(point))
+        )
+
+    def rows(x: PyTree) -> np.ndarray:
+        return _joined([values(each, flat(variables_of(x))) for each in given], np)
+
+    def jacobian(x: PyTree) -> np.ndarray:
+        return np.vstack([block(each, flat(variables_of(x))) for each in given])
+
+    derivatives = Derivatives(jacobian)
+    if not all(callable(each.jac) for each in given):
+        derivatives = derivatives._replace(error=DIFFERENCE_ERROR)
+    start = np.clip(flat(variables_of(call.x)), *bounds)
+    function = NumPyFunction(rows, derivatives, call.x, (), _AS_ROWS)
+    Call(dataclasses.replace(call.objective, function=function), call.x).within(box)  # type: ignore[arg-type]
+    return function, [values(each, start) for each in given]
+
+
+@lenient()
+def _limits(given: list[_Given], outputs: list[PyTree]) -> Box:
+    sides: tuple[list[Any], list[Any]] = [], []
+    for (name, constraint, _), output in zip(given, outputs, strict=True):
+        subject = Subject("(lower, upper)", name)
+        found = checked_limits(constraint.lower, constraint.upper, output, subject)
+        for side, limits in zip(sides, found, strict=True):
+            side.extend(zip(limits, jax.tree.leaves(output), strict=True))
+    is_traced = any(isinstance(limit, jax.Array) for side in sides for limit, _ in side)
+    library: Any = jnp if is_traced else np
+    spread = ([library.broadcast_to(limit, leaf.shape) for limit, leaf in side] for side in sides)
+    return Box(*(_joined(side, library).astype(float) for side in spread))

@@ -1,0 +1,64 @@
+"""The Jacobian of the constraints, as a matrix or through its products."""
+
+from typing import NamedTuple, TypeAlias
+
+from jaxsaddle._engine import Array, repeat, xp
+from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg._vectors import Operator, matmul, reciprocal
+
+_PROBES = 8
+
+
+class DenseJacobian(NamedTuple):
+    matrix: Array
+
+    def times(self, vector: Array) -> Array:
+        return matmul(self.matrix, vector)
+
+    def transposed_times(self, rows: Array) -> Array:
+        return matmul(rows, self.matrix)
+
+    def row_lengths(self, weights: Array) -> Array:
+        return _lengths(self.matrix * weights)
+
+    def column_lengths(self, weights: Array) -> Array:
+        return _lengths(self.matrix.T * weights)
+
+    def term_sizes(self, sizes: Array) -> Array:
+        """The sum of the magnitudes of each row's terms, which sets its rounding."""
+        return matmul(xp.abs(self.matrix), sizes)
+
+
+def _lengths(rows: Array) -> Array:
+    largest = xp.max(xp.abs(rows), axis=1)
+    return largest * xp.sqrt(xp.sum((rows * reciprocal(largest)[:, None]) ** 2, axis=1))
+
+
+class JacobianProducts(NamedTuple):
+    """Lengths are estimates. ``rows`` and ``x`` give the shapes."""
+
+    times: Operator
+    transposed_times: Operator
+    rows: Array
+    x: Array
+
+    def row_lengths(self, weights: Array) -> Array:
+        return _probed_lengths(self.times, weights, self.rows)
+
+    def column_lengths(self, weights: Array) -> Array:
+        return _probed_lengths(self.transposed_times, weights, self.x)
+
+    def term_sizes(self, sizes: Array) -> Array:
+        return xp.maximum(self.row_lengths(sizes), xp.abs(self.times(xp.sign(self.x) * sizes)))
+
+
+def _probed_lengths(operator: Operator, weights: Array, like: Array) -> Array:
+    def add_probe(index: Array, lengths: Array) -> Array:
+        # Pure signs would measure a row of one entry exactly, but could cancel in others.
+        draw = draws.scattered_like(index.astype(xp.uint32), weights)
+        return xp.hypot(lengths, operator(weights * (xp.sign(draw) + draw / 64)))
+
+    return repeat(0, _PROBES, add_probe, xp.zeros_like(like)) / _PROBES**0.5
+
+
+Jacobian: TypeAlias = DenseJacobian | JacobianProducts

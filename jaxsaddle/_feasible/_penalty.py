@@ -1,0 +1,85 @@
+"""The augmented Lagrangian, ``f + ½ Σ (dist(cᵢ − yᵢ σᵢ², limits) / σᵢ)²``.
+
+Its gradient is that of the Lagrangian at the next estimate of the multipliers, and each σ is the
+softness of one row. With no share of f and no multipliers, it measures the violation.
+"""
+
+import dataclasses
+
+from jaxsaddle._engine import Array, xp
+from jaxsaddle._feasible._derived import Derived, DerivedObjective
+from jaxsaddle._feasible._jacobian import DenseJacobian, Jacobian
+from jaxsaddle._feasible._problem import Problem
+from jaxsaddle._objective._misfit import Residuals
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Operator, Scalar, matmul
+
+
+@dataclasses.dataclass(frozen=True)
+class Penalty(Derived):
+    problem: Problem
+    multipliers: Array
+    softness: Array
+    share: Array
+
+    @property
+    def objective(self) -> DerivedObjective:
+        return DerivedObjective(self, self.problem.objective.box and self.problem.box)
+
+    def _stretches(self, rows: Array) -> Array:
+        shifted = rows - self.multipliers * self.softness * self.softness
+        return self.problem.excess(shifted) / self.softness
+
+    def estimate(self, rows: Array) -> Array:
+        """The next multipliers."""
+        return -self._stretches(rows) / self.softness
+
+    def _stiffness(self, rows: Array) -> Array:
+        """One over the softness of each row that pulls."""
+        lower, upper = self.problem.limits
+        return xp.where((self._stretches(rows) != 0) | (lower == upper), 1 / self.softness, 0)
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        point, (rows, jacobian) = self.problem.at(x), self.problem.linearized(x)
+        stretches = self._stretches(rows)
+        value = self.share * point.value + vectors.dot(stretches, stretches) / 2
+        return value, self.share * point.grad - jacobian.transposed_times(self.estimate(rows))
+
+    def hessian(self, x: Array, grad: Array, scale: Scalar) -> Array:
+        rows, jacobian = self.problem.linearized(x)
+        if not isinstance(jacobian, DenseJacobian):
+            product = self.hessian_operator(x, grad)
+            return xp.map(lambda axis: scale * product(scale * axis), xp.eye(len(x), dtype=x.dtype))
+        pulls = self._pulls(rows, jacobian) * scale
+        curvature = self.problem.hessian(x, grad, self.estimate(rows), self.share, scale)
+        return curvature + matmul(pulls.T, pulls)
+
+    def hessian_operator(self, x: Array, grad: Array) -> Operator:
+        rows, jacobian = self.problem.linearized(x)
+        curvature = self.problem.hessian_operator(x, grad, self.estimate(rows), self.share)
+        stiffness = self._stiffness(rows)
+        return lambda vector: (
+            curvature(vector)
+            + jacobian.transposed_times(stiffness * (stiffness * jacobian.times(vector)))
+        )
+
+    def _pulls(self, rows: Array, jacobian: Jacobian) -> Array:
+        assert isinstance(jacobian, DenseJacobian)
+        return self._stiffness(rows)[:, None] * jacobian.matrix
+
+    def residuals(self, x: Array) -> Residuals:
+        """In a fit, each row is one more residual."""
+        own = self.problem.objective.residuals(self.problem.shaped(x))
+        return self._stacked(own, self.problem.linearized(x)[0])
+
+    def jacobian(self, x: Array, scale: Scalar) -> tuple[Array, Residuals]:
+        matrix, own = self.problem.objective.function.jacobian(self.problem.shaped(x), scale)
+        rows, jacobian = self.problem.linearized(x)
+        stacked = xp.vstack([self.share * matrix, self._pulls(rows, jacobian) * scale])
+        return stacked, self._stacked(own, rows)
+
+    def _stacked(self, own: Residuals, rows: Array) -> Residuals:
+        return Residuals(
+            xp.concatenate([self.share * vectors.flatten(own.entries)[0], self._stretches(rows)]),
+            xp.concatenate([own.flat_weights(), xp.ones_like(rows)]),
+        )

@@ -1,0 +1,114 @@
+"""A constrained problem over one flat, real vector. Its Lagrangian is ``f − yᵀc``."""
+
+import dataclasses
+import math
+
+from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._feasible._jacobian import DenseJacobian, Jacobian, JacobianProducts
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._objective._box import Box
+from jaxsaddle._objective._function import Mode
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
+
+_MOST_VARIABLES = 400
+_MOST_ENTRIES = 2**21
+
+
+def suits_matrices(variables: int, rows: int) -> bool:
+    return variables <= _MOST_VARIABLES and variables * rows <= _MOST_ENTRIES
+
+
+class Problem:
+    """``like`` is a point as the objective takes it.
+
+    Attributes:
+        box: The bounds, which are infinite if there are none.
+        limits: Those of the rows.
+        tolerance: The share of a row's terms by which it may miss its limit.
+    """
+
+    def __init__(self, objective: Objective, like: Vector, is_dense: bool | None = None) -> None:
+        assert objective.constraints is not None
+        self.constraints, self._like = objective.constraints, like
+        self.objective = dataclasses.replace(objective, constraints=None)
+        flat, self.unflatten = vectors.flatten(like)
+
+        def flat_side(side: Vector) -> Array:
+            full = tree_map(lambda limit, leaf: limit + xp.zeros_like(leaf.real), side, like)
+            return vectors.flatten_parts(full, like)
+
+        endless = Box(xp.full_like(flat, -math.inf), xp.full_like(flat, math.inf))
+        self.box = endless if objective.box is None else Box(*map(flat_side, objective.box))
+        self.limits = Box(*(xp.asarray(side, flat.dtype) for side in self.constraints.limits))
+        suits = suits_matrices(len(flat), len(self.limits.lower))
+        self.is_dense = suits if is_dense is None else is_dense
+
+        own, rows = objective.traits, self.constraints.function.traits
+        self.traits = own._replace(
+            mode=rows.mode if rows.mode is Mode.DIFFERENCES else own.mode,
+            epsilon=max(own.epsilon, rows.epsilon),
+            has_open_loop=own.has_open_loop or rows.has_open_loop,
+        )
+        # Differences make a NumPy function's derivatives coarse, but not its values.
+        is_traced = self.constraints.function.evaluate is not None
+        self.epsilon = rows.epsilon if is_traced else vectors.epsilon(flat)
+        self.tolerance = self.epsilon**0.75
+
+    def shaped(self, x: Array) -> Vector:
+        return vectors.cast_like(self.unflatten(x), self._like)
+
+    def at(self, x: Array) -> Point:
+        """Of the function alone."""
+        point = self.objective.at(self.shaped(x))
+        return point._replace(x=x, grad=vectors.flatten(point.grad)[0])
+
+    def linearized(self, x: Array) -> tuple[Array, Jacobian]:
+        """The rows, and their Jacobian."""
+        function, at = self.constraints.function, self.shaped(x)
+        if self.is_dense:
+            matrix, residuals = function.jacobian(at, 1.0)
+            return residuals.entries.astype(x.dtype), DenseJacobian(matrix)
+        rows, change = function.residuals(at).entries.astype(x.dtype), function.residual_change(at)
+        return rows, JacobianProducts(
+            lambda vector: change(self.unflatten(vector)).astype(x.dtype),
+            lambda factors: vectors.flatten(function.combined(factors).grad(at))[0],
+            rows,
+            x,
+        )
+
+    def excess(self, rows: Array) -> Array:
+        """How far each row lies above its upper limit, or below its lower one."""
+        return rows - self.limits.clip(rows)
+
+    def _terms(self, multipliers: Array) -> tuple[Objective, Objective]:
+        combined = self.constraints.function.combined(-multipliers)
+        return self.objective, Objective(combined, self.objective.box)
+
+    def _slopes(self, term: Objective, grad: Array) -> Vector | None:
+        """Autodiff only looks for infinite slopes, but differences would need the term's own."""
+        return None if term.by_differences else self.unflatten(grad)
+
+    def hessian(
+        self, x: Array, grad: Array, multipliers: Array, share: Scalar = 1.0, scale: Scalar = 1.0
+    ) -> Array:
+        """That of the Lagrangian, with this ``share`` of f."""
+        own, rows = (
+            term.hessian(self.shaped(x), self._slopes(term, grad), scale, is_batched=True)
+            for term in self._terms(multipliers)
+        )
+        return share * own + rows
+
+    def hessian_operator(
+        self, x: Array, grad: Array, multipliers: Array, share: Scalar = 1.0
+    ) -> Operator:
+        operators = [
+            term.hessian_operator(self.shaped(x), self._slopes(term, grad))
+            for term in self._terms(multipliers)
+        ]
+
+        def product(vector: Array) -> Array:
+            own, rows = (vectors.flatten(each(self.unflatten(vector)))[0] for each in operators)
+            return share * own + rows
+
+        return product

@@ -1,0 +1,66 @@
+"""Units for the variables and the rows, read from the problem instead of from the user.
+
+They set the penalties and the coordinates of a chart. The verdict then finds its own.
+"""
+
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, xp
+from jaxsaddle._feasible._problem import Problem
+from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._equilibration import equilibrate_matrix, equilibrate_operator
+from jaxsaddle.linalg._vectors import first_positive
+
+_LEAST_REACH = 1e-3  # A variable's size is at least this share of what would change its rows.
+_LEAST_CURVATURE = 0.1  # Of the height, over a variable's size. A linear one has no other.
+_CURVED_HEIGHT = 1e-3
+
+
+class Units(NamedTuple):
+    """Balanced units.
+
+    Attributes:
+        weights: A step of one weight in a variable changes the Lagrangian by about 1.
+        lengths: The change in each row over such a step. It is zero if the row has no slope.
+        sizes: A positive size for each variable.
+        radius: The balanced step that changes f as much as those sizes do.
+    """
+
+    weights: Array
+    lengths: Array
+    sizes: Array
+    radius: Array
+
+
+def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array) -> Units:
+    grad, (rows, jacobian) = problem.at(x).grad, problem.linearized(x)
+    gaps = xp.minimum(xp.abs(rows - problem.limits.lower), xp.abs(rows - problem.limits.upper))
+    row_sizes = first_positive(jacobian.row_lengths(known_sizes) + gaps, 0)
+    reaches = vectors.reciprocal(jacobian.column_lengths(vectors.reciprocal(row_sizes)))
+    sizes = xp.where(known_sizes > 0, xp.maximum(known_sizes, _LEAST_REACH * reaches), reaches)
+    sizes = first_positive(sizes, problem.box.upper - problem.box.lower, 1)
+
+    if problem.is_dense:
+        matrix = xp.abs(xp.nan_to_num(problem.hessian(x, grad, multipliers)))
+
+        def hessian(vector: Array) -> Array:
+            return vectors.matmul(matrix, vector)
+    else:
+        hessian = problem.hessian_operator(x, grad, multipliers)
+
+    def height_over(sizes: Array) -> Array:
+        slopes = xp.where(xp.abs(grad) < xp.finfo(grad.dtype).max, grad, 0)
+        curvatures = sizes * hessian(sizes * draws.scattered_like(xp.uint32(0), x))
+        return vectors.norm(slopes * sizes) + _CURVED_HEIGHT * vectors.norm(curvatures)
+
+    height = first_positive(*xp.map(height_over, xp.stack([known_sizes, sizes])), 1)
+    softest = sizes * xp.rsqrt(_LEAST_CURVATURE * height / len(x) ** 0.5)
+    if problem.is_dense:
+        floored = softest[:, None] * matrix * softest + xp.eye(len(x), dtype=x.dtype)
+        balance = equilibrate_matrix(floored, lambda: xp.ones_like(x))
+    else:
+        operator = vectors.shifted(vectors.scaled_operator(hessian, softest), 1.0)
+        balance = equilibrate_operator(operator, x, xp.ones_like(x), xp.uint32(0))
+    weights = softest * xp.minimum(balance.weights, 1)
+    return Units(weights, first_positive(jacobian.row_lengths(weights), 0), sizes, xp.sqrt(height))

@@ -1,0 +1,35 @@
+"""The Jacobian of a function in NumPy, from its values alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsaddle._objective._box import Box
+
+_EPSILON = float(np.finfo(float).eps)
+_WIDENINGS = 4
+DIFFERENCE_ERROR = _EPSILON ** (2 / 3)
+
+
+def central_differences(
+    evaluate: Callable[[np.ndarray], Any], x: np.ndarray, limits: Box
+) -> np.ndarray:
+    """A column for each variable. The step widens while its effect is lost in rounding."""
+
+    def outputs(point: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(evaluate(point))])
+
+    centre, columns = outputs(x), []
+    for index, axis in enumerate(np.eye(len(x))):
+        step = _EPSILON ** (1 / 3) * (abs(x[index]) or 1)
+        for _ in range(_WIDENINGS):
+            ends = [np.clip(x + sign * step * axis, *limits) for sign in (1, -1)]
+            ahead, behind = map(outputs, ends)
+            effect = np.max(np.abs(ahead - centre) + np.abs(behind - centre))
+            if not effect < _EPSILON**0.75 * np.max(np.abs(centre)) or step > _EPSILON ** (1 / 3):
+                break
+            step *= 100
+        columns.append((ahead - behind) / ((ends[0] - ends[1])[index] or 1))
+    return np.stack(columns, axis=1)
