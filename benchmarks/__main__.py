@@ -25,6 +25,8 @@ from benchmarks import (
     transforms,
     workloads,
 )
+from benchmarks.constrained import cutest as constrained
+from benchmarks.constrained import large, thomson
 from benchmarks.errors import coverage, designs, peers
 from benchmarks.harness import describe_machine
 
@@ -61,6 +63,10 @@ SELF_CONTAINED = {
     "cutest-large": cutest.large,
     "bounded-small": bounded.small,
     "bounded-large": bounded.large,
+    "constrained": constrained.solved,
+    "constrained-speed": constrained.speed,
+    "constrained-large": large.run,
+    "thomson": thomson.run,
 }
 ON_MOVIELENS = {
     "movielens-saddles": movielens.saddles,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, from_pairs, from_sides, within
+from jaxsaddle._api._constraints import are_given, subject_to
 from jaxsaddle._objective._call import Call
 from jaxsaddle._objective._misfit import require_loss
 from jaxsaddle._objective._output import Reading
@@ -29,6 +30,7 @@ def fitted(
     x: PyTree | Solution,
     args: Any,
     bounds: Any,
+    constraints: Any,
     absolute_sigma: bool,
     loss: str,
     f_scale: Scalar,
@@ -39,6 +41,10 @@ def fitted(
     require_loss(loss, f_scale)
     is_loss_given = loss != "linear"
     if isinstance(x, Solution):
+        if x.multipliers is not None and not are_given(constraints):
+            raise ValueError(
+                "This fit had `constraints`, which a solution cannot store. Pass them again."
+            )
         problem = x.problem or {}
         bounds = _bounds_of(x) if bounds is None else bounds
         if not is_loss_given and problem.get("loss"):
@@ -54,12 +60,14 @@ def fitted(
         formula = Formula.SANDWICH if sandwich else Formula.ROBUST
     else:
         formula = Formula.KNOWN_NOISE if absolute_sigma else Formula.ESTIMATED_NOISE
-    if 0 < rows <= columns and bounds is None and formula is not Formula.KNOWN_NOISE:
+    is_free = bounds is None and not are_given(constraints)
+    if 0 < rows <= columns and is_free and formula is not Formula.KNOWN_NOISE:
         raise ValueError(
             f"{rows} residuals are too few to estimate the noise beside {columns} parameters. "
             "Divide them by their known standard deviations, and pass `absolute_sigma=True`."
         )
-    return Fitted(within(call, (from_sides if rows else from_pairs)(bounds, call.x)), formula, loss)
+    call = within(call, (from_sides if rows else from_pairs)(bounds, call.x))
+    return Fitted(subject_to(call, constraints), formula, loss)
 
 
 def _bounds_of(solution: Solution) -> Bounds | None:

@@ -66,7 +66,7 @@ def intervals(
         x           3.00   1.58   5.08
         Profile-likelihood intervals at 68.27%.
     """
-    fit = fitted(fun, x, args, bounds, absolute_sigma, loss, f_scale, has_aux)
+    fit = fitted(fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux)
     result = run_profiles(_intervals, fit, level)
     warn_if_in_doubt(result)
     return result

@@ -20,7 +20,7 @@ from jaxsaddle._engine._jaxprs import is_tracing
 from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._feasible._problem import suits_matrices
-from jaxsaddle._implicit._derivatives import as_minimum
+from jaxsaddle._implicit._derivatives import as_constrained_minimum, as_minimum
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._tolerances import (
     lanczos_settings,
@@ -156,17 +156,18 @@ def solve(
     if may_retry and (second := by_differences(call, fun, args, reading)) is not None:
         solution = in_types_of(solution, solved(second, np.minimum(max_steps, MOST_STEPS), False))
     call = call._replace(x=with_variables(call.x, solution.x))
-    x, value, aux = solution.x, solution.value, None
+    x, value, multipliers, aux = solution.x, solution.value, solution.multipliers, None
     if reading.has_aux or is_tracing():  # Apart, so that every derivative shares one solve.
         assert solution.diagnosis is not None
         certificate = solution.certificate
         outcome = certificate.is_strict, solution.success, solution.diagnosis.finding
-        ending = value, outcome, certificate.active
-        x, value, aux = call.run(_differentiable, (reading.has_aux,), *ending)
+        ending = value, multipliers, outcome, certificate.active
+        x, value, multipliers, aux = call.run(_differentiable, (reading.has_aux,), *ending)
     return dataclasses.replace(
         solution,
         x=with_variables(call.x, x),
         value=value,
+        multipliers=multipliers,
         certificate=completed(solution.certificate),
         aux=aux and aux.unpack(),
         problem=_problem_of(call, reading),
@@ -187,12 +188,19 @@ def _differentiable(
     x: Vector,
     has_aux: bool,
     value: jax.Array,
+    multipliers: PyTree,
     outcome: tuple,
     active: Vector | None,
 ) -> tuple:
     layout = objective.traits.layout
-    x, value = as_minimum(objective, x, value, outcome, layout.join(active))
-    return layout.split(x), value, objective.function.aux(x) if has_aux else None
+    if objective.constraints is None:
+        x, value = as_minimum(objective, x, value, outcome, layout.join(active))
+    else:
+        rows = objective.constraints.layout
+        ending = rows.join(multipliers), value, outcome, layout.join(active)
+        (x, multipliers), value = as_constrained_minimum(objective, x, *ending)
+        multipliers = rows.split(multipliers)
+    return layout.split(x), value, multipliers, objective.function.aux(x) if has_aux else None
 
 
 def _as_solver(solver: Any, bounds: Bounds | None) -> Solver:

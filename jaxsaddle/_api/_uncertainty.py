@@ -48,6 +48,7 @@ def uncertainty(
         bounds: Those of the fit, written the same way. A parameter on a bound has no symmetric
             error, and gets NaN; one that equal bounds fix gets zero. The other errors are those
             with it held there.
+        constraints: Those of the fit. The errors are those with the active ones held.
         absolute_sigma: The residuals are already divided by their standard deviations, so
             ``s² = 1``. Otherwise ``s²`` is their sum of squares over the degrees of freedom.
             A robust loss and the sandwich always estimate the noise.
@@ -66,7 +67,7 @@ def uncertainty(
         Sum of squares: 14, with 3 degrees of freedom.
     """
     call, formula, loss_name = fitted(
-        fun, x, args, bounds, absolute_sigma, loss, f_scale, has_aux, sandwich
+        fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux, sandwich
     )
     scores = None
     if formula is Formula.LIKELIHOOD_SANDWICH:

@@ -21,6 +21,7 @@ from jaxsaddle._feasible._chart import Chart
 from jaxsaddle._feasible._penalty import Penalty
 from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._feasible._units import Units, units_at
+from jaxsaddle._model._constants import CLEAR_GAIN
 from jaxsaddle._model._tolerances import requested
 from jaxsaddle._moves._runaway import has_run_away
 from jaxsaddle._moves._scan import Ending
@@ -52,6 +53,8 @@ class _Iterate(NamedTuple):
         wants_chart: It is worth trying one at x.
         is_from_chart: The last move was on one.
         last_decrease: What the verdict before that move predicted.
+        lowest: The record for f on the constraints.
+        has_gained: The last round broke it, so the penalty need not stiffen.
     """
 
     x: Array
@@ -64,6 +67,8 @@ class _Iterate(NamedTuple):
     wants_chart: Array
     is_from_chart: Array
     last_decrease: Array
+    lowest: Array
+    has_gained: Array
 
     @property
     def is_restoring(self) -> Array:
@@ -93,6 +98,7 @@ class _Outcome(NamedTuple):
         moves: It goes on from x, which is lower.
         has_landed: That was Newton's step, as the model predicted it.
         is_blocked: That step left the feasible set.
+        value: That of f, where the verdict was made.
         counts: What the verdict adds.
     """
 
@@ -102,6 +108,7 @@ class _Outcome(NamedTuple):
     is_blocked: Array
     x: Array
     multipliers: Array
+    value: Array
     decrease: Array
     counts: _Counts
 
@@ -148,6 +155,8 @@ class ConstrainedDriver:
             wants_chart=xp.all(xp.abs(problem.excess(rows)) <= allowed),
             is_from_chart=xp.bool_(False),
             last_decrease=endless,
+            lowest=xp.full_like(self.start.value, math.inf),
+            has_gained=xp.bool_(False),
         )
         is_finite = self.start.is_finite & xp.all(xp.isfinite(rows))
         is_sound = ~(xp.any(problem.limits.is_broken) | xp.any(problem.box.is_broken))
@@ -170,7 +179,9 @@ class ConstrainedDriver:
         reason = xp.where(has_steps, xp.int32(Status.STALLED), xp.int32(Status.MAX_STEPS))
 
         nothing = _Counts(zero, zero, zero, zero)
-        idle = _Outcome(no, no, no, no, x, iterate.multipliers, iterate.last_decrease, nothing)
+        idle = _Outcome(
+            no, no, no, no, x, iterate.multipliers, iterate.lowest, iterate.last_decrease, nothing
+        )
         unexamined = no, idle, round.report
 
         def try_chart() -> tuple[Array, _Outcome, _Report]:
@@ -271,6 +282,7 @@ class ConstrainedDriver:
             is_blocked=is_newton & ~is_planned & result.meets_nan,
             x=when(moves, lambda: chart.point_of(target.x), chart.centre.x),
             multipliers=xp.where(stays_active, chart.signed(chart.rows_of(target.grad)), 0),
+            value=chart.centre.value,
             decrease=xp.where(is_newton, newton.prediction.reachable_decrease, math.inf),
             counts=self._counts(verdict, moves),
         )
@@ -283,11 +295,12 @@ class ConstrainedDriver:
         settings = self.settings._replace(tolerances=requested(None, None))
         verdict = self._examine(penalty.objective, iterate.x, settings, iterate.last_decrease, yes)
         evidence, kind, action, progress = verdict
+        noise = evidence.newton.prediction.noise.of_all
         moves = (action == Action.NEWTON_STEP) | ((action == Action.ESCAPE) & self.escape)
         return idle._replace(
             ends=~moves,
             moves=moves,
-            has_landed=passes(kind, evidence),
+            has_landed=passes(kind, evidence) & (progress.point.value > CLEAR_GAIN * noise),
             x=xp.where(moves, target_of(action, evidence, progress).x, iterate.x),
             decrease=evidence.newton.prediction.reachable_decrease,
             counts=self._counts(verdict, moves),
@@ -317,7 +330,8 @@ class ConstrainedDriver:
         updates = has_settled & ~is_lost & ~is_restoring
         residual = (estimate - iterate.multipliers) * softness * softness
         now, before = (vectors.max_abs(each / row_units) for each in (residual, iterate.residual))
-        stiffens = is_lost | (updates & ~(now < _FAST_RATE * before))
+        is_fast = (now < _FAST_RATE * before) & (now > problem.tolerance * units.radius)
+        stiffens = is_lost | (updates & ~is_fast & ~iterate.has_gained)
         is_stuck = (now > _STUCK_RATE * before) & (iterate.stiffness >= _STUCK_STIFFNESS)
         x = xp.where(is_lost, x, state.x)
         iterate = iterate._replace(
@@ -443,4 +457,6 @@ def _after(
         wants_chart=xp.bool_(True),
         is_from_chart=has_chart & follows,
         last_decrease=xp.where(follows, outcome.decrease, math.inf),
+        lowest=xp.minimum(iterate.lowest, outcome.value),
+        has_gained=follows & (outcome.value < iterate.lowest),
     )

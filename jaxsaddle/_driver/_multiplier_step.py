@@ -10,12 +10,13 @@ from jaxsaddle._feasible._penalty import Penalty
 from jaxsaddle._feasible._units import Units
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import requested
-from jaxsaddle._solvers._base import Solver, State
+from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle.linalg import _vectors as vectors
 
 _MOST_STEPS = 50  # Then the units are renewed, and a verdict may find a better point.
 _MOST_GROWTH = 1000  # So they are once a variable has grown by this factor.
 _SETTLED = 1e-4  # A step gained only this share of what the change in the multipliers is worth.
+_LEVEL = 0.1  # And the slope that is left is only this share of that change.
 _LOST = 10  # Radii. A penalty that lets the violation grow by so much is too weak.
 
 
@@ -68,6 +69,8 @@ def descend(
         estimate = penalty.estimate(rows)
         change = (estimate - penalty.multipliers) * penalty.softness
         is_small = (gain <= _SETTLED * vectors.dot(change, change)) & (gain < last.gain)
+        slope = vectors.norm(units.weights * objective.projected(point_of(state)).grad)
+        is_small &= slope <= _LEVEL * vectors.norm((estimate - penalty.multipliers) * row_units)
         has_settled = state.done | is_small | (gain <= value_rounding(objective, state.value))
         is_lost = (violation(rows) > most_violation) & (penalty.share > 0)
         has_grown = xp.any(xp.abs(state.x) > _MOST_GROWTH * units.sizes)

@@ -13,6 +13,9 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, when, xp
 from jaxsaddle._engine._checks import MAX_HESSIAN_BYTES, require_memory
+from jaxsaddle._feasible._active import chart_at
+from jaxsaddle._feasible._pivot_chart import PivotChart
+from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._implicit._inverse_hessian import flat_curvature
 from jaxsaddle._model._constants import MARGIN, NUDGE_ROUNDINGS
 from jaxsaddle._model._rounding import measure_noise, value_rounding
@@ -70,6 +73,8 @@ def analysis_of(
     objective: Objective, point: Point, formula: Formula, loss: str, scores: Array | None = None
 ) -> Analysis:
     """``scores`` has the gradient of each term of a likelihood as a row, for its sandwich."""
+    if objective.constraints is not None:
+        return _along_constraints(objective, point, formula, loss, scores)
     box, flat = objective.box, flattened(objective.projected(point))
     is_held = is_fixed = xp.zeros(flat.x.shape, bool)
     if box is not None:
@@ -119,6 +124,35 @@ def analysis_of(
         model.freedom,
         model.sum_of_squares,
         doubt,
+    )
+
+
+def _along_constraints(
+    objective: Objective, point: Point, formula: Formula, loss: str, scores: Array | None
+) -> Analysis:
+    """The analysis on the chart, where active constraints are bounds, carried to the variables."""
+    problem, x = Problem(objective, point.x, is_dense=True), flattened(point).x
+    chart, is_feasible = chart_at(problem, x)
+    assert isinstance(chart, PivotChart)
+    tangents, origin = chart.tangents, chart.objective.at(chart.origin)
+    scores = None if scores is None else matmul(scores, tangents)
+    found = analysis_of(chart.objective, origin, formula, loss, scores)
+
+    spread = found.spread._replace(
+        factor=matmul(tangents, found.spread.factor),
+        axes=matmul(tangents, found.spread.axes),
+        is_idle=xp.any((tangents != 0) & found.spread.is_idle, axis=1),
+    )
+    units = matmul(xp.abs(tangents), xp.where(found.is_fixed, 0, xp.nan_to_num(found.units)))
+    is_near = is_feasible | xp.all(xp.abs(chart.centre.x - x) <= _NEAR * units)
+    is_sound = chart.is_valid & is_near
+    doubt = xp.where(is_sound, found.doubt, xp.maximum(found.doubt, Doubt.SLOPES))
+    return found._replace(
+        spread=spread,
+        is_held=problem.box.active(x, x) != 0,
+        is_fixed=xp.equal(*problem.box),
+        units=vectors.first_positive(units, chart.units.weights * found.noise),
+        doubt=xp.where(point.is_finite, doubt, Doubt.NOT_FINITE).astype(xp.int32),
     )
 
 

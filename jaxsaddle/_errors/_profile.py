@@ -13,11 +13,13 @@ from jaxsaddle._driver._solve import solve_from
 from jaxsaddle._engine import Array, loop, repeat, select, tree_map, xp
 from jaxsaddle._engine._keys import key_data
 from jaxsaddle._errors._analysis import Analysis
+from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import LanczosSettings, requested
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._objective._box import Box
+from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._tracing._inputs import Static
 from jaxsaddle.linalg import _vectors as vectors
@@ -176,7 +178,15 @@ class Profile:
 
         join = self.objective.traits.layout.join
         x, grad = (vectors.flatten(join(each))[0] for each in (solution.x, solution.grad))
-        rise, slope = (solution.value - self.fit.value).astype(x.dtype), self.way * grad[self.index]
+        rise = (solution.value - self.fit.value).astype(x.dtype)
+        if held.constraints is not None:  # The profile ends where they cannot be met.
+            assert solution.diagnosis is not None
+            jacobian = Problem(held, self.fit.x).linearized(x)[1]
+            grad = grad - jacobian.transposed_times(
+                held.constraints.layout.join(solution.multipliers)
+            )
+            rise = xp.where(solution.diagnosis.finding == Finding.VIOLATED, math.inf, rise)
+        slope = self.way * grad[self.index]
         # Where a large value cannot show so small a rise, the slope still does.
         rounding = value_rounding(self.objective, self.fit.value)
         is_hidden = (rounding > threshold / 2) & (xp.abs(rise) <= MARGIN * rounding)
@@ -210,9 +220,12 @@ class Profile:
             is_open = is_inside & (distance >= xp.minimum(self._room, farthest))
             # Only a short step from inside can show a jump. A long one may have changed basin.
             is_cliff = ~is_inside & (distance <= (1 + _NARROW) * last.inside.distance)
+            is_barred = found.rise == math.inf
+            is_cliff |= is_barred & (distance <= _NARROW * first)
             is_edge = is_cliff & (found.is_minimum | ~xp.isfinite(found.rise))
+            edge = xp.where(is_barred, last.inside.distance, distance)
             end = End(
-                self._place(xp.select([has_met, is_edge], [newton, distance], distance + math.inf)),
+                self._place(xp.select([has_met, is_edge], [newton, edge], distance + math.inf)),
                 is_known=has_met | is_edge | is_open,
                 lowest=select(found.rise < last.end.lowest.rise, found, last.end.lowest),
             )

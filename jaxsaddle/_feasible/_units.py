@@ -36,7 +36,8 @@ class Units(NamedTuple):
 def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array) -> Units:
     grad, (rows, jacobian) = problem.at(x).grad, problem.linearized(x)
     gaps = xp.minimum(xp.abs(rows - problem.limits.lower), xp.abs(rows - problem.limits.upper))
-    row_sizes = first_positive(jacobian.row_lengths(known_sizes) + gaps, 0)
+    terms = jacobian.row_lengths(known_sizes)
+    row_sizes = first_positive(terms + gaps, 0)
     reaches = vectors.reciprocal(jacobian.column_lengths(vectors.reciprocal(row_sizes)))
     sizes = xp.where(known_sizes > 0, xp.maximum(known_sizes, _LEAST_REACH * reaches), reaches)
     sizes = first_positive(sizes, problem.box.upper - problem.box.lower, 1)
@@ -54,7 +55,11 @@ def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array)
         curvatures = sizes * hessian(sizes * draws.scattered_like(xp.uint32(0), x))
         return vectors.norm(slopes * sizes) + _CURVED_HEIGHT * vectors.norm(curvatures)
 
-    height = first_positive(*xp.map(height_over, xp.stack([known_sizes, sizes])), 1)
+    # A point that is far too small for its constraints will grow, and f will change more.
+    growth = xp.sqrt(
+        xp.maximum(vectors.max_abs(problem.excess(rows) * vectors.reciprocal(terms)), 1)
+    )
+    height = first_positive(*xp.map(height_over, xp.stack([growth * known_sizes, sizes])), 1)
     softest = sizes * xp.rsqrt(_LEAST_CURVATURE * height / len(x) ** 0.5)
     if problem.is_dense:
         floored = softest[:, None] * matrix * softest + xp.eye(len(x), dtype=x.dtype)

@@ -14,7 +14,7 @@ from jaxsaddle._engine._settings import lenient
 from jaxsaddle._engine._sharding import varying, varying_axes
 from jaxsaddle._implicit._inverse_hessian import Ending, Minimum, inverse_hessian
 from jaxsaddle._objective import Objective
-from jaxsaddle._objective._active_set import on_active_set, with_active_bounds
+from jaxsaddle._objective._active_set import as_lagrangian, on_active_set, with_active_bounds
 from jaxsaddle._objective._differences import differenced
 from jaxsaddle._objective._function import Function, Mode
 from jaxsaddle._objective._modes import in_workable_mode
@@ -43,6 +43,22 @@ def as_minimum(
         return _implicit(objective, x, value, ending)
     x, value = _implicit(on_active_set(objective, active, x), x, value, ending)
     return with_active_bounds(objective.box, active, x), value
+
+
+def as_constrained_minimum(
+    objective: Objective,
+    x: Vector,
+    multipliers: jax.Array,
+    value: jax.Array,
+    outcome: tuple,
+    active: Vector | None,
+) -> tuple[tuple[Vector, jax.Array], jax.Array]:
+    """The same for ``x`` and its multipliers, which are a stationary point of the Lagrangian."""
+    if is_on_numpy():
+        return (x, multipliers), value
+    outcome = jnp.bool_(False), *outcome[1:]  # Even at a strict minimum, rows may be dependent.
+    both, active = (x, multipliers), (active, jnp.zeros(multipliers.shape, jnp.int8))
+    return as_minimum(as_lagrangian(objective, *both), both, value, outcome, active)
 
 
 @jax.custom_jvp
@@ -168,6 +184,9 @@ def _solve_with_hessian(
         is_zero = vectors.max_abs(vector) == 0
         return jax.tree.map(lambda leaf: jnp.where(is_zero, 0, leaf), inverse(vector))
 
+    if len(jax.tree.leaves(vector)) > 1:  # JAX transposes the solve only if every leaf moves.
+        nothing = 0 * vectors.total(vectors.real(vector))
+        vector = jax.tree.map(lambda leaf: leaf + nothing.astype(leaf.dtype), vector)
     if not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         return jax.lax.custom_linear_solve(product, vector, solve, symmetric=True)
 

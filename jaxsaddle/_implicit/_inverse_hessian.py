@@ -26,6 +26,8 @@ from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._equilibration import equilibrate_operator
 from jaxsaddle.linalg._vectors import Operator, Vector, matmul
 
+_DENSE_LAGRANGIAN = 1000  # Iterations converge slowly on an indefinite matrix.
+
 
 class Ending(NamedTuple):
     """Only at a point that ``is_settled`` can a direction be known to be flat."""
@@ -54,8 +56,10 @@ def flat_curvature(
 
 def inverse_hessian(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:
     """``sample()`` is the change in the gradient for some change in the data."""
-    is_dense = vectors.dimension(minimum.point.x) <= DENSE_SIZE
-    return _dense_inverse(minimum, sample) if is_dense else _krylov_inverse(minimum)
+    size, is_lagrangian = vectors.dimension(minimum.point.x), minimum.objective.traits.is_lagrangian
+    if size <= (_DENSE_LAGRANGIAN if is_lagrangian else DENSE_SIZE):
+        return _dense_inverse(minimum, sample)
+    return _indefinite_inverse(minimum) if is_lagrangian else _krylov_inverse(minimum)
 
 
 def _dense_inverse(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:
@@ -91,11 +95,31 @@ def _dense_inverse(minimum: Minimum, sample: Callable[[], Vector] | None) -> Ope
     return inverse
 
 
+def _with_scales(objective: Objective, point: Point) -> tuple[Operator, Scales]:
+    hessian = objective.hessian_operator(point.x, point.grad)
+    balance = equilibrate_operator(hessian, point.x, sizes_of(point), jnp.uint32(0))
+    return hessian, scales_of(point, balance)
+
+
+def _indefinite_inverse(minimum: Minimum) -> Operator:
+    """Conjugate gradients on the square of the matrix, and NaN if they fail."""
+    hessian, (weights, *_) = _with_scales(minimum.objective, minimum.point)
+    balanced, rtol = vectors.scaled_operator(hessian, weights), minimum.objective.curvature_error
+
+    def inverse(vector: Vector) -> Vector:
+        right_side = vectors.multiply(weights, vector)
+        solution, _ = least_residual(lambda v: balanced(balanced(v)), balanced(right_side), rtol)
+        residual = vectors.norm(vectors.difference(balanced(solution), right_side))
+        is_solved = residual <= rtol**0.5 * vectors.norm(right_side)
+        return vectors.scale(jnp.where(is_solved, 1, jnp.nan), vectors.multiply(weights, solution))
+
+    return inverse
+
+
 def _krylov_inverse(minimum: Minimum) -> Operator:
     """NaN if conjugate gradients fail."""
     objective, point, (is_strict, is_settled) = minimum
-    hessian, seed = objective.hessian_operator(point.x, point.grad), jnp.uint32(0)
-    scales = scales_of(point, equilibrate_operator(hessian, point.x, sizes_of(point), seed))
+    (hessian, scales), seed = _with_scales(objective, point), jnp.uint32(0)
     balanced, rtol = vectors.scaled_operator(hessian, scales.weights), objective.curvature_error / 2
 
     def is_regular() -> jax.Array:

@@ -1,4 +1,4 @@
-"""A bounded minimum as an unbounded one, for as long as the same bounds hold."""
+"""A minimum as a plain stationary point, for as long as the same bounds and constraints hold."""
 
 import dataclasses
 from typing import Any
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._objective._box import Box
+from jaxsaddle._objective._function import Function
+from jaxsaddle._objective._modes import in_workable_mode
 from jaxsaddle._objective._objective import Objective
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -38,3 +40,29 @@ def on_active_set(objective: Objective, active: Vector, minimum: Vector) -> Obje
 
     data = [*function.data, *extra]
     return Objective(dataclasses.replace(function, data=data, evaluate=evaluate))
+
+
+def as_lagrangian(objective: Objective, x: Vector, multipliers: jax.Array) -> Objective:
+    """``f − yᵀ(c − limits)`` of the pair ``(x, y)``. A spring holds an inactive row's y at zero."""
+    assert objective.constraints is not None
+    function, rows = objective.function, objective.constraints.function
+    own, of_rows, count = function.evaluate, rows.evaluate, len(function.data)
+    lower, upper = objective.constraints.limits
+    is_active = (multipliers != 0) | (lower == upper)
+    limits = jnp.where(is_active, jnp.where(multipliers < 0, upper, lower), 0)
+
+    def evaluate(both: tuple[Vector, jax.Array], data: list[Any]) -> tuple:
+        (x, y), (is_active, limits) = both, data[-2:]
+        value = own(x, data[:count])[0]
+        gaps = jnp.where(is_active, of_rows(x, data[count:-2])[2].entries - limits, -y / 2)
+        return value - vectors.dot(y, gaps).astype(value.dtype), None, None
+
+    traits = function.traits._replace(residuals=None, residual_count=0, is_lagrangian=True)
+    joint = Function([*function.data, *rows.data, is_active, limits], evaluate, traits)
+    box = objective.box and Box(
+        *(
+            (side, jnp.full_like(multipliers, way * jnp.inf))
+            for side, way in zip(objective.box, (-1, 1), strict=True)
+        )
+    )
+    return Objective(in_workable_mode(joint, (x, multipliers))[0], box)

@@ -49,6 +49,7 @@ class Traits(NamedTuple):
         intermediates: The number of values that one evaluation computes.
         may_have_kinks: It uses an operation whose curvature is not finite at zero.
         has_open_loop: It holds a loop whose length is not known in advance.
+        is_lagrangian: Its variables include multipliers, so its Hessian is indefinite.
     """
 
     mode: Mode
@@ -61,6 +62,7 @@ class Traits(NamedTuple):
     intermediates: int = 0
     may_have_kinks: bool = False
     has_open_loop: bool = False
+    is_lagrangian: bool = False
 
 
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -83,6 +83,7 @@ def profile(
     level: float = 0.6827,
     args: Any = (),
     bounds: Any = None,
+    constraints: Any = (),
     absolute_sigma: bool = False,
     loss: LossName = "linear",
     f_scale: Scalar = 1.0,
@@ -100,7 +101,7 @@ def profile(
     Example:
         >>> ax = js.plot.profile(lambda rate: rate - 3 * jnp.log(rate), 3.0, 0)
     """
-    given = fitted(fun, x, args, bounds, absolute_sigma, loss, f_scale, has_aux)
+    given = fitted(fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux)
     names = names_of(variables_of(given.call.x))
     spellings = parameter, f"x[{parameter!r}]"
     if isinstance(parameter, int | np.integer) and 0 <= parameter < len(names):
