@@ -48,7 +48,9 @@ class Task:
         # An interior-point method ends just off its constraints, so a gap only costs.
         scale, is_near = max(1, np.abs(grad).max()), gaps < 0.1
         normals, gaps = normals[is_near], np.where(gaps > FEASIBLE, gaps, 0)[is_near]
-        system = np.vstack([normals.T, np.diag(gaps + 1e-12 * np.abs(normals).max(axis=1))])
+        system = np.vstack(
+            [normals.T, np.diag(gaps + 1e-12 * np.abs(normals).max(axis=1, initial=1))]
+        )
         target = np.concatenate([grad, 0 * gaps])
         found = scipy.optimize.nnls(system, target, maxiter=10**5)[0] if len(gaps) else gaps
         if not np.abs(system @ found - target).max() <= STATIONARY * scale:

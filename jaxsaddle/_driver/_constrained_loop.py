@@ -16,6 +16,7 @@ from jaxsaddle._driver._diagnose import diagnose
 from jaxsaddle._driver._monitor import Monitor, Record
 from jaxsaddle._driver._multiplier_step import descend, penalty_units
 from jaxsaddle._engine import Array, loop, once, select, when, xp
+from jaxsaddle._engine._keys import seed_of
 from jaxsaddle._feasible._active import allowed_misses, chart_near
 from jaxsaddle._feasible._chart import Chart
 from jaxsaddle._feasible._penalty import Penalty
@@ -32,13 +33,19 @@ from jaxsaddle._solvers._base import Solver, State
 from jaxsaddle._verdict._classification import classify, first_that_holds, passes
 from jaxsaddle._verdict._evidence import Effort, Evidence, VerdictSettings, examine
 from jaxsaddle._verdict._on_chart import certificate_on, certificate_without_chart
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 
 _FIRST_STIFFNESS = 10  # In balanced units, where the Lagrangian's curvature is about 1.
 _STIFFENING = 10
 _FAST_RATE = 0.25  # Unless the constraints' residual shrinks so fast, the penalty stiffens.
 _STUCK_RATE = 0.8
-_STUCK_STIFFNESS = 1e4
+_TETHER = 1e-2
+_LEAP = 100
+_EASE = 0.1
+_NEAR = 1e-3
+_KICK = 0.01
+_RESET = 1e3
 
 
 class _Iterate(NamedTuple):
@@ -69,6 +76,7 @@ class _Iterate(NamedTuple):
     last_decrease: Array
     lowest: Array
     has_gained: Array
+    is_slow: Array
 
     @property
     def is_restoring(self) -> Array:
@@ -157,6 +165,7 @@ class ConstrainedDriver:
             last_decrease=endless,
             lowest=xp.full_like(self.start.value, math.inf),
             has_gained=xp.bool_(False),
+            is_slow=xp.bool_(False),
         )
         is_finite = self.start.is_finite & xp.all(xp.isfinite(rows))
         is_sound = ~(xp.any(problem.limits.is_broken) | xp.any(problem.box.is_broken))
@@ -175,7 +184,7 @@ class ConstrainedDriver:
         x, no, zero = iterate.x, xp.bool_(False), xp.int32(0)
         units = units_at(self.problem, x, iterate.multipliers, iterate.sizes)
         has_steps = (counts.steps < self.max_steps) & ~xp.asarray(record.is_stopped)
-        may_go_on = has_steps & (iterate.stiffness * self.problem.tolerance < 1)
+        may_go_on = has_steps & (iterate.stiffness * self.problem.epsilon < 1)
         reason = xp.where(has_steps, xp.int32(Status.STALLED), xp.int32(Status.MAX_STEPS))
 
         nothing = _Counts(zero, zero, zero, zero)
@@ -291,7 +300,14 @@ class ConstrainedDriver:
     def _on_violation(self, iterate: _Iterate, idle: _Outcome) -> _Outcome:
         """If it ends and ``has_landed``, no nearby point violates the constraints less."""
         zeros, yes = xp.zeros_like(iterate.multipliers), xp.bool_(True)
-        penalty = Penalty(self.problem, zeros, iterate.restoring, xp.zeros_like(iterate.stiffness))
+        penalty = Penalty(
+            self.problem,
+            zeros,
+            iterate.restoring,
+            xp.zeros_like(iterate.stiffness),
+            iterate.x,
+            0 * iterate.x,
+        )
         settings = self.settings._replace(tolerances=requested(None, None))
         verdict = self._examine(penalty.objective, iterate.x, settings, iterate.last_decrease, yes)
         evidence, kind, action, progress = verdict
@@ -313,11 +329,16 @@ class ConstrainedDriver:
         softness = xp.where(
             is_restoring, iterate.restoring, row_units * xp.rsqrt(iterate.stiffness)
         )
-        penalty = Penalty(
-            problem, iterate.multipliers, softness, xp.asarray(~is_restoring, x.dtype)
+        share, tether = (
+            xp.asarray(~is_restoring, x.dtype),
+            xp.sqrt(_TETHER / iterate.stiffness) * ~iterate.has_gained,
         )
+        penalty = Penalty(problem, iterate.multipliers, softness, share, x, tether / units.weights)
         key = self.settings.key + counts.steps.astype(xp.uint32)
-        state = self.solver._start(penalty.objective.at(x), key)._replace(steps=counts.steps)
+        draw = draws.scattered_like(seed_of(key), x)
+        draw = xp.where(problem.box.blocks(x, draw), -draw, draw)
+        kicked = xp.where(iterate.is_slow & self.escape, x + _KICK * units.sizes * draw, x)
+        state = self.solver._start(penalty.objective.at(kicked), key)._replace(steps=counts.steps)
 
         def note(record: Record, state: State, is_real: Array) -> Record:
             point = Point(state.x, state.value, state.grad, state.grad_norm)
@@ -327,20 +348,25 @@ class ConstrainedDriver:
         state, record, estimate, _, has_settled, is_lost, _ = descend(
             penalty, units, self.solver, state, round.record, self.max_steps - 1, note, active
         )
-        updates = has_settled & ~is_lost & ~is_restoring
+        updates = has_settled & ~is_lost & ~is_restoring & ~state.non_finite
         residual = (estimate - iterate.multipliers) * softness * softness
         now, before = (vectors.max_abs(each / row_units) for each in (residual, iterate.residual))
         is_fast = (now < _FAST_RATE * before) & (now > problem.tolerance * units.radius)
-        stiffens = is_lost | (updates & ~is_fast & ~iterate.has_gained)
-        is_stuck = (now > _STUCK_RATE * before) & (iterate.stiffness >= _STUCK_STIFFNESS)
-        x = xp.where(is_lost, x, state.x)
+        stiffens = is_lost | state.non_finite | (updates & ~is_fast & ~iterate.has_gained)
+        is_slow = updates & ~(now <= _STUCK_RATE * before)
+        factor = xp.where(stiffens, xp.where(is_slow, _LEAP, _STIFFENING), 1)
+        factor = xp.where(
+            ~has_settled & ~is_lost & (state.steps >= counts.steps + 50), _EASE, factor
+        )
+        x = xp.where(is_lost | state.non_finite, x, state.x)
         iterate = iterate._replace(
             x=x,
-            multipliers=xp.where(updates, estimate, iterate.multipliers),
+            multipliers=xp.where(updates & ~is_slow, estimate, iterate.multipliers),
             sizes=xp.maximum(iterate.sizes, xp.abs(x)),
-            stiffness=iterate.stiffness * xp.where(stiffens, _STIFFENING, 1),
+            stiffness=iterate.stiffness * factor,
             residual=xp.where(updates, residual, iterate.residual),
-            is_stuck=updates & is_stuck,
+            is_stuck=is_slow & (iterate.stiffness**2 * problem.epsilon >= 1),
+            is_slow=(is_slow & (now > _NEAR * units.radius)) | state.non_finite,
             wants_chart=~is_lost,
             is_from_chart=xp.bool_(False),
         )
@@ -438,7 +464,7 @@ def _after(
 ) -> _Iterate:
     """The iterate after a verdict, if there was one."""
     # A chart whose first step is blocked may hold the wrong rows, so the penalty's estimate stays.
-    is_mistaken = outcome.is_blocked & ~iterate.is_from_chart & ~iterate.is_restoring
+    is_mistaken = outcome.is_blocked & ~iterate.is_from_chart
     follows = outcome.ends | (outcome.moves & ~is_mistaken)
     x = xp.where(follows, outcome.x, iterate.x)
     multipliers = xp.where(follows, outcome.multipliers, iterate.multipliers)
@@ -454,6 +480,8 @@ def _after(
         residual=xp.where(is_restoring | (outcome.counts.escapes > 0), math.inf, iterate.residual),
         is_stuck=xp.bool_(False),
         restoring=restoring,
+        stiffness=xp.where(iterate.is_restoring & has_chart, _RESET, iterate.stiffness),
+        is_slow=iterate.is_slow & ~has_chart,
         wants_chart=xp.bool_(True),
         is_from_chart=has_chart & follows,
         last_decrease=xp.where(follows, outcome.decrease, math.inf),

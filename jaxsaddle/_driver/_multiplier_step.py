@@ -17,6 +17,7 @@ _MOST_STEPS = 50  # Then the units are renewed, and a verdict may find a better 
 _MOST_GROWTH = 1000  # So they are once a variable has grown by this factor.
 _SETTLED = 1e-4  # A step gained only this share of what the change in the multipliers is worth.
 _LEVEL = 0.1  # And the slope that is left is only this share of that change.
+_FUNNEL = 0.3
 _LOST = 10  # Radii. A penalty that lets the violation grow by so much is too weak.
 
 
@@ -56,7 +57,7 @@ def descend(
 
     first_rows = problem.linearized(first.x)[0]
     row_units = penalty_units(units, problem.excess(first_rows))
-    most_violation = 2 * violation(first_rows) + _LOST * units.radius
+    most_violation = 2 * violation(first_rows) + _FUNNEL * units.radius
     max_steps = xp.minimum(max_steps, first.steps + _MOST_STEPS)
 
     def proceed(last: Descent) -> Array:
@@ -72,8 +73,11 @@ def descend(
         slope = vectors.norm(units.weights * objective.projected(point_of(state)).grad)
         is_small &= slope <= _LEVEL * vectors.norm((estimate - penalty.multipliers) * row_units)
         has_settled = state.done | is_small | (gain <= value_rounding(objective, state.value))
-        is_lost = (violation(rows) > most_violation) & (penalty.share > 0)
         has_grown = xp.any(xp.abs(state.x) > _MOST_GROWTH * units.sizes)
+        is_lost = violation(rows) > xp.where(
+            has_grown, violation(first_rows) / 2 + _FUNNEL * units.radius, most_violation
+        )
+        is_lost &= penalty.share > 0
         record = note(last.record, state, proceed(last))
         goes_on = ~(has_settled | is_lost | has_grown)
         return Descent(state, record, estimate, gain, has_settled, is_lost, goes_on)

@@ -11,12 +11,12 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, either, loop, select, xp
+from jaxsaddle._engine import Array, either, loop, xp
 from jaxsaddle._feasible._derived import Derived, DerivedObjective
 from jaxsaddle._feasible._jacobian import Jacobian
 from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._feasible._units import Units
-from jaxsaddle._model._constants import NUDGE_ROUNDINGS
+from jaxsaddle._model._constants import NUDGE_ROUNDINGS, VALUE_ROUNDINGS
 from jaxsaddle._objective._box import Box
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -33,7 +33,6 @@ class _Pull(NamedTuple):
     trial: Array
     best: Array
     distance: Array
-    is_feasible: Array
     corrections: Array
     goes_on: Array
 
@@ -58,24 +57,28 @@ class Chart(Derived):
         self._choose(x, jacobian)
         self.targets = xp.where(self.is_held, xp.where(sides > 0, *problem.limits[::-1]), 0)
 
-        # A variable that rows determine is only as precise as they are.
-        draw = draws.scattered_like(xp.uint32(0), rows)
-        row_noise = self._row_sizes(jacobian, xp.abs(x), self.targets) * (xp.sign(draw) + draw)
-        spread = self.lift(jacobian, row_noise)
-        self._roundings = NUDGE_ROUNDINGS * problem.epsilon * xp.abs(spread)
-        x, self.is_feasible = self._pull_back(x, self.targets)
+        self._roundings = xp.abs(self.lift(jacobian, self._row_noise(x, jacobian)))
+        x = self._pull_back(x, self.targets)
 
-        self.centre, (rows, self.jacobian_at_centre) = problem.at(x), problem.linearized(x)
-        self.multipliers = self.fit(self.jacobian_at_centre, self.centre.grad)
-        spread = self.lift(self.jacobian_at_centre, row_noise)
-        nearby = problem.linearized(problem.box.clip(x + problem.tolerance * spread))[1]
-        change = vectors.norm((self.lift(nearby, row_noise) - spread) / units.weights)
-        self.is_regular = change <= vectors.norm(spread / units.weights) / 4
+        self.centre, (rows, jacobian) = problem.at(x), problem.linearized(x)
+        self.jacobian_at_centre, self.multipliers = jacobian, self.fit(jacobian, self.centre.grad)
+        noise = self._row_noise(x, jacobian)
+        shift = self.lift(jacobian, noise)
+        self._roundings = xp.abs(shift)
+        self.is_feasible = self._meets(x, rows, jacobian, self.targets)
 
-        # The rounding of the rows is noise in f. As an offset, it shows in the value's own.
-        row_sizes = self._row_sizes(self.jacobian_at_centre, xp.abs(x), self.targets)
-        height = vectors.dot(xp.abs(self.multipliers), row_sizes).astype(self.centre.value.dtype)
-        self._offset = xp.where(self.centre.value < 0, -height, height) / NUDGE_ROUNDINGS
+        stretch = problem.tolerance / problem.epsilon
+        nearby = problem.at(problem.box.clip(x + stretch * shift))
+        change = (self.lift(problem.linearized(nearby.x)[1], noise) - shift) / units.weights
+        self.is_regular = vectors.norm(change) <= vectors.norm(shift / units.weights) / 4
+
+        # The rounding of the rows is noise in f, through its slope and its curvature. As an offset,
+        # it shows in the value's own rounding.
+        by_curvature = xp.abs(vectors.dot(nearby.grad - self.centre.grad, shift)) / stretch
+        height = vectors.dot(xp.abs(self.multipliers), xp.abs(noise))
+        height += vectors.first_positive(by_curvature, 0)
+        height = (height / VALUE_ROUNDINGS / problem.epsilon).astype(self.centre.value.dtype)
+        self._offset = xp.where(self.centre.value < 0, -height, height)
 
     @abc.abstractmethod
     def _choose(self, x: Array, jacobian: Jacobian) -> None:
@@ -123,51 +126,60 @@ class Chart(Derived):
         return _ChartObjective(self, Box(*map(self.join, self.problem.box, limits)))
 
     def point_of(self, coordinates: Array) -> Array:
-        return self._pull_back(self.guess_of(coordinates), self.rows_of(coordinates))[0]
+        return self._pull_back(self.guess_of(coordinates), self.rows_of(coordinates))
 
     def value_and_grad(self, coordinates: Array) -> tuple[Array, Array]:
         guess, targets = self.guess_of(coordinates), self.rows_of(coordinates)
-        x, is_feasible = self._pull_back(guess, targets)
+        x = self._pull_back(guess, targets)
+        rows, jacobian = self.problem.linearized(x)
 
         def evaluated() -> tuple[Array, Array]:
-            point, (rows, jacobian) = self.problem.at(x), self.problem.linearized(x)
-            force = self._spring(guess, x)
+            point, force = self.problem.at(x), self._spring(guess, x)
             multipliers = self.fit(jacobian, point.grad - force)
             missed = vectors.dot(multipliers, xp.where(self.is_held, rows - targets, 0))
             value = point.value - missed + vectors.dot(force, guess - x) / 2 + self._offset
-            return value, self.join(
-                point.grad - jacobian.transposed_times(multipliers), multipliers
-            )
+            slopes = point.grad - jacobian.transposed_times(multipliers)
+            return value, self.join(slopes, multipliers)
 
         unknown = xp.full_like(self._offset, math.nan), xp.full_like(coordinates, math.nan)
-        return either(is_feasible, evaluated, unknown)
+        return either(self._meets(x, rows, jacobian, targets), evaluated, unknown)
 
-    def _row_sizes(self, jacobian: Jacobian, sizes: Array, limits: Array) -> Array:
+    def _row_noise(self, x: Array, jacobian: Jacobian) -> Array:
+        """A sample of the held rows' rounding. The variables that follow them are no more precise."""
+        draw = draws.scattered_like(xp.uint32(0), self.targets)
+        sizes = jacobian.term_sizes(xp.abs(x)) + xp.abs(self.targets)
+        return NUDGE_ROUNDINGS * self.problem.epsilon * sizes * (xp.sign(draw) + draw / 2)
+
+    def _row_sizes(self, x: Array, jacobian: Jacobian, limits: Array) -> Array:
+        sizes = xp.maximum(xp.abs(x), self._roundings / self.problem.tolerance)
         return jacobian.term_sizes(sizes) + xp.abs(limits)
 
-    def _pull_back(self, guess: Array, targets: Array) -> tuple[Array, Array]:
-        """The point whose held rows have these values, and whether it meets all constraints."""
+    def _meets(self, x: Array, rows: Array, jacobian: Jacobian, targets: Array) -> Array:
+        """Whether the held rows have these values and the others are within limits, to rounding."""
+        wanted = xp.where(self.is_held, targets, self.problem.limits.clip(rows))
+        allowed = self.problem.tolerance * self._row_sizes(x, jacobian, wanted)
+        return xp.all(
+            (xp.abs(wanted - rows) <= allowed) & ((wanted == rows) | (allowed < math.inf))
+        )
+
+    def _pull_back(self, guess: Array, targets: Array) -> Array:
+        """Newton's method for the point whose held rows have these values."""
         problem, (lower, upper) = self.problem, self.problem.box
-        roundings = xp.maximum(self._roundings, problem.epsilon * xp.abs(guess))
 
         def correct(last: _Pull) -> _Pull:
             x = last.trial
             rows, jacobian = problem.linearized(x)
-            wanted = xp.where(self.is_held, targets, problem.limits.clip(rows))
-            sizes = xp.maximum(xp.abs(x), roundings / problem.tolerance)
-            misses, row_sizes = wanted - rows, self._row_sizes(jacobian, sizes, wanted)
-            is_feasible = xp.all(xp.abs(misses) <= problem.tolerance * row_sizes)
-
             # Correcting a row's rounding would only pass it on to the smaller rows.
-            is_off = self.is_held & ~(xp.abs(misses) <= problem.epsilon * row_sizes)
-            misses = xp.where(is_off, misses, 0)
+            rounding = problem.epsilon * self._row_sizes(x, jacobian, targets)
+            is_off = self.is_held & ~(xp.abs(targets - rows) <= rounding)
+            misses = xp.where(is_off, targets - rows, 0)
             distance = vectors.norm(misses * vectors.reciprocal(self.units.lengths))
             is_nearer = distance < last.distance
             goes_on = is_nearer & xp.any(is_off) & (last.corrections < _MOST_CORRECTIONS)
             trial = either(goes_on, lambda: snapped(x + self.lift(jacobian, misses)), x)
-            kept = last.best, last.distance, last.is_feasible
-            best = select(is_nearer, (x, distance, is_feasible), kept)
-            return _Pull(trial, *best, last.corrections + 1, goes_on)
+            return _Pull(
+                trial, xp.where(is_nearer, x, last.best), distance, last.corrections + 1, goes_on
+            )
 
         def snapped(x: Array) -> Array:
             """A variable that follows the rows to zero or to a bound lands there exactly."""
@@ -176,9 +188,8 @@ class Chart(Derived):
             return xp.where(x <= lower + near, lower, xp.where(x >= upper - near, upper, x))
 
         start, endless = problem.box.clip(guess), xp.full((), math.inf, guess.dtype)
-        first = _Pull(start, start, endless, xp.bool_(False), xp.int32(0), xp.bool_(True))
-        last = loop(lambda last: last.goes_on, correct, first)
-        return last.best, last.is_feasible
+        first = _Pull(start, start, endless, xp.int32(0), xp.bool_(True))
+        return loop(lambda last: last.goes_on, correct, first).best
 
     def signed(self, multipliers: Array) -> Array:
         """With zero for an inequality's multiplier of the wrong sign."""

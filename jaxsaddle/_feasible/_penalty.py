@@ -1,7 +1,8 @@
 """The augmented Lagrangian, ``f + ½ Σ (dist(cᵢ − yᵢ σᵢ², limits) / σᵢ)²``.
 
 Its gradient is that of the Lagrangian at the next estimate of the multipliers, and each σ is the
-softness of one row. With no share of f and no multipliers, it measures the violation.
+softness of one row. A weak tether to where the descent began keeps variables without curvature
+from drifting, as in the proximal method of multipliers. With no share of f and no multipliers, it measures the violation.
 """
 
 import dataclasses
@@ -21,6 +22,8 @@ class Penalty(Derived):
     multipliers: Array
     softness: Array
     share: Array
+    anchor: Array
+    tether: Array  # The root of its stiffness, for each variable.
 
     @property
     def objective(self) -> DerivedObjective:
@@ -41,9 +44,10 @@ class Penalty(Derived):
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         point, (rows, jacobian) = self.problem.at(x), self.problem.linearized(x)
-        stretches = self._stretches(rows)
-        value = self.share * point.value + vectors.dot(stretches, stretches) / 2
-        return value, self.share * point.grad - jacobian.transposed_times(self.estimate(rows))
+        stretches, drifts = self._stretches(rows), self.tether * (x - self.anchor)
+        value = (vectors.dot(stretches, stretches) + vectors.dot(drifts, drifts)) / 2
+        grad = self.tether * drifts - jacobian.transposed_times(self.estimate(rows))
+        return self.share * point.value + value, self.share * point.grad + grad
 
     def hessian(self, x: Array, grad: Array, scale: Scalar) -> Array:
         rows, jacobian = self.problem.linearized(x)
@@ -52,7 +56,7 @@ class Penalty(Derived):
             return xp.map(lambda axis: scale * product(scale * axis), xp.eye(len(x), dtype=x.dtype))
         pulls = self._pulls(rows, jacobian) * scale
         curvature = self.problem.hessian(x, grad, self.estimate(rows), self.share, scale)
-        return curvature + matmul(pulls.T, pulls)
+        return curvature + matmul(pulls.T, pulls) + xp.diag((self.tether * scale) ** 2)
 
     def hessian_operator(self, x: Array, grad: Array) -> Operator:
         rows, jacobian = self.problem.linearized(x)
@@ -60,6 +64,7 @@ class Penalty(Derived):
         stiffness = self._stiffness(rows)
         return lambda vector: (
             curvature(vector)
+            + self.tether * (self.tether * vector)
             + jacobian.transposed_times(stiffness * (stiffness * jacobian.times(vector)))
         )
 
@@ -68,18 +73,21 @@ class Penalty(Derived):
         return self._stiffness(rows)[:, None] * jacobian.matrix
 
     def residuals(self, x: Array) -> Residuals:
-        """In a fit, each row is one more residual."""
+        """In a fit, each row and each tether is one more residual."""
         own = self.problem.objective.residuals(self.problem.shaped(x))
-        return self._stacked(own, self.problem.linearized(x)[0])
+        return self._stacked(x, own, self.problem.linearized(x)[0])
 
     def jacobian(self, x: Array, scale: Scalar) -> tuple[Array, Residuals]:
         matrix, own = self.problem.objective.function.jacobian(self.problem.shaped(x), scale)
         rows, jacobian = self.problem.linearized(x)
-        stacked = xp.vstack([self.share * matrix, self._pulls(rows, jacobian) * scale])
-        return stacked, self._stacked(own, rows)
+        stacked = xp.vstack(
+            [self.share * matrix, self._pulls(rows, jacobian) * scale, xp.diag(self.tether * scale)]
+        )
+        return stacked, self._stacked(x, own, rows)
 
-    def _stacked(self, own: Residuals, rows: Array) -> Residuals:
+    def _stacked(self, x: Array, own: Residuals, rows: Array) -> Residuals:
+        more = xp.concatenate([self._stretches(rows), self.tether * (x - self.anchor)])
         return Residuals(
-            xp.concatenate([self.share * vectors.flatten(own.entries)[0], self._stretches(rows)]),
-            xp.concatenate([own.flat_weights(), xp.ones_like(rows)]),
+            xp.concatenate([self.share * vectors.flatten(own.entries)[0], more]),
+            xp.concatenate([own.flat_weights(), xp.ones_like(more)]),
         )
