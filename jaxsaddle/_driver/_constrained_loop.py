@@ -21,7 +21,7 @@ from jaxsaddle._feasible._active import allowed_misses, chart_near
 from jaxsaddle._feasible._chart import Chart
 from jaxsaddle._feasible._penalty import Penalty
 from jaxsaddle._feasible._problem import Problem
-from jaxsaddle._feasible._units import Units, units_at
+from jaxsaddle._feasible._units import Units, grown, units_at
 from jaxsaddle._model._constants import CLEAR_GAIN
 from jaxsaddle._model._tolerances import requested
 from jaxsaddle._moves._runaway import has_run_away
@@ -36,7 +36,7 @@ from jaxsaddle._verdict._on_chart import certificate_on, certificate_without_cha
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 
-_FIRST_STIFFNESS = 10  # In balanced units, where the Lagrangian's curvature is about 1.
+_FIRST_STIFFNESS = 100  # In balanced units, where the Lagrangian's curvature is about 1.
 _STIFFENING = 10
 _FAST_RATE = 0.25  # Unless the constraints' residual shrinks so fast, the penalty stiffens.
 _STUCK_RATE = 0.8
@@ -194,7 +194,12 @@ class ConstrainedDriver:
         unexamined = no, idle, round.report
 
         def try_chart() -> tuple[Array, _Outcome, _Report]:
-            chart = chart_near(self.problem, units, x, iterate.multipliers)
+            # A row whose terms all vanish is met only at zero itself.
+            has_vanished = (
+                xp.abs(x) < self.problem.tolerance * iterate.sizes
+            ) & ~iterate.has_gained
+            near = self.problem.box.clip(xp.where(has_vanished, 0, x))
+            chart = chart_near(self.problem, units, near, iterate.multipliers)
             is_valid = chart.is_valid
             found = when(
                 is_valid,
@@ -362,8 +367,8 @@ class ConstrainedDriver:
         iterate = iterate._replace(
             x=x,
             multipliers=xp.where(updates & ~is_slow, estimate, iterate.multipliers),
-            sizes=xp.maximum(iterate.sizes, xp.abs(x)),
-            stiffness=iterate.stiffness * factor,
+            sizes=grown(iterate.sizes, x, units),
+            stiffness=xp.maximum(iterate.stiffness * factor, _FIRST_STIFFNESS),
             residual=xp.where(updates, residual, iterate.residual),
             is_stuck=is_slow & (iterate.stiffness**2 * problem.epsilon >= 1),
             is_slow=(is_slow & (now > _NEAR * units.radius)) | state.non_finite,
@@ -476,7 +481,7 @@ def _after(
     return iterate._replace(
         x=x,
         multipliers=xp.where(is_restoring, 0, multipliers),
-        sizes=xp.maximum(iterate.sizes, xp.abs(x)),
+        sizes=grown(iterate.sizes, x, units),
         residual=xp.where(is_restoring | (outcome.counts.escapes > 0), math.inf, iterate.residual),
         is_stuck=xp.bool_(False),
         restoring=restoring,

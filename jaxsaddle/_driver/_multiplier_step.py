@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxsaddle._driver._monitor import Record
 from jaxsaddle._engine import Array, loop, xp
+from jaxsaddle._feasible._bending import bent_from
 from jaxsaddle._feasible._penalty import Penalty
 from jaxsaddle._feasible._units import Units
 from jaxsaddle._model._rounding import value_rounding
@@ -65,7 +66,8 @@ def descend(
         return last.goes_on & has_steps
 
     def step(last: Descent) -> Descent:
-        state = solver._advance(objective, last.state, requested(None, None))
+        bent = bent_from(penalty, last.state.x, units.weights)
+        state = solver._advance(bent, last.state, requested(None, None))
         rows, gain = problem.linearized(state.x)[0], last.state.value - state.value
         estimate = penalty.estimate(rows)
         change = (estimate - penalty.multipliers) * penalty.softness

@@ -149,7 +149,7 @@ def _along_constraints(
     doubt = xp.where(is_sound, found.doubt, xp.maximum(found.doubt, Doubt.SLOPES))
     return found._replace(
         spread=spread,
-        is_held=problem.box.active(x, x) != 0,
+        is_held=problem.is_on_bound(x),
         is_fixed=xp.equal(*problem.box),
         units=vectors.first_positive(units, chart.units.weights * found.noise),
         doubt=xp.where(point.is_finite, doubt, Doubt.NOT_FINITE).astype(xp.int32),

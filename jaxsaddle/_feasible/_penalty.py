@@ -37,7 +37,7 @@ class Penalty(Derived):
         """The next multipliers."""
         return -self._stretches(rows) / self.softness
 
-    def _stiffness(self, rows: Array) -> Array:
+    def stiffness(self, rows: Array) -> Array:
         """One over the softness of each row that pulls."""
         lower, upper = self.problem.limits
         return xp.where((self._stretches(rows) != 0) | (lower == upper), 1 / self.softness, 0)
@@ -61,7 +61,7 @@ class Penalty(Derived):
     def hessian_operator(self, x: Array, grad: Array) -> Operator:
         rows, jacobian = self.problem.linearized(x)
         curvature = self.problem.hessian_operator(x, grad, self.estimate(rows), self.share)
-        stiffness = self._stiffness(rows)
+        stiffness = self.stiffness(rows)
         return lambda vector: (
             curvature(vector)
             + self.tether * (self.tether * vector)
@@ -70,7 +70,7 @@ class Penalty(Derived):
 
     def _pulls(self, rows: Array, jacobian: Jacobian) -> Array:
         assert isinstance(jacobian, DenseJacobian)
-        return self._stiffness(rows)[:, None] * jacobian.matrix
+        return self.stiffness(rows)[:, None] * jacobian.matrix
 
     def residuals(self, x: Array) -> Residuals:
         """In a fit, each row and each tether is one more residual."""

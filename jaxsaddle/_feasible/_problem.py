@@ -77,6 +77,9 @@ class Problem:
             x,
         )
 
+    def is_on_bound(self, x: Array) -> Array:
+        return (x == self.box.lower) | (x == self.box.upper)
+
     def excess(self, rows: Array) -> Array:
         """How far each row lies above its upper limit, or below its lower one."""
         return rows - self.limits.clip(rows)

@@ -14,8 +14,7 @@ from jaxsaddle.linalg._vectors import Operator, Scalar
 
 class ProjectionChart(Chart):
     def _choose(self, x: Array, jacobian: Jacobian) -> None:
-        is_on_bound = (x == self.problem.box.lower) | (x == self.problem.box.upper)
-        self._weights = xp.where(is_on_bound, 0, self.units.weights)
+        self._weights = xp.where(self.problem.is_on_bound(x), 0, self.units.weights)
         lengths = jacobian.row_lengths(self._weights)
         self.is_held = (self.sides != 0) & (lengths > self.problem.epsilon * self.units.lengths)
         self._row_weights = xp.where(self.is_held, vectors.reciprocal(lengths), 0)

@@ -14,7 +14,8 @@ from jaxsaddle.linalg._vectors import first_positive
 
 _LEAST_REACH = 1e-3  # A variable's size is at least this share of what would change its rows.
 _LEAST_CURVATURE = 0.1  # Of the height, over a variable's size. A linear one has no other.
-_CURVED_HEIGHT = 1e-3
+_CURVED_HEIGHT = 1e-3  # Where f has no slope, this share of its curvature sets the height.
+_KEPT_SIZE = 0.1
 
 
 class Units(NamedTuple):
@@ -69,3 +70,9 @@ def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array)
         balance = equilibrate_operator(operator, x, xp.ones_like(x), xp.uint32(0))
     weights = softest * xp.minimum(balance.weights, 1)
     return Units(weights, first_positive(jacobian.row_lengths(weights), 0), sizes, xp.sqrt(height))
+
+
+def grown(sizes: Array, x: Array, units: Units) -> Array:
+    """The largest sizes so far. A variable that leaves zero by a little is not therefore small."""
+    expected = _KEPT_SIZE * xp.minimum(units.sizes, units.weights * units.radius)
+    return xp.maximum(xp.where((sizes == 0) & (x != 0), expected, sizes), xp.abs(x))
