@@ -26,6 +26,7 @@ from benchmarks import (
     workloads,
 )
 from benchmarks.constrained import cutest as constrained
+from benchmarks.constrained import families as constrained_families
 from benchmarks.constrained import large, thomson
 from benchmarks.errors import coverage, designs, peers
 from benchmarks.harness import describe_machine
@@ -64,6 +65,7 @@ SELF_CONTAINED = {
     "bounded-small": bounded.small,
     "bounded-large": bounded.large,
     "constrained": constrained.solved,
+    "constrained-families": constrained_families.run,
     "constrained-speed": constrained.speed,
     "constrained-large": large.run,
     "thomson": thomson.run,

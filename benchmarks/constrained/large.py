@@ -12,7 +12,7 @@ def membrane(side):
     """A nonlinear membrane on an elastic bed, above an obstacle. Each patch has a volume cap."""
     across = np.linspace(-1, 1, side)
     x, y = across[:, None], across
-    load, obstacle = 1 + np.sin(5 * x) * np.cos(4 * y), 0.45 - 2 * (x - 0.3) ** 2 - 2 * y**2
+    load, obstacle = 1 + np.sin(5 * x) * np.cos(4 * y), 0.6 - (x - 0.3) ** 2 - y**2
     patches = side // 5
 
     def energy(height):

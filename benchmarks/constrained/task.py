@@ -33,27 +33,28 @@ class Task:
         draw = np.random.default_rng(list(self.name.encode())).normal(size=self.x0.shape)
         return np.clip(self.x0 + 0.2 * draw * np.maximum(abs(self.x0), 1), self.lower, self.upper)
 
-    def verdict(self, x):
+    def verdict(self, x, leniency=1):
         """One of "infeasible", "sloped", "saddle" and "minimum"."""
+        feasible, stationary = leniency * FEASIBLE, leniency * STATIONARY
         grad, jacobian = self.value_and_grad(x)[1], self.jacobian(x)
         gaps = np.concatenate([self.constraints(x), x - self.lower, self.upper - x])
         normals = np.vstack([jacobian, np.eye(len(x)), -np.eye(len(x))])
         gaps = np.concatenate([gaps, -gaps[: self.equalities]])
         normals = np.vstack([normals, -normals[: self.equalities]])
-        if not np.all(gaps >= -FEASIBLE):
+        if not np.all(gaps >= -feasible):
             return "infeasible"
         if not (np.isfinite(grad).all() and np.isfinite(normals).all()):
             return "sloped"
 
         # An interior-point method ends just off its constraints, so a gap only costs.
         scale, is_near = max(1, np.abs(grad).max()), gaps < 0.1
-        normals, gaps = normals[is_near], np.where(gaps > FEASIBLE, gaps, 0)[is_near]
+        normals, gaps = normals[is_near], np.where(gaps > feasible, gaps, 0)[is_near]
         system = np.vstack(
             [normals.T, np.diag(gaps + 1e-12 * np.abs(normals).max(axis=1, initial=1))]
         )
         target = np.concatenate([grad, 0 * gaps])
         found = scipy.optimize.nnls(system, target, maxiter=10**5)[0] if len(gaps) else gaps
-        if not np.abs(system @ found - target).max() <= STATIONARY * scale:
+        if not np.abs(system @ found - target).max() <= stationary * scale:
             return "sloped"
 
         multipliers = np.zeros(len(is_near))
@@ -61,7 +62,7 @@ class Task:
         factors = -multipliers[: self.count]
         factors[: self.equalities] += multipliers[len(is_near) - self.equalities :]
         hessian = self.hessian(x, factors, 1.0)
-        active = normals[(gaps <= STATIONARY) | (found > gaps * scale)]
+        active = normals[(gaps <= stationary) | (found > gaps * scale)]
         active = active / np.maximum(np.linalg.norm(active, axis=1, keepdims=True), 1e-300)
         basis = scipy.linalg.null_space(active, 1e-9) if len(active) else np.eye(len(x))
         if not basis.size:
@@ -69,7 +70,7 @@ class Task:
         if not np.isfinite(hessian).all():
             return "saddle"
         lowest = np.linalg.eigvalsh(basis.T @ hessian @ basis)[0]
-        return "minimum" if lowest >= -STATIONARY * max(1, np.abs(hessian).max()) else "saddle"
+        return "minimum" if lowest >= -stationary * max(1, np.abs(hessian).max()) else "saddle"
 
 
 def _on_numpy(function):

@@ -5,7 +5,7 @@ import dataclasses
 
 import jax
 
-from jaxsaddle._driver._constrained_loop import ConstrainedDriver
+from jaxsaddle._driver._constrained._loop import ConstrainedDriver
 from jaxsaddle._driver._loop import Driver
 from jaxsaddle._driver._monitor import Monitor, Watch
 from jaxsaddle._driver._start import point_to_start

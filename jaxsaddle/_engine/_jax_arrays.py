@@ -16,6 +16,7 @@ __all__ = [
     "cummax",
     "eigh",
     "inner",
+    "inverse_cholesky",
     "matmul",
     "one_hot",
     "overlaps",
@@ -91,6 +92,13 @@ def replicated(array: jax.Array) -> jax.Array:
     if sharding := explicit_sharding(array):
         return jax.sharding.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
     return array
+
+
+def inverse_cholesky(matrix: jax.Array) -> jax.Array:
+    """The inverse of the lower factor, or the identity if there is none."""
+    identity, factor = jnp.eye(len(matrix), dtype=matrix.dtype), jnp.linalg.cholesky(matrix)
+    inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    return jnp.where(jnp.all(jnp.isfinite(inverse)), inverse, identity)
 
 
 def solve_definite(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:

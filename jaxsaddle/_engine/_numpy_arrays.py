@@ -27,6 +27,7 @@ __all__ = [
     "full",
     "full_like",
     "inner",
+    "inverse_cholesky",
     "iscomplexobj",
     "isfinite",
     "issubdtype",
@@ -244,6 +245,15 @@ def solve(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
         return np.linalg.solve(matrix, right_side)
     except np.linalg.LinAlgError:
         return full_like(right_side, math.nan)
+
+
+def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
+    from scipy.linalg import get_lapack_funcs  # Slow to import.
+
+    factorize, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
+    factor, failure = factorize(matrix, lower=True)
+    is_known = not failure and all(np.isfinite(factor))
+    return invert(factor, lower=True)[0] if is_known else np.eye(len(matrix), dtype=matrix.dtype)
 
 
 def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,12 +11,6 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
 
-def allowed_misses(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The rows, and by how much each may miss a limit through rounding."""
-    rows, jacobian = problem.linearized(x)
-    return rows, problem.tolerance * (jacobian.term_sizes(xp.abs(x)) + xp.abs(rows))
-
-
 def _negligible_move(problem: Problem, units: Units, x: Array) -> Array:
     """A few roundings of the whole point, in balanced units."""
     return NUDGE_ROUNDINGS * problem.epsilon * vectors.max_abs(x / units.weights)
@@ -24,7 +18,7 @@ def _negligible_move(problem: Problem, units: Units, x: Array) -> Array:
 
 def chart_near(problem: Problem, units: Units, x: Array, estimate: Array, gap: Scalar = 0) -> Chart:
     """A row is active if the ``estimate`` gives it a multiplier, or it is on or beyond a limit."""
-    (rows, allowed), (lower, upper) = allowed_misses(problem, x), problem.limits
+    (rows, allowed), (lower, upper) = problem.rows_and_roundings(x), problem.limits
     near = xp.maximum(allowed + _negligible_move(problem, units, x) * units.lengths, gap)
     is_lower = rows - lower <= upper - rows
     is_near = xp.where(is_lower, rows - lower, upper - rows) <= near
@@ -42,8 +36,8 @@ def chart_at(problem: Problem, x: Array, gap: Scalar = 0) -> tuple[Chart, Array]
 
     # The units depend on the multipliers, and those on a first chart.
     chart = chart_for(xp.nan_to_num(chart_for(xp.zeros_like(problem.limits.lower)).multipliers))
-    rows, allowed = allowed_misses(problem, x)
+    rows, allowed = problem.rows_and_roundings(x)
     is_within = xp.all(xp.abs(problem.excess(rows)) <= xp.maximum(allowed, gap))
     move = vectors.max_abs((chart.centre.x - x) / chart.units.weights)
-    is_centre = chart.is_feasible & (move <= _negligible_move(problem, chart.units, x))
+    is_centre = chart.is_valid & (move <= _negligible_move(problem, chart.units, x))
     return chart, is_within | is_centre

@@ -45,7 +45,7 @@ def bent_from(penalty: Penalty, start: Array, weights: Array) -> DerivedObjectiv
 
         def correct(carry: tuple) -> tuple:
             trial, best, least, count, _ = carry
-            errors = stiffness * (problem.linearized(trial)[0] - aim)
+            errors = stiffness * (problem.rows(trial) - aim)
             error = vectors.norm(errors)
             goes_on = (error < least / 2) & (error > harmless) & (count < _MOST_CORRECTIONS)
             best, least = select(error < least, (trial, error), (best, least))

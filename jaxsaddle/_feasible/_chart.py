@@ -4,6 +4,9 @@ The value of each held row is a coordinate, and Newton's method finds the point 
 on the feasible set becomes a function within a box. Its slope along a row is that row's multiplier,
 its Hessian is the Lagrangian's on the tangent space, and a straight ray follows the constraints.
 Beyond any other constraint, the function has no value.
+
+Active rows that depend on the held ones enter with fixed multipliers, as in the Lagrangian. That
+can only lower the function on the feasible set, so a minimum of it is still a minimum of f.
 """
 
 import abc
@@ -22,6 +25,7 @@ from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 
 _MOST_CORRECTIONS = 16
+_SHARED = 0.5  # Dependent rows take at most this share of any inequality's multiplier.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,35 +49,46 @@ class Chart(Derived):
     Attributes:
         is_held: The rows that are coordinates.
         centre: The origin, as a point of f.
-        is_feasible: That point meets every constraint.
-        is_regular: The rounding of the held rows does not change the chart.
+        multipliers: Those at the centre.
+        is_valid: The centre meets every constraint, and they have a tangent space there.
+        meets_more_limits: It is on some that ``x`` was not on, so a new chart would differ.
     """
 
     is_held: Array
 
     def __init__(self, problem: Problem, units: Units, x: Array, sides: Array) -> None:
         self.problem, self.units, self.sides = problem, units, sides
-        rows, jacobian = problem.linearized(x)
+        jacobian, was_on_bound = problem.linearized(x)[1], problem.is_on_bound(x)
         self._choose(x, jacobian)
-        self.targets = xp.where(self.is_held, xp.where(sides > 0, *problem.limits[::-1]), 0)
-
+        self._limits = xp.where(sides == 0, 0, xp.where(sides > 0, *problem.limits[::-1]))
+        self.targets = xp.where(self.is_held, self._limits, 0)
         self._roundings = xp.abs(self.lift(jacobian, self._row_noise(x, jacobian)))
         x = self._pull_back(x, self.targets)
 
         self.centre, (rows, jacobian) = problem.at(x), problem.linearized(x)
-        self.jacobian_at_centre, self.multipliers = jacobian, self.fit(jacobian, self.centre.grad)
-        noise = self._row_noise(x, jacobian)
+        self.jacobian_at_centre, noise = jacobian, self._row_noise(x, jacobian)
         shift = self.lift(jacobian, noise)
         self._roundings = xp.abs(shift)
-        self.is_feasible = self._meets(x, rows, jacobian, self.targets)
+        gaps = xp.minimum(*(xp.abs(rows - limit) for limit in problem.limits))
+        is_on_limit = gaps <= xp.abs(noise)
+        self.meets_more_limits = xp.any(is_on_limit & (sides == 0)) | xp.any(
+            problem.is_on_bound(x) & ~was_on_bound
+        )
+        is_on_limit = gaps <= problem.tolerance * self._row_sizes(x, jacobian, self._limits)
+        self._is_dependent = is_on_limit & (sides != 0) & ~self.is_held
+        self._loads = self._shared_loads(vectors.reciprocal(units.lengths), _SHARED)
+        self.multipliers = self._multipliers(jacobian, self.centre.grad, self._loads)
 
+        # The chart must not change within the rounding of its rows, as it does in a cusp.
         stretch = problem.tolerance / problem.epsilon
         nearby = problem.at(problem.box.clip(x + stretch * shift))
         change = (self.lift(problem.linearized(nearby.x)[1], noise) - shift) / units.weights
-        self.is_regular = vectors.norm(change) <= vectors.norm(shift / units.weights) / 4
+        is_regular = vectors.norm(change) <= vectors.norm(shift / units.weights) / 4
+        is_feasible = self._meets(x, rows, jacobian, self.targets)
+        self.is_valid = is_feasible & is_regular & self.centre.is_finite
 
-        # The rounding of the rows is noise in f, through its slope and its curvature. As an offset,
-        # it shows in the value's own rounding.
+        # That rounding is noise in f, through its slope and its curvature. As an offset, it shows
+        # in the value's own rounding.
         by_curvature = xp.abs(vectors.dot(nearby.grad - self.centre.grad, shift)) / stretch
         height = vectors.dot(xp.abs(self.multipliers), xp.abs(noise))
         height += vectors.first_positive(by_curvature, 0)
@@ -112,9 +127,12 @@ class Chart(Derived):
         """The force on coordinates that do not change the point, if there are any."""
         return xp.zeros_like(x)
 
-    @property
-    def is_valid(self) -> Array:
-        return self.is_feasible & self.is_regular & self.centre.is_finite
+    def _shared_loads(self, unit_loads: Array, share: float) -> Array:
+        """Multipliers for the dependent rows, if the chart can find any."""
+        return xp.zeros_like(unit_loads)
+
+    def _multipliers(self, jacobian: Jacobian, grad: Array, loads: Array) -> Array:
+        return loads + self.fit(jacobian, grad - jacobian.transposed_times(loads))
 
     @property
     def origin(self) -> Array:
@@ -135,17 +153,22 @@ class Chart(Derived):
 
         def evaluated() -> tuple[Array, Array]:
             point, force = self.problem.at(x), self._spring(guess, x)
-            multipliers = self.fit(jacobian, point.grad - force)
-            missed = vectors.dot(multipliers, xp.where(self.is_held, rows - targets, 0))
+            multipliers = self._multipliers(jacobian, point.grad - force, self._loads)
+            missed = vectors.dot(multipliers, rows - xp.where(self.is_held, targets, self._limits))
             value = point.value - missed + vectors.dot(force, guess - x) / 2 + self._offset
             slopes = point.grad - jacobian.transposed_times(multipliers)
+            # What is left of a cancellation would send Newton's step along a flat face forever.
+            terms = xp.abs(point.grad) + jacobian.transposed_term_sizes(multipliers)
+            slopes = xp.where(
+                xp.abs(slopes) < NUDGE_ROUNDINGS * self.problem.epsilon * terms, 0, slopes
+            )
             return value, self.join(slopes, multipliers)
 
         unknown = xp.full_like(self._offset, math.nan), xp.full_like(coordinates, math.nan)
         return either(self._meets(x, rows, jacobian, targets), evaluated, unknown)
 
     def _row_noise(self, x: Array, jacobian: Jacobian) -> Array:
-        """A sample of the held rows' rounding. The variables that follow them are no more precise."""
+        """A sample of the rows' rounding. The variables that follow them are no more precise."""
         draw = draws.scattered_like(xp.uint32(0), self.targets)
         sizes = jacobian.term_sizes(xp.abs(x)) + xp.abs(self.targets)
         return NUDGE_ROUNDINGS * self.problem.epsilon * sizes * (xp.sign(draw) + draw / 2)
@@ -197,4 +220,5 @@ class Chart(Derived):
         return xp.where((self.sides * multipliers > 0) & (lower < upper), 0, multipliers)
 
     def shortest_multipliers(self) -> Array:
-        return self.signed(self.multipliers)
+        loads = self._shared_loads(xp.ones_like(self._loads), 1.0)
+        return self.signed(self._multipliers(self.jacobian_at_centre, self.centre.grad, loads))

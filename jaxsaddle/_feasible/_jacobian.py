@@ -28,6 +28,9 @@ class DenseJacobian(NamedTuple):
         """The sum of the magnitudes of each row's terms, which sets its rounding."""
         return matmul(xp.abs(self.matrix), sizes)
 
+    def transposed_term_sizes(self, rows: Array) -> Array:
+        return matmul(xp.abs(rows), xp.abs(self.matrix))
+
 
 def _lengths(rows: Array) -> Array:
     largest = xp.max(xp.abs(rows), axis=1)
@@ -50,6 +53,9 @@ class JacobianProducts(NamedTuple):
 
     def term_sizes(self, sizes: Array) -> Array:
         return xp.maximum(self.row_lengths(sizes), xp.abs(self.times(xp.sign(self.x) * sizes)))
+
+    def transposed_term_sizes(self, rows: Array) -> Array:
+        return xp.abs(self.transposed_times(rows))
 
 
 def _probed_lengths(operator: Operator, weights: Array, like: Array) -> Array:

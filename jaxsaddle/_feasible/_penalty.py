@@ -1,8 +1,8 @@
 """The augmented Lagrangian, ``f + ½ Σ (dist(cᵢ − yᵢ σᵢ², limits) / σᵢ)²``.
 
-Its gradient is that of the Lagrangian at the next estimate of the multipliers, and each σ is the
-softness of one row. A weak tether to where the descent began keeps variables without curvature
-from drifting, as in the proximal method of multipliers. With no share of f and no multipliers, it measures the violation.
+Each σ is the softness of one row. The gradient is the Lagrangian's, at the next estimate of the
+multipliers. With no share of f and no multipliers, it measures the violation. As in the proximal
+method of multipliers, a weak tether to an anchor keeps variables without curvature from drifting.
 """
 
 import dataclasses

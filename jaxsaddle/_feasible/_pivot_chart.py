@@ -1,6 +1,7 @@
 """The chart of a small problem: each held row takes the place of one variable, a basic one."""
 
 import functools
+import math
 
 from jaxsaddle._engine import Array, when, xp
 from jaxsaddle._feasible._basis import coordinates
@@ -105,25 +106,27 @@ class PivotChart(Chart):
         matrix, residuals = self.problem.objective.function.jacobian(at, 1.0)
         return matmul(matrix, self.tangents * scale), residuals
 
-    def shortest_multipliers(self) -> Array:
-        """Dependent rows share the load, unless that would give any multiplier the wrong sign."""
-        is_dependent, own = (self.sides != 0) & ~self.is_held, self.signed(self.multipliers)
-        jacobian, (lower, upper) = self.jacobian_at_centre, self.problem.box
-
-        def wrong_signs(multipliers: Array) -> Array:
-            slopes = self.centre.grad - jacobian.transposed_times(multipliers)
-            noise = matmul(xp.abs(multipliers), xp.abs(_matrix(jacobian))) * self.problem.tolerance
-            return (self._bound_sides * slopes > noise) & (lower < upper)
+    def _shared_loads(self, unit_loads: Array, share: float) -> Array:
+        """Toward the shortest multipliers in these units, as far as every sign stays right."""
+        jacobian, grad = self.jacobian_at_centre, self.centre.grad
 
         def shared() -> Array:
-            slopes = matmul(_matrix(jacobian), self.tangents)
-            slopes = xp.where(is_dependent[:, None] & self._is_basic, slopes, 0)
-            gram = xp.eye(len(lower), dtype=slopes.dtype) + matmul(slopes.T, slopes)
-            loads = matmul(slopes, xp.solve(gram, self.join(xp.zeros_like(lower), own)))
-            multipliers = own + loads - self.rows_of(matmul(loads, slopes))
-            is_shorter = vectors.norm(multipliers) <= vectors.norm(own)
-            is_right = xp.all(multipliers == self.signed(multipliers))
-            is_right &= ~xp.any(wrong_signs(multipliers))
-            return xp.where(is_shorter & is_right, multipliers, own)
+            own = self.fit(jacobian, grad)
+            slopes = self.join(grad - jacobian.transposed_times(own), own)
+            shifts = matmul(_matrix(jacobian), self._tangents(jacobian))
+            shifts = xp.where(self._is_dependent[:, None], shifts, 0)
 
-        return when(xp.any(is_dependent), shared, own)
+            units = self.join(xp.ones_like(grad), unit_loads)
+            among_rows = xp.where(self._is_basic, unit_loads[:, None] * shifts / units, 0)
+            gram = xp.eye(len(grad), dtype=grad.dtype) + matmul(among_rows.T, among_rows)
+            shortest = xp.solve(gram, xp.where(self._is_basic, slopes / units, 0))
+            loads = self.signed(unit_loads * matmul(among_rows, shortest))
+
+            is_fixed = self.join(xp.equal(*self.problem.box), xp.equal(*self.problem.limits))
+            inward = xp.where(is_fixed, 0, -self.join(self._bound_sides, self.sides))
+            drops, terms = inward * matmul(loads, shifts), matmul(xp.abs(loads), xp.abs(shifts))
+            is_lowered = drops > self.problem.tolerance * (terms + xp.abs(self.join(grad, own)))
+            room = xp.min(xp.where(is_lowered, inward * slopes / drops, math.inf))
+            return xp.nan_to_num(xp.clip(share * room, 0, 1) * loads)
+
+        return when(xp.any(self._is_dependent), shared, xp.zeros_like(unit_loads))

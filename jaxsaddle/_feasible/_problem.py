@@ -77,6 +77,15 @@ class Problem:
             x,
         )
 
+    def rows(self, x: Array) -> Array:
+        """From NumPy, the Jacobian's program serves, and saves compiling another."""
+        return self.linearized(x)[0]
+
+    def rows_and_roundings(self, x: Array) -> tuple[Array, Array]:
+        """Also by how much each row may miss a limit."""
+        rows, jacobian = self.linearized(x)
+        return rows, self.tolerance * (jacobian.term_sizes(xp.abs(x)) + xp.abs(rows))
+
     def is_on_bound(self, x: Array) -> Array:
         return (x == self.box.lower) | (x == self.box.upper)
 

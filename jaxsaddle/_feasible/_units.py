@@ -15,6 +15,7 @@ from jaxsaddle.linalg._vectors import first_positive
 _LEAST_REACH = 1e-3  # A variable's size is at least this share of what would change its rows.
 _LEAST_CURVATURE = 0.1  # Of the height, over a variable's size. A linear one has no other.
 _CURVED_HEIGHT = 1e-3  # Where f has no slope, this share of its curvature sets the height.
+_MOST_VIOLATION = 10  # Radii.
 _KEPT_SIZE = 0.1
 
 
@@ -24,12 +25,14 @@ class Units(NamedTuple):
     Attributes:
         weights: A step of one weight in a variable changes the Lagrangian by about 1.
         lengths: The change in each row over such a step. It is zero if the row has no slope.
+        rows: The unit of each row: its length, or more if its violation dwarfs that.
         sizes: A positive size for each variable.
         radius: The balanced step that changes f as much as those sizes do.
     """
 
     weights: Array
     lengths: Array
+    rows: Array
     sizes: Array
     radius: Array
 
@@ -69,7 +72,10 @@ def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array)
         operator = vectors.shifted(vectors.scaled_operator(hessian, softest), 1.0)
         balance = equilibrate_operator(operator, x, xp.ones_like(x), xp.uint32(0))
     weights = softest * xp.minimum(balance.weights, 1)
-    return Units(weights, first_positive(jacobian.row_lengths(weights), 0), sizes, xp.sqrt(height))
+    lengths, radius = first_positive(jacobian.row_lengths(weights), 0), xp.sqrt(height)
+    least = xp.abs(problem.excess(rows)) / (_MOST_VIOLATION * radius)
+    row_units = first_positive(xp.maximum(lengths, least), 1 / radius)
+    return Units(weights, lengths, row_units, sizes, radius)
 
 
 def grown(sizes: Array, x: Array, units: Units) -> Array:

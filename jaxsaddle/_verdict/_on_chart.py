@@ -32,15 +32,15 @@ def constrained_certificate(
         return certificate_on(chart, origin, evidence, classify(evidence, tolerances), tolerances)
 
     is_sound = point.is_finite & ~xp.any(problem.limits.is_broken)
-    without = certificate_without_chart(problem, x, tolerances)
+    without = certificate_without_chart(problem, point, tolerances)
     certificate = when(is_sound & is_feasible & chart.is_valid, on_chart, without)
-    violation = vectors.max_abs(problem.excess(problem.linearized(x)[0]))
+    violation = vectors.max_abs(problem.excess(problem.rows(x)))
     return dataclasses.replace(certificate, violation=violation)
 
 
-def certificate_without_chart(problem: Problem, x: Array, tolerances: Tolerances) -> Certificate:
+def certificate_without_chart(problem: Problem, flat: Point, tolerances: Tolerances) -> Certificate:
     """Of a point that is infeasible, or whose constraints have no tangent space."""
-    point = problem.objective.at(problem.shaped(x))
+    point = flat._replace(x=problem.shaped(flat.x), grad=problem.unflatten(flat.grad))
     unknown, uncounted = xp.full_like(point.grad_norm, math.nan), xp.int32(-1)
     return dataclasses.replace(
         blank_certificate(problem.objective, point),

@@ -1,0 +1,1 @@
+"""The driver of a constrained solve. Start at ``_loop``."""

@@ -1,0 +1,167 @@
+"""What follows from a verdict on a chart, or on the violation.
+
+No solver steps between two such verdicts, so the driver takes each Newton step that helps.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxsaddle._driver._action import Action, Progress, next_action, status_of, target_of
+from jaxsaddle._driver._constrained._report import Report
+from jaxsaddle._driver._diagnose import diagnose
+from jaxsaddle._engine import Array, once, select, when, xp
+from jaxsaddle._feasible._chart import Chart
+from jaxsaddle._feasible._penalty import Penalty
+from jaxsaddle._model._constants import CLEAR_GAIN
+from jaxsaddle._model._tolerances import requested
+from jaxsaddle._moves._runaway import has_run_away
+from jaxsaddle._moves._scan import Ending
+from jaxsaddle._objective import Objective, Point
+from jaxsaddle._results._diagnosis import Finding
+from jaxsaddle._results._solution import Status
+from jaxsaddle._verdict._classification import classify, passes
+from jaxsaddle._verdict._evidence import Effort, Evidence, VerdictSettings, examine
+from jaxsaddle._verdict._on_chart import certificate_on
+
+
+class Outcome(NamedTuple):
+    """What a verdict found.
+
+    Attributes:
+        value: That of f at the chart's centre, or inf without a chart.
+        decrease: What Newton's step predicted, if that is the move.
+        ends: The solve ends at x.
+        is_infeasible: No point near x violates the constraints less.
+        moves: The solve can go on from x, with these multipliers.
+        escapes: That move leaves a saddle.
+        wants_chart: It went as planned, so another chart is better than a descent.
+        is_blocked: It was cut short by a constraint that the chart does not hold.
+    """
+
+    x: Array
+    multipliers: Array
+    value: Array
+    decrease: Array
+    has_chart: Array
+    ends: Array
+    is_infeasible: Array
+    moves: Array
+    escapes: Array
+    wants_chart: Array
+    is_blocked: Array
+    evaluations: Array
+    products: Array
+
+
+def no_outcome(point: Point, multipliers: Array) -> Outcome:
+    endless = (xp.full_like(each, math.inf) for each in (point.value, point.grad_norm))
+    return Outcome(point.x, multipliers, *endless, *[xp.bool_(False)] * 7, *[xp.int32(0)] * 2)  # type: ignore[call-arg]
+
+
+class _Verdict(NamedTuple):
+    action: Array
+    kind: Array
+    evidence: Evidence
+    progress: Progress
+
+    def move(self, moves: Array, idle: Outcome) -> Outcome:
+        is_newton, evidence = moves & (self.action == Action.NEWTON_STEP), self.evidence
+        return idle._replace(
+            decrease=xp.where(is_newton, evidence.newton.prediction.reachable_decrease, math.inf),
+            moves=moves,
+            escapes=moves & (self.action == Action.ESCAPE) & evidence.search.curves_down,
+            evaluations=evidence.evaluations,
+            products=evidence.products,
+        )
+
+    def target(self, moves: Array) -> Point:
+        return select(
+            moves, target_of(self.action, self.evidence, self.progress), self.progress.point
+        )
+
+
+class Examiner(NamedTuple):
+    """``idle`` is the outcome of a round without a verdict."""
+
+    settings: VerdictSettings
+    escape: bool
+    may_move: Array
+    last_decrease: Array
+    idle: Outcome
+
+    def on_chart(
+        self, chart: Chart, start: Point, unfinished: Array, blank: Report
+    ) -> tuple[Outcome, Report]:
+        """``unfinished`` is the status if the solve must end at a point that does not pass."""
+        verdict = self._verdict(chart.objective, chart.origin, self.settings)
+        action, kind, evidence, progress = verdict
+        status, stops = status_of(*verdict), action == Action.STOP
+        has_fled = has_run_away(start, chart.centre) & (status != Status.CONVERGED)
+        status = xp.where(status == Status.MAX_STEPS, unfinished, status)
+        status = xp.where(has_fled, xp.int32(Status.UNBOUNDED), status)
+        ends = (
+            (status == Status.UNBOUNDED) | ~self.may_move | (stops & (status == Status.CONVERGED))
+        )
+        ends |= (status == Status.SADDLE) & (stops | (not self.escape))
+        moves = ~ends & (action >= Action.NEWTON_STEP)
+
+        def report() -> Report:
+            finding, suspects, *_ = diagnose(status, kind, evidence, progress)
+            is_cornered = (finding == Finding.NAN_VALUE_AHEAD) | (finding == Finding.PINCHED)
+            return Report(
+                status,
+                xp.where(is_cornered, xp.int32(Finding.DEPENDENT), finding),
+                suspects[: len(start.x)],
+                certificate_on(chart, progress.point, evidence, kind, self.settings.tolerances),
+                chart.shortest_multipliers(),
+            )
+
+        target, result = verdict.target(moves), evidence.newton.result
+        is_newton, stays_held = (
+            moves & (action == Action.NEWTON_STEP),
+            chart.rows_of(target.x) == chart.targets,
+        )
+        is_planned = result.is_parabola | ~evidence.newton.fell | (result.ending == Ending.BOUNDS)
+        outcome = verdict.move(moves, self.idle)._replace(
+            x=when(moves, lambda: chart.point_of(target.x), chart.centre.x),
+            multipliers=xp.where(stays_held, chart.signed(chart.rows_of(target.grad)), 0),
+            value=chart.centre.value,
+            has_chart=xp.bool_(True),
+            ends=ends,
+            wants_chart=is_newton & is_planned,
+            is_blocked=is_newton & ~is_planned & result.meets_nan,
+        )
+        return outcome, when(ends, report, blank)
+
+    def on_violation(self, violation: Penalty) -> Outcome:
+        settings = self.settings._replace(tolerances=requested(None, None))
+        verdict = self._verdict(violation.objective, self.idle.x, settings)
+        action, kind, evidence, progress = verdict
+        moves = (action == Action.NEWTON_STEP) | ((action == Action.ESCAPE) & self.escape)
+        is_clear = progress.point.value > CLEAR_GAIN * evidence.newton.prediction.noise.of_all
+        return verdict.move(moves, self.idle)._replace(
+            x=verdict.target(moves).x,
+            ends=~moves,
+            is_infeasible=~moves & passes(kind, evidence) & is_clear,
+        )
+
+    def _verdict(self, objective: Objective, x: Array, settings: VerdictSettings) -> _Verdict:
+        point, yes = objective.at(x), xp.bool_(True)
+        progress = Progress(
+            objective,
+            settings.tolerances,
+            start=point,
+            point=point,
+            largest_sizes=xp.abs(x),
+            last_decrease=self.last_decrease,
+            escape=True,
+            has_steps=self.may_move,
+            has_arrived=yes,
+            is_done=yes,
+            met_nan=~yes,
+            is_busy=~yes,
+            leaves_saddles=False,
+        )
+        evidence = examine(objective, point, settings, Effort(yes, xp.abs(x), progress.may_stop))
+        kind = classify(evidence, settings.tolerances)
+        return _Verdict(*once((next_action(kind, evidence, progress), kind)), evidence, progress)
