@@ -282,3 +282,70 @@ def test_many_variables_with_many_rows_and_bounds(dtype):
     assert solution.success and solution.certificate.is_strict
     close(solution.x, np.maximum(target - shifts[:, None], 0), dtype)
     close(solution.multipliers, -shifts, dtype)
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_leaves_a_crossing_where_the_constraint_has_no_slope(dtype, power):
+    axes = js.Constraint(lambda x: x[0] * x[1], 0, 0)
+
+    def loss(x):
+        return (power == 2) * 5 * x[0] * x[1] - jnp.sum(x**power) / 100
+
+    certificate = js.certify(loss, [0, 0], constraints=axes)
+    assert certificate.kind in (js.Kind.SADDLE, js.Kind.NOT_STATIONARY)
+    solution = js.minimize(loss, [0, 0], bounds=(-1, 1), constraints=axes)
+    assert solution.success
+    close(sorted(abs(solution.x)), [0, 1], dtype)
+
+
+def test_five_points_in_a_square_need_every_multiplier():
+    """Four distances hold three free variables, and any three alone would curve down."""
+    first, second = np.triu_indices(5, 1)
+
+    def gaps(x):
+        return jnp.sum((x["points"][first] - x["points"][second]) ** 2, axis=1) - x["square"]
+
+    best = {"points": np.array([[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]]), "square": 0.5}
+    settings = {"bounds": js.Bounds(0, 1), "constraints": js.Constraint(gaps, 0)}
+    assert js.certify(lambda x: -x["square"], best, **settings).is_strict
+    solution = js.minimize(lambda x: -x["square"], best, **settings)
+    close(np.sort(solution.multipliers), [0] * 6 + [0.25] * 4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_degenerate_linear_program(dtype, seed):
+    costs = np.random.default_rng(seed).integers(1, 5, (4, 4))
+    margins = js.Constraint(lambda x: (x.sum(axis=0), x.sum(axis=1)), 1, 1)
+    solution = js.minimize(
+        lambda x: jnp.sum(costs * x), np.zeros((4, 4)), bounds=js.Bounds(0), constraints=margins
+    )
+    assert solution.success
+    close(solution.value, costs[scipy.optimize.linear_sum_assignment(costs)].sum(), dtype)
+
+
+def test_many_rows_that_form_a_recurrence():
+    """The controls that steer an integrator solve a linear system."""
+    wave, sums = np.sin(np.linspace(0, 9, 250)), np.tri(250)
+
+    def dynamics(x):
+        return jnp.diff(x["state"], prepend=0) - x["control"] / 20
+
+    solution = js.minimize(
+        lambda x: jnp.sum((x["state"] - wave) ** 2 + x["control"] ** 2),
+        {"state": 0 * wave, "control": 0 * wave},
+        constraints=js.Constraint(dynamics, 0, 0),
+    )
+    assert solution.success
+    close(
+        solution.x["control"], np.linalg.solve(sums.T @ sums / 20 + 20 * np.eye(250), wave @ sums)
+    )
+
+
+def test_a_slope_that_underflows_is_no_minimum(float32):
+    hyperbola = js.Constraint(lambda x: x[0] * x[1], 1, 1)
+    far = 5e25
+    assert not js.certify(lambda y: 1 / y, far, bounds=js.Bounds(0)).is_strict
+    ends = js.minimize(
+        lambda x: x[0], [1, 1], bounds=js.Bounds(0), constraints=hyperbola, max_steps=450
+    )
+    assert not ends.success

@@ -57,12 +57,15 @@ def _run(options, name, solvers, stride):
 
 
 def solved(options):
-    peers = [solver for solver in SOLVERS if solver != COMPILED]
-    report_solved(_run(options, "constrained", [DIRECT] if options.alone else peers, stride=1))
+    peers = ["POUNCE", "SLSQP"] if options.alone else [*SOLVERS][2:]
+    results = _run(options, "constrained", [DIRECT, *peers], stride=1)
+    report_solved(results)
+    report_speed({solver: results[solver] for solver in (DIRECT, "POUNCE")})
 
 
 def speed(options):
-    results = _run(options, "constrained-speed", [DIRECT, COMPILED, "POUNCE"], stride=3)
+    """Each problem takes half a minute to compile, so this takes every fifth."""
+    results = _run(options, "constrained-speed", [COMPILED, "POUNCE"], stride=5)
     report_solved(results)
     report_speed(results)
 
@@ -72,13 +75,14 @@ def report_solved(results):
         ends = [run[start] for run in runs.values()]
         claimed = [end.verdict for end in ends if end.claims_success]
         solved = sum(end.verdict == "minimum" for end in ends)
-        return solved, claimed.count("saddle"), len(claimed) - claimed.count("minimum")
+        certified = claimed.count("minimum")
+        return solved, certified, claimed.count("saddle"), len(claimed) - certified
 
     count = len(next(iter(results.values())))
     for start in ("given", "moved"):
         table(
             f"{count} constrained problems, from the {start} starts",
-            ["Solver", "Solved", "Success at a saddle", "Any success that NumPy rejects"],
+            ["Solver", "Solved", "With success", "Success at a saddle", "Any false success"],
             ([solver, *counts(runs, start)] for solver, runs in results.items()),
         )
 
@@ -87,7 +91,7 @@ def report_speed(results):
     def is_solved(name):
         return all(runs[name]["given"].verdict == "minimum" for runs in results.values())
 
-    names = list(filter(is_solved, results[DIRECT]))
+    names = list(filter(is_solved, results["POUNCE"]))
 
     def times(runs):
         first = statistics.geometric_mean(runs[name]["given"].seconds for name in names)

@@ -3,10 +3,10 @@
 The value of each held row is a coordinate, and Newton's method finds the point that has it. So f
 on the feasible set becomes a function within a box. Its slope along a row is that row's multiplier,
 its Hessian is the Lagrangian's on the tangent space, and a straight ray follows the constraints.
-Beyond any other constraint, the function has no value.
+Beyond an inactive constraint, the function has no value.
 
-Active rows that depend on the held ones enter with fixed multipliers, as in the Lagrangian. That
-can only lower the function on the feasible set, so a minimum of it is still a minimum of f.
+Active rows that depend on the held ones do not limit the function, and enter it with fixed
+multipliers, as in the Lagrangian. Both can only lower it, so a minimum of it is one of f.
 """
 
 import abc
@@ -84,7 +84,7 @@ class Chart(Derived):
         nearby = problem.at(problem.box.clip(x + stretch * shift))
         change = (self.lift(problem.linearized(nearby.x)[1], noise) - shift) / units.weights
         is_regular = vectors.norm(change) <= vectors.norm(shift / units.weights) / 4
-        is_feasible = self._meets(x, rows, jacobian, self.targets)
+        is_feasible = xp.all(self._meets(x, rows, jacobian, self.targets))
         self.is_valid = is_feasible & is_regular & self.centre.is_finite
 
         # That rounding is noise in f, through its slope and its curvature. As an offset, it shows
@@ -146,6 +146,10 @@ class Chart(Derived):
     def point_of(self, coordinates: Array) -> Array:
         return self._pull_back(self.guess_of(coordinates), self.rows_of(coordinates))
 
+    def is_feasible_at(self, coordinates: Array) -> Array:
+        x = self.point_of(coordinates)
+        return xp.all(self._meets(x, *self.problem.linearized(x), self.rows_of(coordinates)))
+
     def value_and_grad(self, coordinates: Array) -> tuple[Array, Array]:
         guess, targets = self.guess_of(coordinates), self.rows_of(coordinates)
         x = self._pull_back(guess, targets)
@@ -165,7 +169,9 @@ class Chart(Derived):
             return value, self.join(slopes, multipliers)
 
         unknown = xp.full_like(self._offset, math.nan), xp.full_like(coordinates, math.nan)
-        return either(self._meets(x, rows, jacobian, targets), evaluated, unknown)
+        return either(
+            xp.all(self._meets(x, rows, jacobian, targets) | self._is_dependent), evaluated, unknown
+        )
 
     def _row_noise(self, x: Array, jacobian: Jacobian) -> Array:
         """A sample of the rows' rounding. The variables that follow them are no more precise."""
@@ -178,12 +184,10 @@ class Chart(Derived):
         return jacobian.term_sizes(sizes) + xp.abs(limits)
 
     def _meets(self, x: Array, rows: Array, jacobian: Jacobian, targets: Array) -> Array:
-        """Whether the held rows have these values and the others are within limits, to rounding."""
+        """The rows that have their targets if held, and else are within limits, to rounding."""
         wanted = xp.where(self.is_held, targets, self.problem.limits.clip(rows))
         allowed = self.problem.tolerance * self._row_sizes(x, jacobian, wanted)
-        return xp.all(
-            (xp.abs(wanted - rows) <= allowed) & ((wanted == rows) | (allowed < math.inf))
-        )
+        return (wanted == rows) | ((xp.abs(wanted - rows) <= allowed) & (allowed < math.inf))
 
     def _pull_back(self, guess: Array, targets: Array) -> Array:
         """Newton's method for the point whose held rows have these values."""

@@ -43,9 +43,7 @@ class Derived(abc.ABC):
 class DerivedObjective(Objective):
     function: Derived  # type: ignore[assignment]
 
-    def hessian(
-        self, x: Vector, grad: Vector | None = None, scale: Scalar = 1.0, is_batched: bool = True
-    ) -> Array:
+    def hessian(self, x: Vector, grad: Vector | None = None, scale: Scalar = 1.0) -> Array:
         return self.function.hessian(x, self.grad(x) if grad is None else grad, scale)
 
     def hessian_operator(self, x: Vector, grad: Vector | None = None) -> Operator:

@@ -3,11 +3,12 @@
 import dataclasses
 import math
 
-from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._engine import Array, is_on_numpy, tree_map, xp
 from jaxsaddle._feasible._jacobian import DenseJacobian, Jacobian, JacobianProducts
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._objective._box import Box
 from jaxsaddle._objective._function import Mode
+from jaxsaddle._tracing._dispatch import on_device
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
@@ -32,6 +33,7 @@ class Problem:
         assert objective.constraints is not None
         self.constraints, self._like = objective.constraints, like
         self.objective = dataclasses.replace(objective, constraints=None)
+        self._last: tuple[bytes, tuple[Array, Jacobian]] | None = None
         flat, self.unflatten = vectors.flatten(like)
 
         def flat_side(side: Vector) -> Array:
@@ -64,7 +66,14 @@ class Problem:
         return point._replace(x=x, grad=vectors.flatten(point.grad)[0])
 
     def linearized(self, x: Array) -> tuple[Array, Jacobian]:
-        """The rows, and their Jacobian."""
+        """The rows, and their Jacobian. NumPy often asks for them twice at one point."""
+        if not is_on_numpy():
+            return self._linearized(x)
+        if self._last is None or self._last[0] != x.tobytes():
+            self._last = x.tobytes(), self._linearized(x)
+        return self._last[1]
+
+    def _linearized(self, x: Array) -> tuple[Array, Jacobian]:
         function, at = self.constraints.function, self.shaped(x)
         if self.is_dense:
             matrix, residuals = function.jacobian(at, 1.0)
@@ -93,34 +102,37 @@ class Problem:
         """How far each row lies above its upper limit, or below its lower one."""
         return rows - self.limits.clip(rows)
 
-    def _terms(self, multipliers: Array) -> tuple[Objective, Objective]:
-        combined = self.constraints.function.combined(-multipliers)
-        return self.objective, Objective(combined, self.objective.box)
-
-    def _slopes(self, term: Objective, grad: Array) -> Vector | None:
-        """Autodiff only looks for infinite slopes, but differences would need the term's own."""
-        return None if term.by_differences else self.unflatten(grad)
+    def _lagrangian(
+        self, x: Array, grad: Array, multipliers: Array
+    ) -> tuple[list[Objective], Vector]:
+        """Its two terms, and the point at which to take their curvature."""
+        combined = Objective(self.constraints.function.combined(-multipliers), self.objective.box)
+        at = self.objective.off_infinite_slopes(self.shaped(x), self.unflatten(grad))
+        return [self.objective, combined], at
 
     def hessian(
         self, x: Array, grad: Array, multipliers: Array, share: Scalar = 1.0, scale: Scalar = 1.0
     ) -> Array:
         """That of the Lagrangian, with this ``share`` of f."""
-        own, rows = (
-            term.hessian(self.shaped(x), self._slopes(term, grad), scale, is_batched=True)
-            for term in self._terms(multipliers)
-        )
-        return share * own + rows
+        terms, at = self._lagrangian(x, grad, multipliers)
+        arguments = terms, at, xp.asarray(share, x.dtype), scale + xp.zeros_like(x)
+        if any(term.traits.mode in (Mode.DIFFERENCES, Mode.GIVEN) for term in terms):
+            return _hessian(*arguments)
+        return on_device(tuple(term.function.evaluate for term in terms), _hessian, *arguments)
 
     def hessian_operator(
         self, x: Array, grad: Array, multipliers: Array, share: Scalar = 1.0
     ) -> Operator:
-        operators = [
-            term.hessian_operator(self.shaped(x), self._slopes(term, grad))
-            for term in self._terms(multipliers)
-        ]
+        terms, at = self._lagrangian(x, grad, multipliers)
+        operators = [term.hessian_operator(at) for term in terms]
 
         def product(vector: Array) -> Array:
             own, rows = (vectors.flatten(each(self.unflatten(vector)))[0] for each in operators)
             return share * own + rows
 
         return product
+
+
+def _hessian(terms: list[Objective], x: Vector, share: Array, scale: Array) -> Array:
+    own, rows = (term.hessian(x, None, scale) for term in terms)
+    return share * own + rows

@@ -4,27 +4,59 @@ The coordinates are all variables and all rows. The point is the nearest one tha
 rows their values, and a spring pulls the coordinates toward it, so that they have one minimum.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 from jaxsaddle._engine import Array, when, xp
 from jaxsaddle._feasible._chart import Chart
 from jaxsaddle._feasible._jacobian import Jacobian
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._conjugate_gradients import conjugate_gradients
+from jaxsaddle.linalg._conjugate_gradients import Conjugate, conjugate_gradients
 from jaxsaddle.linalg._vectors import Operator, Scalar, matmul
 
-_MOST_FACTORED = 5000  # Rows. Up to here, their Gram matrix is worth forming as a preconditioner.
+_MOST_FACTORED = 5000  # Rows.
+_QUICK_PRODUCTS, _QUICK_RESIDUAL = 15, 1e-3  # Iterations this fast need no preconditioner.
 
 
-def _inverse_factor(gram: Operator, is_held: Array, dtype: Any) -> Array:
-    """The inverse of Cholesky's factor, with a shift that allows for dependent rows."""
-    size, shift = len(is_held), float(xp.finfo(dtype).eps) ** 0.6
+class _Whitening(NamedTuple):
+    """The inverse of Cholesky's factor of the rows' Gram matrix, if it ``is_used``."""
+
+    is_used: Array
+    matrix: Array | None
+
+    def times(self, rows: Array) -> Array:
+        if self.matrix is None:
+            return rows
+        return when(self.is_used, lambda: matmul(self.matrix, rows), rows)
+
+    def transposed_times(self, rows: Array) -> Array:
+        return self._replace(matrix=None if self.matrix is None else self.matrix.T).times(rows)
+
+
+def _whitening(gram: Operator, is_held: Array, like: Array) -> _Whitening:
+    """Rows that are far from orthogonal, as those of a recurrence are, repay a factorisation."""
+    size, dtype = len(like), like.dtype
+    if size > _MOST_FACTORED:
+        return _Whitening(xp.bool_(False), None)
+
+    def is_solved(last: Conjugate) -> Array:
+        return last.residual_norm_squared <= _QUICK_RESIDUAL**2
 
     def row(index: Array) -> Array:
-        axis = xp.one_hot(index, size, dtype=dtype)
+        """The shift allows for dependent rows."""
+        axis, shift = xp.one_hot(index, size, dtype=dtype), vectors.epsilon(like) ** 0.6
         return when(is_held[index], lambda: gram(axis) + shift * axis, axis)
 
-    return xp.inverse_cholesky(xp.map(row, xp.arange(size)))
+    def factor() -> Array:
+        return xp.inverse_cholesky(xp.map(row, xp.arange(size)))
+
+    probe = vectors.normalize(xp.where(is_held, draws.scattered_like(xp.uint32(0), like), 0))
+    is_slow = ~is_solved(
+        conjugate_gradients(
+            gram, probe, lambda last: is_solved(last) | (last.products >= _QUICK_PRODUCTS)
+        )
+    )
+    return _Whitening(is_slow, when(is_slow, factor, xp.zeros((size, size), dtype)))
 
 
 class ProjectionChart(Chart):
@@ -33,9 +65,7 @@ class ProjectionChart(Chart):
         lengths = jacobian.row_lengths(self._weights)
         self.is_held = (self.sides != 0) & (lengths > self.problem.epsilon * self.units.lengths)
         self._row_weights = xp.where(self.is_held, vectors.reciprocal(lengths), 0)
-        self._whitening = None
-        if len(lengths) <= _MOST_FACTORED:
-            self._whitening = _inverse_factor(self._gram(jacobian), self.is_held, x.dtype)
+        self._whitening = _whitening(self._gram(jacobian), self.is_held, self._row_weights)
 
     def _normal(self, jacobian: Jacobian, factors: Array) -> Array:
         return self._weights * (self._weights * jacobian.transposed_times(factors))
@@ -52,20 +82,13 @@ class ProjectionChart(Chart):
             vectors.shifted(self._gram(jacobian), self.problem.epsilon),
             self._whitening,
         )
-
-        def whitened(rows: Array) -> Array:
-            return rows if whitening is None else matmul(whitening, rows)
-
-        def factors(white: Array) -> Array:
-            return white if whitening is None else matmul(white, whitening)
-
-        rows = whitened(xp.where(self.is_held, self._row_weights * rows, 0))
+        rows = whitening.times(xp.where(self.is_held, self._row_weights * rows, 0))
         last = conjugate_gradients(
-            lambda white: whitened(gram(factors(white))),
+            lambda white: whitening.times(gram(whitening.transposed_times(white))),
             vectors.normalize(rows),
             lambda last: last.residual_norm_squared <= self.problem.tolerance**2,
         )
-        return self._row_weights * factors(vectors.norm(rows) * last.solution)
+        return self._row_weights * whitening.transposed_times(vectors.norm(rows) * last.solution)
 
     def lift(self, jacobian: Jacobian, change: Array) -> Array:
         return self._normal(jacobian, self._gram_solve(jacobian, change))

@@ -59,6 +59,7 @@ def scales_of(point: Point, balance: Balance) -> Scales:
 
     def with_sizes() -> Vector:
         by_size = vectors.scale(1 / height, sizes_of(point))
+        by_size = tree_map(lambda unit: xp.minimum(unit, xp.finfo(unit.dtype).max), by_size)
         return tree_map(xp.where, balance.is_empty, by_size, balance.weights)
 
     weights = either(vectors.anywhere(balance.is_empty), with_sizes, balance.weights)

@@ -130,10 +130,10 @@ class Objective:
         return self.function.residuals(self.inside(x))
 
     def jacobian(self, point: Point, scale: Scalar) -> tuple[Array, Residuals]:
-        return self.function.jacobian(self._off_infinite_slopes(point.x, point.grad), scale)
+        return self.function.jacobian(self.off_infinite_slopes(point.x, point.grad), scale)
 
     def gauss_newton_operator(self, point: Point) -> Operator:
-        return self.function.gauss_newton_operator(self._off_infinite_slopes(point.x, point.grad))
+        return self.function.gauss_newton_operator(self.off_infinite_slopes(point.x, point.grad))
 
     def hessian_operator(self, x: Vector, grad: Vector | None = None) -> Operator:
         """A known ``grad`` at ``x`` saves differences a call site of the function."""
@@ -143,12 +143,10 @@ class Objective:
             return lambda vector: change(
                 lambda x: (self.grad(x), None), x, known, vector, self.epsilon
             )[0]
-        x = self._off_infinite_slopes(x, grad)
+        x = self.off_infinite_slopes(x, grad)
         return self.function.hessian_operator(self._off_kinks(x))
 
-    def hessian(
-        self, x: Vector, grad: Vector | None = None, scale: Scalar = 1.0, is_batched: bool = False
-    ) -> Array:
+    def hessian(self, x: Vector, grad: Vector | None = None, scale: Scalar = 1.0) -> Array:
         """The matrix over the coordinates of ``vectors.flatten``, symmetric up to rounding.
 
         Rows and columns are multiplied by ``scale``, early enough to prevent an underflow.
@@ -161,7 +159,7 @@ class Objective:
             "`KrylovNCN` and `certify` need only Hessian-vector products.",
         )
         # Above that size, the default solver has already compiled the product.
-        reuses_product = is_on_numpy() and size > LARGEST_DENSE_DEFAULT and not is_batched
+        reuses_product = is_on_numpy() and size > LARGEST_DENSE_DEFAULT
         if reuses_product or self.traits.mode in (Mode.DIFFERENCES, Mode.GIVEN):
             matrix = xp.map(self._hessian_row(x, grad, scale), xp.arange(size))
             return (matrix + matrix.T) / 2
@@ -179,7 +177,7 @@ class Objective:
 
         return row
 
-    def _off_infinite_slopes(self, x: Vector, grad: Vector | None) -> Vector:
+    def off_infinite_slopes(self, x: Vector, grad: Vector | None) -> Vector:
         """One would turn every product into NaN, even for a variable that stays on its bound."""
         if self.box is None or grad is None:
             return x

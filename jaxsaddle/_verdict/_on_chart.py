@@ -29,7 +29,8 @@ def constrained_certificate(
     def on_chart() -> Certificate:
         origin = chart.objective.at(chart.origin)
         evidence = examine(chart.objective, origin, settings)
-        return certificate_on(chart, origin, evidence, classify(evidence, tolerances), tolerances)
+        kind = kind_on(chart, evidence, classify(evidence, tolerances))
+        return certificate_on(chart, origin, evidence, kind, tolerances)
 
     is_sound = point.is_finite & ~xp.any(problem.limits.is_broken)
     without = certificate_without_chart(problem, point, tolerances)
@@ -54,6 +55,14 @@ def certificate_without_chart(problem: Problem, flat: Point, tolerances: Toleran
         index=uncounted,
         nullity=uncounted,
     )
+
+
+def kind_on(chart: Chart, evidence: Evidence, kind: Array) -> Array:
+    """A fall that only a dependent row forbids shows no saddle, but neither can the point pass."""
+    is_doubtful = (kind == Kind.SADDLE) & evidence.search.curves_down
+    lower = evidence.search.lowest.point.x
+    is_forbidden = when(is_doubtful, lambda: ~chart.is_feasible_at(lower), xp.bool_(False))
+    return xp.where(is_forbidden, xp.int32(Kind.NOT_STATIONARY), kind)
 
 
 def certificate_on(

@@ -28,7 +28,7 @@ _FAR = 1e-3  # Radii. Nearer to the constraints than this, a kick would undo the
 
 def _most_stiffness(problem: Problem) -> float:
     """Beyond it, the penalty's rounding hides the curvature of f."""
-    return 2.0 ** round(-math.log2(problem.epsilon) - 2)
+    return 2.0 ** max(round(-math.log2(problem.epsilon) - 2), 14)
 
 
 class Iterate(NamedTuple):
@@ -136,7 +136,8 @@ class Iterate(NamedTuple):
             stiffness=stiffness,
             residual=xp.where(counts, residual, self.residual),
             is_from_chart=xp.bool_(False),
-            wants_chart=~descent.is_lost,
+            # A large problem's verdict costs far more than another descent.
+            wants_chart=~descent.is_lost & (~descent.is_long | problem.is_dense),
             wants_kick=(is_slow & (now > _FAR * units.radius)) | met_nan,
             is_stuck=(is_slow | descent.is_lost) & is_stiff,
         )
@@ -151,16 +152,19 @@ class Iterate(NamedTuple):
         softness = vectors.first_positive(units.lengths, units.rows)
         restoring = xp.where(is_violated, xp.where(self.is_stuck, softness, self.restoring), 0)
         is_restoring, is_restored = xp.any(restoring > 0), self.is_restoring & outcome.has_chart
+        has_gained = follows & (outcome.value < self.lowest)
         return Iterate(
             x,
             multipliers=xp.where(is_restoring, 0, multipliers),
             sizes=grown(self.sizes, x, units),
             stiffness=xp.where(is_restored, _LEAST_STIFFNESS * _STIFFENING, self.stiffness),
-            residual=xp.where(is_restoring | outcome.escapes, math.inf, self.residual),
+            residual=xp.where(
+                is_restoring | (outcome.escapes & has_gained), math.inf, self.residual
+            ),
             restoring=restoring,
             lowest=xp.minimum(self.lowest, outcome.value),
             last_decrease=xp.where(follows, outcome.decrease, math.inf),
-            has_gained=follows & (outcome.value < self.lowest),
+            has_gained=has_gained,
             is_from_chart=follows & outcome.has_chart,
             wants_chart=xp.bool_(True),
             wants_kick=self.wants_kick & ~outcome.has_chart,

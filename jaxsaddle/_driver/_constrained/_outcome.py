@@ -18,10 +18,10 @@ from jaxsaddle._moves._runaway import has_run_away
 from jaxsaddle._moves._scan import Ending
 from jaxsaddle._objective import Objective, Point
 from jaxsaddle._results._diagnosis import Finding
-from jaxsaddle._results._solution import Status
+from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._verdict._classification import classify, passes
 from jaxsaddle._verdict._evidence import Effort, Evidence, VerdictSettings, examine
-from jaxsaddle._verdict._on_chart import certificate_on
+from jaxsaddle._verdict._on_chart import certificate_on, kind_on
 
 
 class Outcome(NamedTuple):
@@ -94,20 +94,22 @@ class Examiner(NamedTuple):
     ) -> tuple[Outcome, Report]:
         """``unfinished`` is the status if the solve must end at a point that does not pass."""
         verdict = self._verdict(chart.objective, chart.origin, self.settings)
-        action, kind, evidence, progress = verdict
-        status, stops = status_of(*verdict), action == Action.STOP
+        action, relaxed, evidence, progress = verdict
+        kind, stops = kind_on(chart, evidence, relaxed), action == Action.STOP
+        status = status_of(action, kind, evidence, progress)
         has_fled = has_run_away(start, chart.centre) & (status != Status.CONVERGED)
         status = xp.where(status == Status.MAX_STEPS, unfinished, status)
         status = xp.where(has_fled, xp.int32(Status.UNBOUNDED), status)
         ends = (
             (status == Status.UNBOUNDED) | ~self.may_move | (stops & (status == Status.CONVERGED))
         )
-        ends |= (status == Status.SADDLE) & (stops | (not self.escape))
+        ends |= (relaxed == Kind.SADDLE) & (stops | (not self.escape))
         moves = ~ends & (action >= Action.NEWTON_STEP)
 
         def report() -> Report:
             finding, suspects, *_ = diagnose(status, kind, evidence, progress)
             is_cornered = (finding == Finding.NAN_VALUE_AHEAD) | (finding == Finding.PINCHED)
+            is_cornered |= kind != relaxed
             return Report(
                 status,
                 xp.where(is_cornered, xp.int32(Finding.DEPENDENT), finding),
