@@ -109,7 +109,8 @@ def test_errors_hold_the_active_constraints(line, dtype, lower):
 def test_the_errors_of_a_likelihood_on_a_curved_constraint():
     """A direction, by von Mises. All its curvature is that of the constraint."""
     circle = js.Constraint(lambda x: x @ x, 1, 1)
-    errors = js.uncertainty(lambda x: -25 * x[0], [1, 0], constraints=circle)
+    compiled = jax.jit(lambda x: js.uncertainty(lambda x: -25 * x[0], x, constraints=circle))
+    errors = compiled(jnp.array([1.0, 0]))
     np.testing.assert_allclose(errors.standard_errors, [0, 0.2], atol=1e-9)
     ends = js.intervals(lambda x: -25 * x[0], [1, 0], constraints=circle)
     sine = (1 - 0.98**2) ** 0.5

@@ -38,7 +38,7 @@ def measure(problem, solver):
     solve = SOLVERS[solver](task)
     setup = time.perf_counter() - started
     first = outcome(task, solve, task.x0)
-    repeats = 3 if first.seconds < 3 or solver == COMPILED else 0
+    repeats = 3 if first.verdict == "minimum" else 0
     again = [outcome(task, solve, task.x0).seconds for _ in range(repeats)]
     return {
         "given": first._replace(seconds=first.seconds + setup),

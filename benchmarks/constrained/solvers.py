@@ -10,15 +10,24 @@ import scipy.optimize
 
 import jaxsaddle as js
 
-SECONDS = 8
 MAX_STEPS = 3000
 
 
 def ours(task, jit=False):
+    """The direct call has the peers' time limit, from its first step."""
+
     def minimize(x0):
+        times = []
+
+        def watch(_):
+            times.append(time.perf_counter())
+            if times[-1] - times[0] > task.seconds:
+                raise StopIteration
+
         constraint, bounds = js.Constraint(task.rows, *task.limits), (task.lower, task.upper)
         bounds = js.Bounds(*bounds) if np.isfinite(bounds).any() else None
-        solution = js.minimize(task.fun, x0, bounds=bounds, constraints=constraint, jit=jit)
+        settings = {"jit": jit, "callback": None if jit else watch}
+        solution = js.minimize(task.fun, x0, bounds=bounds, constraints=constraint, **settings)
         return solution.x, solution.success
 
     run = jax.jit(minimize) if jit else minimize
@@ -47,7 +56,7 @@ def pounce(task):
 
     # By default it stops short of the judge's accuracy on a few problems.
     options = {"tol": 1e-10, "bound_relax_factor": 1e-10, "print_level": 0}
-    options["max_wall_time"] = float(SECONDS)
+    options["max_wall_time"] = float(task.seconds)
 
     def solve(x0):
         problem = pounce.Problem(n=len(x0), m=task.count, problem_obj=callbacks, **limits)
@@ -61,7 +70,7 @@ def pounce(task):
 
 def _scipy(task, method, options, constraints, **more):
     def solve(x0):
-        deadline = time.perf_counter() + SECONDS
+        deadline = time.perf_counter() + task.seconds
 
         def watch(intermediate_result):
             if time.perf_counter() > deadline:

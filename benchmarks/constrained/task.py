@@ -12,6 +12,8 @@ FEASIBLE, STATIONARY = 1e-6, 1e-5
 class Task:
     """Minimise ``fun`` in the bounds, with ``rows`` ≥ 0. The first ``equalities`` are zero."""
 
+    seconds = 8  # The limit for each solve.
+
     def __init__(self, name, fun, rows, equalities, x0, bounds=None):
         self.name, self.fun, self.rows, self.equalities = name, fun, rows, equalities
         endless = np.full(len(x0), np.inf)

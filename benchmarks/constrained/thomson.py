@@ -30,6 +30,7 @@ def ring(count):
 def _end(count, solver):
     jax.clear_caches()
     task = ring(count)
+    task.seconds = 60
     return outcome(task, SOLVERS[solver](task), task.x0)
 
 

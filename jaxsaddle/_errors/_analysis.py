@@ -158,7 +158,7 @@ def _along_constraints(
 
 def _rounding(objective: Objective, point: Point, weights: Array) -> Array:
     """The distance from the minimum that rounding explains. All of an exact fit's noise is that."""
-    objective, point, weights = xp.stop_gradient((objective, point, weights))
+    objective, (point, weights) = objective.as_constant(), xp.stop_gradient((point, weights))
     roundings = vectors.flatten_parts(vectors.roundings(point.x), point.x)
     noise = measure_noise(
         objective, point, vectors.zeros_like(point.x), xp.zeros_like(point.grad_norm)
@@ -174,7 +174,8 @@ def _falls_along(
 
     The curvature along the ``direction`` is −1.
     """
-    objective, point, direction, noise = xp.stop_gradient((objective, point, direction, noise))
+    objective = objective.as_constant()
+    point, direction, noise = xp.stop_gradient((point, direction, noise))
     rounding = value_rounding(objective, point.value).astype(direction.dtype)
     length = xp.maximum(
         _NEAR * vectors.first_positive(noise, 0 * noise), MARGIN * xp.sqrt(rounding)

@@ -43,6 +43,10 @@ class Derived(abc.ABC):
 class DerivedObjective(Objective):
     function: Derived  # type: ignore[assignment]
 
+    def as_constant(self) -> Objective:
+        """It is no pytree, so it keeps whatever derivatives its problem has."""
+        return self
+
     def hessian(self, x: Vector, grad: Vector | None = None, scale: Scalar = 1.0) -> Array:
         return self.function.hessian(x, self.grad(x) if grad is None else grad, scale)
 

@@ -3,6 +3,7 @@
 They set the penalties and the coordinates of a chart. The verdict then finds its own.
 """
 
+import functools
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, xp
@@ -10,7 +11,7 @@ from jaxsaddle._feasible._problem import Problem
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import equilibrate_matrix, equilibrate_operator
-from jaxsaddle.linalg._vectors import first_positive
+from jaxsaddle.linalg._vectors import Operator, first_positive
 
 _LEAST_REACH = 1e-3  # A variable's size is at least this share of what would change its rows.
 _LEAST_CURVATURE = 0.1  # Of the height, over a variable's size. A linear one has no other.
@@ -46,11 +47,10 @@ def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array)
     sizes = xp.where(known_sizes > 0, xp.maximum(known_sizes, _LEAST_REACH * reaches), reaches)
     sizes = first_positive(sizes, problem.box.upper - problem.box.lower, 1)
 
+    hessian: Operator
     if problem.is_dense:
         matrix = xp.abs(xp.nan_to_num(problem.hessian(x, grad, multipliers)))
-
-        def hessian(vector: Array) -> Array:
-            return vectors.matmul(matrix, vector)
+        hessian = functools.partial(vectors.matmul, matrix)
     else:
         hessian = problem.hessian_operator(x, grad, multipliers)
 

@@ -29,6 +29,8 @@ from jaxsaddle._tracing._stand_ins import is_multiplied
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
+_DEARER_WITH_CONSTRAINTS = 6  # To compile, for each call of a derivative that it saves.
+
 
 class Call(NamedTuple):
     """``fun(x, *args)``, with ``x`` in the form that ``fun`` took."""
@@ -101,6 +103,7 @@ class Call(NamedTuple):
                 return _joined_task(task, settings, objective, x, traced)
         traced = _constants(traced) if self.is_constant else traced
         work = _dispatch.work_per_call(self.size, function.traits.equations)
+        work /= 1 if self.objective.constraints is None else _DEARER_WITH_CONSTRAINTS
         arguments = self.objective, x, traced
         return _dispatch.run(
             function.evaluate, _run, (task, settings), arguments, jit, work, self.is_constant

@@ -79,6 +79,9 @@ class Objective:
         error = difference_error(self.epsilon) if self.by_differences else 16 * self.epsilon
         return min(error, 0.02)
 
+    def as_constant(self) -> "Objective":
+        return xp.stop_gradient(self)
+
     def inside(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.clip(x)
 

@@ -54,8 +54,9 @@ class Outcome(NamedTuple):
 
 
 def no_outcome(point: Point, multipliers: Array) -> Outcome:
-    endless = (xp.full_like(each, math.inf) for each in (point.value, point.grad_norm))
-    return Outcome(point.x, multipliers, *endless, *[xp.bool_(False)] * 7, *[xp.int32(0)] * 2)  # type: ignore[call-arg]
+    no, none = xp.bool_(False), xp.int32(0)
+    value, decrease = (xp.full_like(each, math.inf) for each in (point.value, point.grad_norm))
+    return Outcome(point.x, multipliers, value, decrease, no, no, no, no, no, no, no, none, none)
 
 
 class _Verdict(NamedTuple):
