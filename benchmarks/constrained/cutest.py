@@ -64,8 +64,8 @@ def solved(options):
 
 
 def speed(options):
-    """Each problem takes half a minute to compile, so this takes every fifth."""
-    results = _run(options, "constrained-speed", [COMPILED, "POUNCE"], stride=5)
+    """Each problem takes half a minute to compile, so this takes every eighth."""
+    results = _run(options, "constrained-speed", [COMPILED, "POUNCE"], stride=8)
     report_solved(results)
     report_speed(results)
 

@@ -70,7 +70,7 @@ def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array)
         balance = equilibrate_matrix(floored, lambda: xp.ones_like(x))
     else:
         operator = vectors.shifted(vectors.scaled_operator(hessian, softest), 1.0)
-        balance = equilibrate_operator(operator, x, xp.ones_like(x), xp.uint32(0))
+        balance = equilibrate_operator(operator, x, xp.ones_like(x), xp.uint32(0), evens=False)
     weights = softest * xp.minimum(balance.weights, 1)
     lengths, radius = first_positive(jacobian.row_lengths(weights), 0), xp.sqrt(height)
     least = xp.abs(problem.excess(rows)) / (_MOST_VIOLATION * radius)

@@ -76,8 +76,12 @@ def equilibrate_operator(
     guess: Vector,
     seed: Array,
     max_rounds: int | Array = MAX_ROUNDS,
+    evens: bool = True,
 ) -> Balance:
-    """Estimate the rows from products with random vectors, until only their noise is left."""
+    """Estimate the rows from products with random vectors, until only their noise is left.
+
+    Evening that noise out helps conjugate gradients, but can misjudge a few rows eightfold.
+    """
     # With k probes, a row's estimate is 16 times too short about once in 16ᵏ.
     probes = max(4, 1 + math.ceil(math.log(vectors.dimension(like), 16)))
 
@@ -103,7 +107,7 @@ def equilibrate_operator(
             rows,
         )
         is_empty = tree_map(_is_empty, rows)
-        better = _evened(better, is_empty)
+        better = _evened(better, is_empty) if evens else better
         change = vectors.max_abs(tree_map(xp.log2, vectors.divide(better, weights)))
         return Balance(better, is_empty, products + probes), change > 2
 

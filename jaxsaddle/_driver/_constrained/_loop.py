@@ -83,7 +83,11 @@ class ConstrainedDriver:
         may_move = has_steps & ~iterate.is_exhausted(problem)
         unfinished = xp.where(has_steps, xp.int32(Status.STALLED), xp.int32(Status.MAX_STEPS))
         idle = no_outcome(self.start._replace(x=iterate.x), iterate.multipliers)
-        examiner = Examiner(self.settings, self.escape, may_move, iterate.last_decrease, idle)
+        is_near = iterate.last_decrease <= problem.epsilon**0.5 * units.radius**2
+        is_thorough = is_near | ~may_move | problem.is_dense
+        examiner = Examiner(
+            self.settings, self.escape, may_move, is_thorough, iterate.last_decrease, idle
+        )
 
         def try_chart() -> tuple[Outcome, Report]:
             chart = chart_near(

@@ -82,11 +82,15 @@ class _Verdict(NamedTuple):
 
 
 class Examiner(NamedTuple):
-    """``idle`` is the outcome of a round without a verdict."""
+    """``idle`` is the outcome of a round without a verdict.
+
+    Unless it ``is_thorough``, it may cut Newton's solve short, and the point then cannot pass.
+    """
 
     settings: VerdictSettings
     escape: bool
     may_move: Array
+    is_thorough: Array
     last_decrease: Array
     idle: Outcome
 
@@ -134,11 +138,17 @@ class Examiner(NamedTuple):
             wants_chart=is_newton & is_planned,
             is_blocked=is_newton & ~is_planned & result.meets_nan,
         )
+        again = outcome._replace(
+            moves=~ends, wants_chart=~ends, decrease=xp.zeros_like(outcome.decrease)
+        )
+        outcome = select(stops & ~self.is_thorough, again, outcome)
         return outcome, when(ends, report, blank)
 
     def on_violation(self, violation: Penalty) -> Outcome:
         settings = self.settings._replace(tolerances=requested(None, None))
-        verdict = self._verdict(violation.objective, self.idle.x, settings)
+        verdict = self._replace(is_thorough=xp.bool_(True))._verdict(
+            violation.objective, self.idle.x, settings
+        )
         action, kind, evidence, progress = verdict
         moves = (action == Action.NEWTON_STEP) | ((action == Action.ESCAPE) & self.escape)
         is_clear = progress.point.value > CLEAR_GAIN * evidence.newton.prediction.noise.of_all
@@ -165,6 +175,8 @@ class Examiner(NamedTuple):
             is_busy=~yes,
             leaves_saddles=False,
         )
-        evidence = examine(objective, point, settings, Effort(yes, xp.abs(x), progress.may_stop))
+        evidence = examine(
+            objective, point, settings, Effort(self.is_thorough, xp.abs(x), progress.may_stop)
+        )
         kind = classify(evidence, settings.tolerances)
         return _Verdict(*once((next_action(kind, evidence, progress), kind)), evidence, progress)
