@@ -70,30 +70,35 @@ class Chart(Derived):
         shift = self.lift(jacobian, noise)
         self._roundings = xp.abs(shift)
         gaps = xp.minimum(*(xp.abs(rows - limit) for limit in problem.limits))
-        is_on_limit = gaps <= xp.abs(noise)
-        self.meets_more_limits = xp.any(is_on_limit & (sides == 0)) | xp.any(
-            problem.is_on_bound(x) & ~was_on_bound
-        )
+        meets_row = xp.any((gaps <= xp.abs(noise)) & (sides == 0))
+        self.meets_more_limits = meets_row | xp.any(problem.is_on_bound(x) & ~was_on_bound)
+
         is_on_limit = gaps <= problem.tolerance * self._row_sizes(x, jacobian, self._limits)
         self._is_dependent = is_on_limit & (sides != 0) & ~self.is_held
         self._loads = self._shared_loads(vectors.reciprocal(units.lengths), _SHARED)
         self.multipliers = self._multipliers(jacobian, self.centre.grad, self._loads)
 
-        # The chart must not change within the rounding of its rows, as it does in a cusp.
-        stretch = problem.tolerance / problem.epsilon
-        nearby = problem.at(problem.box.clip(x + stretch * shift))
-        change = (self.lift(problem.linearized(nearby.x)[1], noise) - shift) / units.weights
-        is_regular = vectors.norm(change) <= vectors.norm(shift / units.weights) / 4
+        is_regular, self._offset = self._effects_of_rounding(noise, shift)
         is_feasible = xp.all(self._meets(x, rows, jacobian, self.targets))
         self.is_valid = is_feasible & is_regular & self.centre.is_finite
 
-        # That rounding is noise in f, through its slope and its curvature. As an offset, it shows
-        # in the value's own rounding.
-        by_curvature = xp.abs(vectors.dot(nearby.grad - self.centre.grad, shift)) / stretch
-        height = vectors.dot(xp.abs(self.multipliers), xp.abs(noise))
-        height += vectors.first_positive(by_curvature, 0)
-        height = (height / VALUE_ROUNDINGS / problem.epsilon).astype(self.centre.value.dtype)
-        self._offset = xp.where(self.centre.value < 0, -height, height)
+    def _effects_of_rounding(self, noise: Array, shift: Array) -> tuple[Array, Array]:
+        """``shift`` is the move that this ``noise`` in the rows causes.
+
+        First, whether the chart stays the same within the rows' tolerance. In a cusp it does not.
+        Then an offset for f, whose rounding is the noise that f gets from the rows.
+        """
+        problem, centre, weights = self.problem, self.centre, self.units.weights
+        stretch = problem.tolerance / problem.epsilon
+        nearby = problem.at(problem.box.clip(centre.x + stretch * shift))
+        change = self.lift(problem.linearized(nearby.x)[1], noise) - shift
+        is_regular = vectors.norm(change / weights) <= vectors.norm(shift / weights) / 4
+
+        by_slope = vectors.dot(xp.abs(self.multipliers), xp.abs(noise))
+        by_curvature = xp.abs(vectors.dot(nearby.grad - centre.grad, shift)) / stretch
+        height = by_slope + vectors.first_positive(by_curvature, 0)
+        height = (height / VALUE_ROUNDINGS / problem.epsilon).astype(centre.value.dtype)
+        return is_regular, xp.where(centre.value < 0, -height, height)
 
     @abc.abstractmethod
     def _choose(self, x: Array, jacobian: Jacobian) -> None:
@@ -128,7 +133,7 @@ class Chart(Derived):
         return xp.zeros_like(x)
 
     def _shared_loads(self, unit_loads: Array, share: float) -> Array:
-        """Multipliers for the dependent rows, if the chart can find any."""
+        """The loads are the multipliers of the dependent rows, if the chart can find any."""
         return xp.zeros_like(unit_loads)
 
     def _multipliers(self, jacobian: Jacobian, grad: Array, loads: Array) -> Array:
@@ -163,15 +168,12 @@ class Chart(Derived):
             slopes = point.grad - jacobian.transposed_times(multipliers)
             # What is left of a cancellation would send Newton's step along a flat face forever.
             terms = xp.abs(point.grad) + jacobian.transposed_term_sizes(multipliers)
-            slopes = xp.where(
-                xp.abs(slopes) < NUDGE_ROUNDINGS * self.problem.epsilon * terms, 0, slopes
-            )
-            return value, self.join(slopes, multipliers)
+            is_noise = xp.abs(slopes) < NUDGE_ROUNDINGS * self.problem.epsilon * terms
+            return value, self.join(xp.where(is_noise, 0, slopes), multipliers)
 
+        has_value = xp.all(self._meets(x, rows, jacobian, targets) | self._is_dependent)
         unknown = xp.full_like(self._offset, math.nan), xp.full_like(coordinates, math.nan)
-        return either(
-            xp.all(self._meets(x, rows, jacobian, targets) | self._is_dependent), evaluated, unknown
-        )
+        return either(has_value, evaluated, unknown)
 
     def _row_noise(self, x: Array, jacobian: Jacobian) -> Array:
         """A sample of the rows' rounding. The variables that follow them are no more precise."""
@@ -204,9 +206,8 @@ class Chart(Derived):
             is_nearer = distance < last.distance
             goes_on = is_nearer & xp.any(is_off) & (last.corrections < _MOST_CORRECTIONS)
             trial = either(goes_on, lambda: snapped(x + self.lift(jacobian, misses)), x)
-            return _Pull(
-                trial, xp.where(is_nearer, x, last.best), distance, last.corrections + 1, goes_on
-            )
+            best = xp.where(is_nearer, x, last.best)
+            return _Pull(trial, best, distance, last.corrections + 1, goes_on)
 
         def snapped(x: Array) -> Array:
             """A variable that follows the rows to zero or to a bound lands there exactly."""

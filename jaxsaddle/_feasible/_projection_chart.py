@@ -78,10 +78,8 @@ class ProjectionChart(Chart):
 
     def _gram_solve(self, jacobian: Jacobian, rows: Array) -> Array:
         """By conjugate gradients. The shift keeps it finite where rows are dependent."""
-        gram, whitening = (
-            vectors.shifted(self._gram(jacobian), self.problem.epsilon),
-            self._whitening,
-        )
+        gram = vectors.shifted(self._gram(jacobian), self.problem.epsilon)
+        whitening = self._whitening
         rows = whitening.times(xp.where(self.is_held, self._row_weights * rows, 0))
         last = conjugate_gradients(
             lambda white: whitening.times(gram(whitening.transposed_times(white))),

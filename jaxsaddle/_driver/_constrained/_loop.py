@@ -125,10 +125,8 @@ class ConstrainedDriver:
 
     def _descend(self, round: _Round, units: Units, active: Array) -> _Round:
         iterate, counts = round.iterate, round.counts
-        penalty, key = (
-            iterate.penalty(self.problem, units),
-            self.settings.key + counts.steps.astype(xp.uint32),
-        )
+        penalty = iterate.penalty(self.problem, units)
+        key = self.settings.key + counts.steps.astype(xp.uint32)
         x = iterate.kicked(self.problem, units, seed_of(key)) if self.escape else iterate.x
         first = self.solver._start(penalty.objective.at(x), key)._replace(steps=counts.steps)
 
@@ -176,10 +174,8 @@ class ConstrainedDriver:
 
     def _solution(self, last: _Round) -> Solution:
         problem, counts, split = self.problem, last.counts, self.problem.constraints.layout.split
-        point, (rows, allowed) = (
-            problem.at(last.iterate.x),
-            problem.rows_and_roundings(last.iterate.x),
-        )
+        point = problem.at(last.iterate.x)
+        rows, allowed = problem.rows_and_roundings(point.x)
         blank = self._blank_report(point, last.report.status, last.iterate.multipliers)
         report = select(
             last.has_chart, last.report, without_chart(blank, problem, point, rows, allowed)

@@ -76,9 +76,8 @@ class _Verdict(NamedTuple):
         )
 
     def target(self, moves: Array) -> Point:
-        return select(
-            moves, target_of(self.action, self.evidence, self.progress), self.progress.point
-        )
+        lower = target_of(self.action, self.evidence, self.progress)
+        return select(moves, lower, self.progress.point)
 
 
 class Examiner(NamedTuple):
@@ -105,9 +104,8 @@ class Examiner(NamedTuple):
         has_fled = has_run_away(start, chart.centre) & (status != Status.CONVERGED)
         status = xp.where(status == Status.MAX_STEPS, unfinished, status)
         status = xp.where(has_fled, xp.int32(Status.UNBOUNDED), status)
-        ends = (
-            (status == Status.UNBOUNDED) | ~self.may_move | (stops & (status == Status.CONVERGED))
-        )
+        ends = (status == Status.UNBOUNDED) | ~self.may_move
+        ends |= stops & (status == Status.CONVERGED)
         ends |= (relaxed == Kind.SADDLE) & (stops | (not self.escape))
         moves = ~ends & (action >= Action.NEWTON_STEP)
 
@@ -124,10 +122,8 @@ class Examiner(NamedTuple):
             )
 
         target, result = verdict.target(moves), evidence.newton.result
-        is_newton, stays_held = (
-            moves & (action == Action.NEWTON_STEP),
-            chart.rows_of(target.x) == chart.targets,
-        )
+        is_newton = moves & (action == Action.NEWTON_STEP)
+        stays_held = chart.rows_of(target.x) == chart.targets
         is_planned = result.is_parabola | ~evidence.newton.fell | (result.ending == Ending.BOUNDS)
         outcome = verdict.move(moves, self.idle)._replace(
             x=when(moves, lambda: chart.point_of(target.x), chart.centre.x),
@@ -138,17 +134,16 @@ class Examiner(NamedTuple):
             wants_chart=is_newton & is_planned,
             is_blocked=is_newton & ~is_planned & result.meets_nan,
         )
-        again = outcome._replace(
-            moves=~ends, wants_chart=~ends, decrease=xp.zeros_like(outcome.decrease)
-        )
+        # A hasty verdict that finds nothing to do asks for a thorough one at the same point.
+        zero = xp.zeros_like(outcome.decrease)
+        again = outcome._replace(moves=~ends, wants_chart=~ends, decrease=zero)
         outcome = select(stops & ~self.is_thorough, again, outcome)
         return outcome, when(ends, report, blank)
 
     def on_violation(self, violation: Penalty) -> Outcome:
         settings = self.settings._replace(tolerances=requested(None, None))
-        verdict = self._replace(is_thorough=xp.bool_(True))._verdict(
-            violation.objective, self.idle.x, settings
-        )
+        thorough = self._replace(is_thorough=xp.bool_(True))
+        verdict = thorough._verdict(violation.objective, self.idle.x, settings)
         action, kind, evidence, progress = verdict
         moves = (action == Action.NEWTON_STEP) | ((action == Action.ESCAPE) & self.escape)
         is_clear = progress.point.value > CLEAR_GAIN * evidence.newton.prediction.noise.of_all
@@ -175,8 +170,7 @@ class Examiner(NamedTuple):
             is_busy=~yes,
             leaves_saddles=False,
         )
-        evidence = examine(
-            objective, point, settings, Effort(self.is_thorough, xp.abs(x), progress.may_stop)
-        )
+        effort = Effort(self.is_thorough, xp.abs(x), progress.may_stop)
+        evidence = examine(objective, point, settings, effort)
         kind = classify(evidence, settings.tolerances)
         return _Verdict(*once((next_action(kind, evidence, progress), kind)), evidence, progress)
