@@ -57,10 +57,12 @@ def scales_of(point: Point, balance: Balance) -> Scales:
     curved = extent_of(point, vectors.masked(is_curved, balance.weights))
     height = vectors.first_positive(xp.sqrt(xp.abs(point.value)).astype(curved.dtype), curved, 1)
 
+    def weight(is_empty: Array, size: Array, balanced: Array) -> Array:
+        by_size = (size / height).astype(size.dtype)
+        return xp.where(is_empty, xp.minimum(by_size, xp.finfo(size.dtype).max), balanced)
+
     def with_sizes() -> Vector:
-        by_size = vectors.scale(1 / height, sizes_of(point))
-        by_size = tree_map(lambda unit: xp.minimum(unit, xp.finfo(unit.dtype).max), by_size)
-        return tree_map(xp.where, balance.is_empty, by_size, balance.weights)
+        return tree_map(weight, balance.is_empty, sizes_of(point), balance.weights)
 
     weights = either(vectors.anywhere(balance.is_empty), with_sizes, balance.weights)
     extent, none = vectors.first_positive(curved, height), tree_map(lambda w: w < 0, weights)
