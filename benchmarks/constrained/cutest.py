@@ -64,8 +64,8 @@ def solved(options):
 
 
 def speed(options):
-    """Each problem takes half a minute to compile, so this takes every eighth."""
-    results = _run(options, "constrained-speed", [COMPILED, "POUNCE"], stride=8)
+    """Each problem takes half a minute to compile, so this takes every seventh."""
+    results = _run(options, "constrained-speed", [COMPILED, "POUNCE"], stride=7)
     report_solved(results)
     report_speed(results)
 
