@@ -349,3 +349,19 @@ def test_a_slope_that_underflows_is_no_minimum(float32):
         lambda x: x[0], [1, 1], bounds=js.Bounds(0), constraints=hyperbola, max_steps=450
     )
     assert not ends.success
+
+
+def test_a_jump_that_the_rows_round_across_is_no_noise():
+    """The best point lies along the foot of the cliff, and has no multipliers."""
+
+    def loss(x):
+        return (x[1] - 1) ** 2 - x[0] + 50 * (x[0] >= 200)
+
+    for seed in range(12):
+        x = np.append(np.nextafter(200, 0), np.random.default_rng(seed).uniform(2, 3, 2))
+
+        def row(x):
+            return 7 * x[0] + 3 * jnp.sin(x[1]) + x[2] ** 2 + 1000
+
+        link = js.Constraint(row, row(x), row(x))
+        assert not js.certify(loss, x, constraints=link).is_stationary

@@ -30,7 +30,7 @@ _SHARED = 0.5  # Dependent rows take at most this share of any inequality's mult
 
 @dataclasses.dataclass(frozen=True)
 class _ChartObjective(DerivedObjective):
-    has_unlisted_bounds = True
+    is_chart = True
 
 
 class _Pull(NamedTuple):

@@ -42,10 +42,10 @@ class Objective:
     """The ``function`` is never evaluated outside the ``box``.
 
     These methods ignore the ``constraints``, which ``_feasible`` turns into objectives with a box.
-    Such a one ``has_unlisted_bounds`` if it has no value beyond constraints that its box omits.
+    One that ``is_chart`` solves for its point, and has no value beyond an inactive constraint.
     """
 
-    has_unlisted_bounds: ClassVar[bool] = False
+    is_chart: ClassVar[bool] = False
 
     function: Function
     box: Box | None = None

@@ -247,7 +247,7 @@ class Search(NamedTuple):
             is_bent = tree_map(xp.greater, way, box.room(self.point.x, ray.direction))
             rise = xp.where(vectors.anywhere(is_bent), math.nan, rise)
             is_odd &= result.ending != Ending.BOUNDS
-        if self.objective.has_unlisted_bounds:
+        if self.objective.is_chart:
             rise, is_odd = xp.where(result.meets_nan, math.nan, rise), is_odd & ~result.meets_nan
         spread = xp.maximum(rise / so_far.last_rise, so_far.last_rise / rise)
         is_one_sided = (so_far.rays % 2 == 1) & (spread > ONE_SIDED_RATIO)

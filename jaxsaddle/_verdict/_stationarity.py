@@ -112,11 +112,13 @@ def newton_test(
     allowed = xp.maximum(allowed, prediction.rounding_of_x)
     # At the edge of the domain the noise can be anything, so there it excuses nothing.
     allowed = xp.where(result.meets_nan & (result.too_long <= 1), noise.of_step, allowed)
+    terms = xp.abs(point.value) + scales.extent**2 / 16
+    if objective.is_chart:  # Its point rounds either way, so a jump in f shows on both sides.
+        allowed = xp.minimum(allowed, objective.value_epsilon**0.5 * terms).astype(allowed.dtype)
     is_within = prediction.is_complete & (prediction.reachable_decrease <= allowed)
     is_at_floor = point.is_finite & ~fell & is_within
     meets_gtol = point.is_finite & (point.grad_norm <= gtol.value)
     # More noise than the model's terms bring is roughness, as beside a pole.
-    terms = xp.abs(point.value) + scales.extent**2 / 16
     excused = MARGIN * xp.minimum(noise.of_step, value_rounding(objective, terms))
     return NewtonTest(
         prediction,
