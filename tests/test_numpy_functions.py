@@ -121,7 +121,7 @@ def test_mistakes_are_named():
         "jit=True": lambda: js.minimize(rosen, [1, 2], jac=rosen_der, jit=True),
         "transformation": lambda: jax.vmap(lambda x: js.certify(well, x, jac=True))(np.eye(2)),
         "optax": lambda: js.minimize(rosen, [1, 2], jac=rosen_der, solver=optax.lbfgs()),
-        "constraints": lambda: ours(rosen, [1, 2], constraints={"type": "le", "fun": rosen}),
+        "constraints": lambda: ours(rosen, [1, 2], jac=rosen_der, constraints={"type": "le"}),
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
