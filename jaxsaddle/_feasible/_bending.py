@@ -8,9 +8,8 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from jaxsaddle._engine import Array, loop, select, xp
+from jaxsaddle._engine import Array, either, loop, select, xp
 from jaxsaddle._feasible._derived import DerivedObjective
-from jaxsaddle._feasible._jacobian import DenseJacobian
 from jaxsaddle._feasible._penalty import Penalty
 from jaxsaddle._objective import Point
 from jaxsaddle.linalg import _vectors as vectors
@@ -34,9 +33,8 @@ def bent_from(penalty: Penalty, start: Array, weights: Array) -> DerivedObjectiv
     if not problem.is_dense:
         return plain
     rows, jacobian = problem.linearized(start)
-    assert isinstance(jacobian, DenseJacobian)
     stiffness, free = penalty.stiffness(rows), xp.where(problem.is_on_bound(start), 0, weights)
-    pulls = stiffness[:, None] * jacobian.matrix * free
+    pulls = penalty.pulls(rows, jacobian) * free
     gram = matmul(pulls.T, pulls) + xp.eye(len(start), dtype=start.dtype)
 
     def bend(straight: Array) -> Array:
@@ -49,8 +47,11 @@ def bent_from(penalty: Penalty, start: Array, weights: Array) -> DerivedObjectiv
             error = vectors.norm(errors)
             goes_on = (error < least / 2) & (error > harmless) & (count < _MOST_CORRECTIONS)
             best, least = select(error < least, (trial, error), (best, least))
-            move = free * xp.solve(gram, matmul(errors, pulls))
-            return problem.box.clip(trial - move), best, least, count + 1, goes_on
+
+            def corrected() -> Array:
+                return problem.box.clip(trial - free * xp.solve(gram, matmul(errors, pulls)))
+
+            return either(goes_on, corrected, trial), best, least, count + 1, goes_on
 
         first = straight, straight, xp.full_like(harmless, math.inf), xp.int32(0), xp.bool_(True)
         return loop(lambda carry: carry[4], correct, first)[1]

@@ -69,7 +69,7 @@ class Chart(Derived):
         self.jacobian_at_centre, noise = jacobian, self._row_noise(x, jacobian)
         shift = self.lift(jacobian, noise)
         self._roundings = xp.abs(shift)
-        gaps = xp.minimum(*(xp.abs(rows - limit) for limit in problem.limits))
+        gaps = problem.gaps(rows)
         meets_row = xp.any((gaps <= xp.abs(noise)) & (sides == 0))
         self.meets_more_limits = meets_row | xp.any(problem.is_on_bound(x) & ~was_on_bound)
 

@@ -4,7 +4,8 @@ from typing import NamedTuple, TypeAlias
 
 from jaxsaddle._engine import Array, repeat, xp
 from jaxsaddle.linalg import _draws as draws
-from jaxsaddle.linalg._vectors import Operator, matmul, reciprocal
+from jaxsaddle.linalg._covariance import normalized_rows
+from jaxsaddle.linalg._vectors import Operator, matmul
 
 _PROBES = 8
 
@@ -19,10 +20,10 @@ class DenseJacobian(NamedTuple):
         return matmul(rows, self.matrix)
 
     def row_lengths(self, weights: Array) -> Array:
-        return _lengths(self.matrix * weights)
+        return normalized_rows(self.matrix * weights)[0]
 
     def column_lengths(self, weights: Array) -> Array:
-        return _lengths(self.matrix.T * weights)
+        return normalized_rows(self.matrix.T * weights)[0]
 
     def term_sizes(self, sizes: Array) -> Array:
         """The sum of the magnitudes of each row's terms, which sets its rounding."""
@@ -30,11 +31,6 @@ class DenseJacobian(NamedTuple):
 
     def transposed_term_sizes(self, rows: Array) -> Array:
         return matmul(xp.abs(rows), xp.abs(self.matrix))
-
-
-def _lengths(rows: Array) -> Array:
-    largest = xp.max(xp.abs(rows), axis=1)
-    return largest * xp.sqrt(xp.sum((rows * reciprocal(largest)[:, None]) ** 2, axis=1))
 
 
 class JacobianProducts(NamedTuple):

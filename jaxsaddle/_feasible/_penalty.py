@@ -54,7 +54,7 @@ class Penalty(Derived):
         if not isinstance(jacobian, DenseJacobian):
             product = self.hessian_operator(x, grad)
             return xp.map(lambda axis: scale * product(scale * axis), xp.eye(len(x), dtype=x.dtype))
-        pulls = self._pulls(rows, jacobian) * scale
+        pulls = self.pulls(rows, jacobian) * scale
         curvature = self.problem.hessian(x, grad, self.estimate(rows), self.share, scale)
         return curvature + matmul(pulls.T, pulls) + xp.diag((self.tether * scale) ** 2)
 
@@ -68,20 +68,20 @@ class Penalty(Derived):
             + jacobian.transposed_times(stiffness * (stiffness * jacobian.times(vector)))
         )
 
-    def _pulls(self, rows: Array, jacobian: Jacobian) -> Array:
+    def pulls(self, rows: Array, jacobian: Jacobian) -> Array:
         assert isinstance(jacobian, DenseJacobian)
         return self.stiffness(rows)[:, None] * jacobian.matrix
 
     def residuals(self, x: Array) -> Residuals:
         """In a fit, each row and each tether is one more residual."""
         own = self.problem.objective.residuals(self.problem.shaped(x))
-        return self._stacked(x, own, self.problem.linearized(x)[0])
+        return self._stacked(x, own, self.problem.rows(x))
 
     def jacobian(self, x: Array, scale: Scalar) -> tuple[Array, Residuals]:
         matrix, own = self.problem.objective.function.jacobian(self.problem.shaped(x), scale)
         rows, jacobian = self.problem.linearized(x)
         stacked = xp.vstack(
-            [self.share * matrix, self._pulls(rows, jacobian) * scale, xp.diag(self.tether * scale)]
+            [self.share * matrix, self.pulls(rows, jacobian) * scale, xp.diag(self.tether * scale)]
         )
         return stacked, self._stacked(x, own, rows)
 

@@ -98,6 +98,10 @@ class Problem:
     def is_on_bound(self, x: Array) -> Array:
         return (x == self.box.lower) | (x == self.box.upper)
 
+    def gaps(self, rows: Array) -> Array:
+        """The distance of each row from its nearer limit."""
+        return xp.minimum(xp.abs(rows - self.limits.lower), xp.abs(rows - self.limits.upper))
+
     def excess(self, rows: Array) -> Array:
         """How far each row lies above its upper limit, or below its lower one."""
         return rows - self.limits.clip(rows)

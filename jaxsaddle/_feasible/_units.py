@@ -40,7 +40,7 @@ class Units(NamedTuple):
 
 def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array) -> Units:
     grad, (rows, jacobian) = problem.at(x).grad, problem.linearized(x)
-    gaps = xp.minimum(xp.abs(rows - problem.limits.lower), xp.abs(rows - problem.limits.upper))
+    gaps = problem.gaps(rows)
     terms = jacobian.row_lengths(known_sizes)
     row_sizes = first_positive(terms + gaps, 0)
     reaches = vectors.reciprocal(jacobian.column_lengths(vectors.reciprocal(row_sizes)))

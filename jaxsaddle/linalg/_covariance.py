@@ -40,15 +40,15 @@ class Spread(NamedTuple):
         else:
             factor, parts = matmul(slopes, self.factor), matmul(slopes, self.axes)
             is_idle = xp.any((slopes != 0) & self.is_idle, axis=1)
-        errors, units = _normalized_rows(factor)
-        shares = _normalized_rows(parts)[1] ** 2
+        errors, units = normalized_rows(factor)
+        shares = normalized_rows(parts)[1] ** 2
         null = xp.sum(xp.where(self.is_null, shares, 0), axis=1)
         tilt = matmul(shares, xp.where(self.is_null, 0, self.tilts) ** 2)
         is_in_doubt = xp.any(self.is_null) & (tilt > _MOST_TILT**2 * xp.finfo(tilt.dtype).eps)
         return xp.where(is_idle | is_in_doubt | (null > tilt), math.inf, errors), units
 
 
-def _normalized_rows(matrix: Array) -> tuple[Array, Array]:
+def normalized_rows(matrix: Array) -> tuple[Array, Array]:
     """The lengths, whose squares can leave the range of float32, and the unit rows."""
     largest = xp.max(xp.abs(matrix), axis=1)
     matrix = matrix * vectors.reciprocal(largest)[:, None]
