@@ -167,3 +167,23 @@ def test_what_version_2_added_opens_whole(tmp_path, float32):
     assert "x['b'][1]" in repr(stored["uncertainty"])
     assert stored["uncertainty"].names == ["x['a']", "x['b'][0]", "x['b'][1]"]
     assert np.isnan(js.uncertainty(write.well, stored["bounded"]).standard_errors["a"])
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_what_version_3_added_opens_whole(tmp_path, float32):
+    shutil.unpack_archive(Path(write.__file__).parent / "3.zip", tmp_path)
+    stored, (constraint, kind) = pickle.loads((tmp_path / "newest.pickle").read_bytes())
+    fresh = write.since_version_3()
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        bare = checkpointer.restore(tmp_path / "newest")
+        targeted = checkpointer.restore(tmp_path / "newest", {name: fresh[name] for name in bare})
+    assert (constraint.lower, constraint.upper, kind) == (4, 4, js.Kind.PLATEAU)
+    for name in bare:
+        for solution in (stored[name], js.Solution.from_dict(bare[name]), targeted[name]):
+            assert solution.success and solution.message in repr(solution)
+            assert_close(solution.value, fresh[name].value, rtol=1e-5)
+            assert_same_bits(jax.tree.leaves(solution), jax.tree.leaves(stored[name]))
+    assert_close(stored["constrained"].multipliers, fresh["constrained"].multipliers, rtol=1e-4)
+    for name in ("uncertainty", "intervals", "curvature"):
+        assert type(stored[name]).__name__ in repr(stored[name]) or "x['a']" in repr(stored[name])
+        assert_close(stored[name], fresh[name], rtol=1e-3, atol=1e-4)

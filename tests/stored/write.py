@@ -1,7 +1,7 @@
 """Write what a user can store. Run on a release: ``python tests/stored/write.py 1.zip``.
 
 ``test_stored_states.py`` opens each archive in this folder with the current code. Commit 326bd42
-wrote ``1.zip``, and 735fdfb wrote ``2.zip``.
+wrote ``1.zip``, 735fdfb wrote ``2.zip``, and 4c03836 wrote ``3.zip``.
 """
 
 import pickle
@@ -13,6 +13,7 @@ from pathlib import Path
 import flax.serialization
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import orbax.checkpoint
 
@@ -73,6 +74,23 @@ def since_version_2():
     }
 
 
+def radius(x):
+    return x["a"] ** 2 + jnp.sum(x["b"] ** 2)
+
+
+def since_version_3():
+    """The results that version 2 lacks."""
+    robust = js.least_squares(residuals, start(), loss="soft_l1", bounds=js.Bounds(**BOUNDS))
+    fit = js.least_squares(residuals, start())
+    return {
+        "constrained": js.minimize(well, start(), constraints=js.Constraint(radius, 4, 4)),
+        "robust": robust,
+        "uncertainty": js.uncertainty(residuals, fit),
+        "intervals": js.intervals(residuals, fit),
+        "curvature": js.curvature(well, start()),
+    }
+
+
 def write(folder):
     states = {
         name: solver.step(well, solver.init(well, start())) for name, solver in SOLVERS.items()
@@ -101,6 +119,10 @@ def write(folder):
             (folder / "newer.pickle").write_bytes(pickle.dumps((newer, settings)))
             (folder / "newer.msgpack").write_bytes(flax.serialization.to_bytes(newer["QuasiNCN"]))
             checkpointer.save(folder / "newer", newer)
+        if hasattr(js, "Constraint"):
+            newest, settings = since_version_3(), (js.Constraint(np.sum, 4, 4), js.Kind.PLATEAU)
+            (folder / "newest.pickle").write_bytes(pickle.dumps((newest, settings)))
+            checkpointer.save(folder / "newest", {n: newest[n] for n in ("constrained", "robust")})
     for marker in folder.glob("*/commit_success.txt"):  # Each holds a local path.
         marker.write_text("")
 
