@@ -12,12 +12,12 @@ from jaxsaddle._api._migrate import migrate
 from jaxsaddle._api._minimize import minimize
 from jaxsaddle._api._scipy_method import scipy_method
 from jaxsaddle._api._uncertainty import uncertainty
-from jaxsaddle._driver._monitor import StepInfo
 from jaxsaddle._moved import register_old_paths
 from jaxsaddle._results._curvature import Curvature
 from jaxsaddle._results._intervals import Intervals
 from jaxsaddle._results._solution import Certificate, History, Kind, Solution, Status
 from jaxsaddle._results._uncertainty import Uncertainty
+from jaxsaddle._solve._monitor import StepInfo
 from jaxsaddle._solvers._base import Solver, State
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._ncn import NCN

@@ -6,8 +6,8 @@ Hessian's, ``eps`` is the gradient norm to reach, and ``gap`` is at least ``f(x0
 
 import math
 
-from jaxsaddle._engine._checks import require_fraction, require_non_negative, require_positive
-from jaxsaddle._moves._kick import PGDThresholds, pgd_thresholds
+from jaxsaddle._checks import require_fraction, require_non_negative, require_positive
+from jaxsaddle._transforms._kick import PGDThresholds, pgd_thresholds
 
 __all__ = [
     "PGDThresholds",

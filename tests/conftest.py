@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from jaxsaddle._tracing._cache import COMPILATIONS, Compilation
+from jaxsaddle._function._tracing._cache import COMPILATIONS, Compilation
 
 
 def xla_flags(is_quick):

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from support import quadratic, well, with_spectrum
 
 import jaxsaddle as js
+from jaxsaddle._function._call import Call
 from jaxsaddle._model._model import NewtonStep
-from jaxsaddle._objective._call import Call
 from jaxsaddle._verdict._stationarity import predict
 
 SIZE = 300

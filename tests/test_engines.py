@@ -13,8 +13,8 @@ from support import Family, compilations, well, with_spectrum
 import jaxsaddle as js
 from jaxsaddle import Status
 from jaxsaddle._engine import _current
-from jaxsaddle._objective import _function
-from jaxsaddle._tracing import _dispatch
+from jaxsaddle._function import _function
+from jaxsaddle._function._tracing import _dispatch
 
 SIZE = 6
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._engine._checks import known_value
+from jaxsaddle._checks import known_value
 from jaxsaddle._engine._settings import lenient
-from jaxsaddle._objective._box import Box
-from jaxsaddle._objective._call import Call
-from jaxsaddle._tracing._inputs import PyTree, bare_key, is_variable, variables_of
+from jaxsaddle._function._box import Box
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._tracing._inputs import PyTree, bare_key, is_variable, variables_of
 
 
 @jax.tree_util.register_dataclass

@@ -8,10 +8,14 @@ import jax
 from jaxsaddle._api._bounds import from_pairs, within
 from jaxsaddle._api._constraints import subject_to
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._driver._start import point_to_certify
-from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._feasible._on_chart import constrained_certificate
 from jaxsaddle._feasible._problem import Problem
+from jaxsaddle._function import Objective
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._numpy_function import derivatives_of
+from jaxsaddle._function._output import Reading
+from jaxsaddle._function._tracing._inputs import PyTree, as_point
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._scales import flattened
 from jaxsaddle._model._tolerances import (
@@ -20,16 +24,12 @@ from jaxsaddle._model._tolerances import (
     lanczos_settings,
     requested,
 )
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._numpy_function import derivatives_of
-from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Certificate
-from jaxsaddle._tracing._inputs import PyTree, as_point
+from jaxsaddle._solve._start import point_to_certify
 from jaxsaddle._verdict._certificate import certificate_of, completed, split_certificate
 from jaxsaddle._verdict._classification import classify
 from jaxsaddle._verdict._evidence import VerdictSettings, examine
-from jaxsaddle._verdict._on_chart import constrained_certificate
+from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxsaddle._api._bounds import Subject, checked_limits
 from jaxsaddle._engine._settings import lenient
-from jaxsaddle._objective._box import Box
-from jaxsaddle._objective._building import traced_function
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._central_differences import DIFFERENCE_ERROR, central_differences
-from jaxsaddle._objective._constraints import Constraints
-from jaxsaddle._objective._numpy_function import Derivatives, NumPyFunction
-from jaxsaddle._objective._output import Reading
-from jaxsaddle._tracing._inputs import PyTree, as_arrays, variables_of, with_variables
-from jaxsaddle._tracing._layout import Layout
+from jaxsaddle._function._box import Box
+from jaxsaddle._function._building import traced_function
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._central_differences import DIFFERENCE_ERROR, central_differences
+from jaxsaddle._function._constraints import Constraints
+from jaxsaddle._function._numpy_function import Derivatives, NumPyFunction
+from jaxsaddle._function._output import Reading
+from jaxsaddle._function._tracing._inputs import PyTree, as_arrays, variables_of, with_variables
+from jaxsaddle._function._tracing._layout import Layout
 
 _AS_ROWS = Reading(loss="linear")
 

@@ -8,18 +8,18 @@ import jax
 import numpy as np
 
 from jaxsaddle._api._spelling import naming_our_spelling
+from jaxsaddle._checks import require_size
 from jaxsaddle._engine import is_on_numpy, on_jax, on_numpy
-from jaxsaddle._engine._checks import require_size
-from jaxsaddle._engine._jaxprs import is_tracing
-from jaxsaddle._engine._keys import Key, key_data, seed_of
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._engine._traces import is_tracing
+from jaxsaddle._function._data_set import DataSet, Means
+from jaxsaddle._function._tracing._dispatch import can_run_on_numpy, to_numpy
+from jaxsaddle._function._tracing._inputs import PyTree, as_arguments, as_point
 from jaxsaddle._model._tolerances import zero_curvature
-from jaxsaddle._objective._data_set import DataSet, Means
 from jaxsaddle._results._curvature import Curvature
-from jaxsaddle._tracing._dispatch import can_run_on_numpy, to_numpy
-from jaxsaddle._tracing._inputs import PyTree, as_arguments, as_point
 from jaxsaddle.linalg import _spectrum_ends as ends
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._keys import Key, key_data, seed_of
 from jaxsaddle.linalg._tridiagonalization import affordable_size
 from jaxsaddle.linalg._vectors import Vector
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, from_pairs, from_sides, within
 from jaxsaddle._api._constraints import are_given, subject_to
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._misfit import require_loss
-from jaxsaddle._objective._output import Reading
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._misfit import require_loss
+from jaxsaddle._function._output import Reading
+from jaxsaddle._function._tracing._inputs import PyTree, as_point, variables_of
+from jaxsaddle._function._tracing._precision import caller_level
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._results._uncertainty import Formula
-from jaxsaddle._tracing._inputs import PyTree, as_point, variables_of
-from jaxsaddle._tracing._precision import caller_level
 from jaxsaddle.linalg._vectors import Scalar
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._output import Reading
-from jaxsaddle._tracing._inputs import PyTree, as_point
+from jaxsaddle._function import Objective
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._output import Reading
+from jaxsaddle._function._tracing._inputs import PyTree, as_point
 from jaxsaddle.linalg._vectors import Vector
 
 

@@ -10,20 +10,20 @@ import numpy as np
 from jaxsaddle._api._fitted import Fitted, fitted, warn_if_in_doubt
 from jaxsaddle._api._solve import default_solver
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._driver._start import point_to_certify
+from jaxsaddle._checks import known_value, require_fraction
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._engine._checks import known_value, require_fraction
-from jaxsaddle._errors._analysis import analysis_of
-from jaxsaddle._errors._profile import End, Profile
+from jaxsaddle._function import Objective
+from jaxsaddle._function._misfit import LossName
+from jaxsaddle._function._tracing._inputs import PyTree, variables_of
 from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._rounding import value_rounding
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._misfit import LossName
 from jaxsaddle._results._intervals import Intervals
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._results._uncertainty import Doubt, Formula
+from jaxsaddle._solve._start import point_to_certify
 from jaxsaddle._solvers._base import Solver
-from jaxsaddle._tracing._inputs import PyTree, variables_of
+from jaxsaddle._uncertainty._analysis import analysis_of
+from jaxsaddle._uncertainty._profile import End, Profile
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 

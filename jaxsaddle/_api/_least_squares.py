@@ -8,16 +8,16 @@ import jax
 from jaxsaddle._api._bounds import from_sides
 from jaxsaddle._api._solve import Settings, solve
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._driver._monitor import StepInfo
-from jaxsaddle._engine._keys import Key
+from jaxsaddle._function._misfit import LossName, require_loss
+from jaxsaddle._function._numpy_function import derivatives_of
+from jaxsaddle._function._output import Reading
+from jaxsaddle._function._tracing._inputs import PyTree, as_point
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
-from jaxsaddle._objective._misfit import LossName, require_loss
-from jaxsaddle._objective._numpy_function import derivatives_of
-from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Solution
+from jaxsaddle._solve._monitor import StepInfo
 from jaxsaddle._solvers._base import Solver
-from jaxsaddle._tracing._inputs import PyTree, as_point
 from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle.linalg._keys import Key
 from jaxsaddle.linalg._vectors import Scalar
 
 

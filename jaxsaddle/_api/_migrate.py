@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsaddle._tracing._inputs import bare_key, is_array
+from jaxsaddle._function._tracing._inputs import bare_key, is_array
 from jaxsaddle._transforms._escape_saddles import EscapeSaddlesState
 
 T = TypeVar("T")

@@ -7,16 +7,16 @@ import jax
 
 from jaxsaddle._api._solve import Settings, minimized
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._driver._monitor import StepInfo
-from jaxsaddle._engine._keys import Key
-from jaxsaddle._model._constants import FAILURE_PROBABILITY
-from jaxsaddle._objective._numpy_function import derivatives_of
-from jaxsaddle._results._solution import Solution
-from jaxsaddle._solvers._base import Solver
-from jaxsaddle._tracing._inputs import (
+from jaxsaddle._function._numpy_function import derivatives_of
+from jaxsaddle._function._tracing._inputs import (
     PyTree,
 )
+from jaxsaddle._model._constants import FAILURE_PROBABILITY
+from jaxsaddle._results._solution import Solution
+from jaxsaddle._solve._monitor import StepInfo
+from jaxsaddle._solvers._base import Solver
 from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle.linalg._keys import Key
 from jaxsaddle.linalg._vectors import Scalar
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxsaddle._api._bounds import Bounds
 from jaxsaddle._api._solve import Settings, minimized
-from jaxsaddle._driver._monitor import StepInfo
-from jaxsaddle._engine._keys import Key
-from jaxsaddle._objective._numpy_function import Derivatives
+from jaxsaddle._function._numpy_function import Derivatives
+from jaxsaddle._solve._monitor import StepInfo
 from jaxsaddle._solvers._base import Solver
+from jaxsaddle.linalg._keys import Key
 
 
 def scipy_method(

@@ -11,28 +11,34 @@ import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, from_pairs, within
 from jaxsaddle._api._constraints import are_given, subject_to
-from jaxsaddle._api._rescue import MOST_STEPS, by_differences, in_types_of, may_be_rescued
-from jaxsaddle._driver._interrupt import interruptible
-from jaxsaddle._driver._monitor import StepInfo, Watch
-from jaxsaddle._driver._solve import solve_from
-from jaxsaddle._engine._checks import known_value, require_non_negative, require_scalar
-from jaxsaddle._engine._jaxprs import is_tracing
-from jaxsaddle._engine._keys import Key, key_data
+from jaxsaddle._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._engine._traces import is_tracing
 from jaxsaddle._feasible._problem import suits_matrices
+from jaxsaddle._function import Objective
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._function import Mode
+from jaxsaddle._function._numpy_function import Derivatives
+from jaxsaddle._function._objective import LARGEST_DENSE_DEFAULT
+from jaxsaddle._function._output import Reading
+from jaxsaddle._function._tracing._inputs import (
+    PyTree,
+    Static,
+    as_point,
+    is_number,
+    with_variables,
+)
 from jaxsaddle._implicit._derivatives import as_constrained_minimum, as_minimum
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._tolerances import (
     lanczos_settings,
     requested,
 )
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._function import Mode
-from jaxsaddle._objective._numpy_function import Derivatives
-from jaxsaddle._objective._objective import LARGEST_DENSE_DEFAULT
-from jaxsaddle._objective._output import Reading
 from jaxsaddle._results._solution import Solution
+from jaxsaddle._solve._interrupt import interruptible
+from jaxsaddle._solve._monitor import StepInfo, Watch
+from jaxsaddle._solve._pipeline import solve_from
+from jaxsaddle._solve._second_attempt import MOST_STEPS, by_differences, in_types_of, may_be_rescued
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._levenberg_marquardt import (
@@ -43,15 +49,9 @@ from jaxsaddle._solvers._levenberg_marquardt import (
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._optax import OptaxSolver
 from jaxsaddle._solvers._quasi_ncn import QuasiNCN
-from jaxsaddle._tracing._inputs import (
-    PyTree,
-    Static,
-    as_point,
-    is_number,
-    with_variables,
-)
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle._verdict._certificate import completed
+from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 

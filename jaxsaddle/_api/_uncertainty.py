@@ -6,16 +6,16 @@ from typing import Any
 
 from jaxsaddle._api._fitted import fitted, warn_if_in_doubt
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._driver._start import point_to_certify
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._errors._analysis import analysis_of
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._call import Call
-from jaxsaddle._objective._misfit import LossName
-from jaxsaddle._objective._output import Reading
+from jaxsaddle._function import Objective
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._misfit import LossName
+from jaxsaddle._function._output import Reading
+from jaxsaddle._function._tracing._inputs import PyTree, as_arguments
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._results._uncertainty import Doubt, Formula, Uncertainty
-from jaxsaddle._tracing._inputs import PyTree, as_arguments
+from jaxsaddle._solve._start import point_to_certify
+from jaxsaddle._uncertainty._analysis import analysis_of
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector, matmul
 

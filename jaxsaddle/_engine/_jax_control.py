@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._engine._bundle import bundler
-from jaxsaddle._engine._jaxprs import with_constants_as_inputs
 from jaxsaddle._engine._sharding import is_manual, varying, varying_axes
+from jaxsaddle._engine._traces import with_constants_as_inputs
 
 __all__ = [
     "ask_host",

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from jaxsaddle._engine import Array, either, loop, select, xp
 from jaxsaddle._feasible._derived import DerivedObjective
 from jaxsaddle._feasible._penalty import Penalty
-from jaxsaddle._objective import Point
+from jaxsaddle._function import Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import matmul
 

@@ -19,8 +19,8 @@ from jaxsaddle._feasible._derived import Derived, DerivedObjective
 from jaxsaddle._feasible._jacobian import Jacobian
 from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._feasible._units import Units
+from jaxsaddle._function._box import Box
 from jaxsaddle._model._constants import NUDGE_ROUNDINGS, VALUE_ROUNDINGS
-from jaxsaddle._objective._box import Box
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 

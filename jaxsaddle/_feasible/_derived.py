@@ -5,8 +5,8 @@ import dataclasses
 
 from jaxsaddle._engine import Array
 from jaxsaddle._feasible._problem import Problem
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._function import Traits
+from jaxsaddle._function import Objective
+from jaxsaddle._function._function import Traits
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
 

@@ -11,7 +11,7 @@ from jaxsaddle._engine import Array, xp
 from jaxsaddle._feasible._derived import Derived, DerivedObjective
 from jaxsaddle._feasible._jacobian import DenseJacobian, Jacobian
 from jaxsaddle._feasible._problem import Problem
-from jaxsaddle._objective._misfit import Residuals
+from jaxsaddle._function._misfit import Residuals
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, matmul
 

@@ -9,7 +9,7 @@ from jaxsaddle._feasible._chart import Chart
 from jaxsaddle._feasible._jacobian import DenseJacobian, Jacobian
 from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._feasible._units import Units
-from jaxsaddle._objective._misfit import Residuals
+from jaxsaddle._function._misfit import Residuals
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
 from jaxsaddle.linalg._vectors import Operator, Scalar, matmul

@@ -5,10 +5,10 @@ import math
 
 from jaxsaddle._engine import Array, is_on_numpy, tree_map, xp
 from jaxsaddle._feasible._jacobian import DenseJacobian, Jacobian, JacobianProducts
-from jaxsaddle._objective import Objective, Point
-from jaxsaddle._objective._box import Box
-from jaxsaddle._objective._function import Mode
-from jaxsaddle._tracing._dispatch import on_device
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._function._box import Box
+from jaxsaddle._function._function import Mode
+from jaxsaddle._function._tracing._dispatch import on_device
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 

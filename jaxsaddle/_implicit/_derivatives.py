@@ -12,12 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsaddle._engine import is_on_numpy
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._engine._sharding import varying, varying_axes
+from jaxsaddle._function import Objective
+from jaxsaddle._function._active_set import as_lagrangian, on_active_set, with_active_bounds
+from jaxsaddle._function._differences import differenced
+from jaxsaddle._function._function import Function, Mode
+from jaxsaddle._function._modes import in_workable_mode
 from jaxsaddle._implicit._inverse_hessian import Ending, Minimum, inverse_hessian
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._active_set import as_lagrangian, on_active_set, with_active_bounds
-from jaxsaddle._objective._differences import differenced
-from jaxsaddle._objective._function import Function, Mode
-from jaxsaddle._objective._modes import in_workable_mode
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors

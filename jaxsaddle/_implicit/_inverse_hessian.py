@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._engine import when
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import DENSE_SIZE, MARGIN
 from jaxsaddle._model._scales import (
     Scales,
@@ -18,7 +19,6 @@ from jaxsaddle._model._scales import (
     scales_of,
     sizes_of,
 )
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._conjugate_gradients import least_residual

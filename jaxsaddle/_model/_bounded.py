@@ -9,12 +9,12 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, select, tree_map, when, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._dense import DenseModel
 from jaxsaddle._model._face import Face, face_of
 from jaxsaddle._model._krylov import KrylovModel
 from jaxsaddle._model._model import NewtonStep, Spectrum, unknown_spectrum
 from jaxsaddle._model._tolerances import Tolerance
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector

@@ -25,7 +25,7 @@ FAILURE_PROBABILITY = 1e-4  # Chosen. That of Lanczos's lower bound.
 # Tuned. The share of ‖H‖ that Lanczos cannot tell from zero, by the significand's bits.
 ZERO_CURVATURE = {52: 1e-8, 23: 1e-5, 10: 2e-3, 7: 1.6e-2}
 USEFUL_RESIDUAL = 0.03  # Tuned. Enough for Newton's direction, though not to bound its decrease.
-HASTY_PRODUCTS = 30  # Tuned. The most for Newton's direction while the solver still has steps.
+INEXACT_PRODUCTS = 30  # Tuned. The most for Newton's direction while the solver still has steps.
 SYMMETRY_SCATTER = 4  # Tuned. Its eigenvalues lie this many times as far above zero as below.
 
 # Rays
@@ -46,7 +46,9 @@ RAY_LENGTH = 16  # Tuned. A ray that gains nothing ends at this many times the p
 LONGEST_STEP = 1e24  # Chosen. Along a variable without a scale, this covers any unit in use.
 
 # The driver. These choose the time of a verdict or the next point, and cannot make a point pass.
-FIRST_CHECK = 32  # Tuned. From here, each doubling of the steps brings a hasty verdict.
+FIRST_CHECK = (
+    32  # Tuned. From here, each doubling of the steps brings a verdict on an inexact Newton step.
+)
 BACK_OFF = 100  # Tuned. After a pause that came too early, the next waits until this much nearer.
 FAST_RATE = 0.25  # Tuned. Steps that shrink by this factor are cheaper than a verdict.
 SHORT_STEP = 100  # Tuned. In negligible steps: the driver takes a Newton step this short itself.

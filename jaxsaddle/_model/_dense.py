@@ -3,10 +3,10 @@
 import math
 
 from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import MARGIN, SYMMETRY_SCATTER
 from jaxsaddle._model._model import NewtonStep, Spectrum
 from jaxsaddle._model._scales import Scales, flattened, scales_of
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
 from jaxsaddle.linalg._eigenpairs import finite_eigh, lowest_eigenvector

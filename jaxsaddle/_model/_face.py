@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._scales import extent_of
 from jaxsaddle._model._tolerances import Tolerance
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 

@@ -3,12 +3,11 @@
 import copy
 
 from jaxsaddle._engine import Array, in_turn, loop, select, tree_map, xp
-from jaxsaddle._engine._keys import seed_at, seed_of
-from jaxsaddle._model._constants import HASTY_PRODUCTS, LANCZOS_BUDGET, USEFUL_RESIDUAL
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._constants import INEXACT_PRODUCTS, LANCZOS_BUDGET, USEFUL_RESIDUAL
 from jaxsaddle._model._model import NewtonStep, Spectrum
 from jaxsaddle._model._scales import checked_nearby, scales_of, sizes_of
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerance, zero_curvature
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._conjugate_gradients import (
@@ -17,6 +16,7 @@ from jaxsaddle.linalg._conjugate_gradients import (
     with_flipped_direction,
 )
 from jaxsaddle.linalg._equilibration import equilibrate_operator
+from jaxsaddle.linalg._keys import seed_at, seed_of
 from jaxsaddle.linalg._lowest_eigenvalue import LowestEigenpair, lowest_eigenpair, unknown_eigenpair
 from jaxsaddle.linalg._tridiagonalization import affordable_size
 from jaxsaddle.linalg._vectors import Vector
@@ -77,10 +77,10 @@ class KrylovModel:
 
         def is_enough(last: Conjugate) -> Array:
             is_useful = last.residual_norm_squared <= USEFUL_RESIDUAL**2
-            hasty = is_useful | (last.products >= HASTY_PRODUCTS)
+            is_rough = is_useful | (last.products >= INEXACT_PRODUCTS)
             is_far = vectors.dot(last.solution, last.solution) > reach**2
             return is_far | xp.where(
-                is_thorough, is_useful & (last.residual_norm_squared <= hides_nothing), hasty
+                is_thorough, is_useful & (last.residual_norm_squared <= hides_nothing), is_rough
             )
 
         hessian = vectors.shifted(vectors.scaled_operator(self._hessian, weights), self._epsilon)

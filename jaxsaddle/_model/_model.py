@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from jaxsaddle._engine import Array, xp
+from jaxsaddle._function import Point
 from jaxsaddle._model._face import Face
 from jaxsaddle._model._scales import Scales
 from jaxsaddle._model._tolerances import Tolerance
-from jaxsaddle._objective import Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._lowest_eigenvalue import LowestEigenpair, unknown_eigenpair
 from jaxsaddle.linalg._vectors import Vector

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, tree_map, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import (
     FEWEST_NOISE_PAIRS,
     JUMP_RATIO,
@@ -10,7 +11,6 @@ from jaxsaddle._model._constants import (
     NUDGE_ROUNDINGS,
     VALUE_ROUNDINGS,
 )
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector

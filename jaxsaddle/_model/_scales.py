@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, tree_map, when, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import PROBE_LENGTH, PROBE_SHARE, ROW_GROWTH, SUSPECT_UNIT
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import Balance, equilibrate_matrix
@@ -103,7 +103,7 @@ def checked_nearby(gradient: Operator, point: Point, scales: Scales) -> Scales:
     return when(vectors.anywhere(is_suspect), limited, scales)
 
 
-def without_throws(step: Vector, x: Vector, weights: Vector, epsilon: float) -> Vector:
+def without_rounding_steps(step: Vector, x: Vector, weights: Vector, epsilon: float) -> Vector:
     """A variable on a plateau has so large a unit that the rounding of a step would throw it."""
     balanced = vectors.magnitudes(vectors.divide(step, weights))
     least = epsilon**0.5 * vectors.max_abs(balanced)

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsaddle._engine import Array, xp
-from jaxsaddle._engine._checks import (
+from jaxsaddle._checks import (
     require_fraction,
     require_non_negative,
     require_scalar,
     require_size,
 )
+from jaxsaddle._engine import Array, xp
 from jaxsaddle._model._constants import FAILURE_PROBABILITY, NEGLIGIBLE_STEP, ZERO_CURVATURE
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxsaddle._tracing._inputs import PyTree
+from jaxsaddle._function._tracing._inputs import PyTree
 
 _NEAR = 0.01  # Of the point's length: a gradient step this short counts as stationary.
 _LEVEL = 0.1  # Of the loss: a step of the point's length changes it by less on a plateau.

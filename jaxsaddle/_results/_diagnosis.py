@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsaddle._tracing._inputs import PyTree
+from jaxsaddle._function._tracing._inputs import PyTree
 
 _MOST_NAMES = 3
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsaddle._function._tracing._inputs import PyTree
 from jaxsaddle._results._table import names_of, rounded, table, values_of
 from jaxsaddle._results._uncertainty import doubt_in_words
-from jaxsaddle._tracing._inputs import PyTree
 
 
 @jax.tree_util.register_dataclass

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxsaddle._function._tracing._inputs import PyTree
 from jaxsaddle._results._diagnosis import Diagnosis, Finding, explain
-from jaxsaddle._tracing._inputs import PyTree
 
 
 class Status(enum.IntEnum):

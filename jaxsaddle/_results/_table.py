@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxsaddle._tracing._inputs import PyTree
+from jaxsaddle._function._tracing._inputs import PyTree
 
 _MOST_ROWS = 40
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._engine._settings import lenient
+from jaxsaddle._function._tracing._inputs import PyTree, as_arrays
 from jaxsaddle._results._table import names_of, rounded, table, values_of
-from jaxsaddle._tracing._inputs import PyTree, as_arrays
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._covariance import Spread
 

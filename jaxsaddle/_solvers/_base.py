@@ -10,13 +10,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsaddle._engine import Array, select, xp
-from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._sharding import varying, varying_axes
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._tracing._inputs import PyTree, as_point, is_variable
+from jaxsaddle._function._tracing._layout import Layout
 from jaxsaddle._model._tolerances import Tolerances, requested
-from jaxsaddle._objective import Objective, Point
-from jaxsaddle._objective._call import Call
-from jaxsaddle._tracing._inputs import PyTree, as_point, is_variable
-from jaxsaddle._tracing._layout import Layout
+from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 _GRADIENT_RECORD = 0.99  # Steps that lower the gradient by less, and not the value, only creep.

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, select, xp
+from jaxsaddle._function import Point
+from jaxsaddle._function._box import Box
 from jaxsaddle._model._scales import flattened
-from jaxsaddle._objective import Point
-from jaxsaddle._objective._box import Box
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar
 

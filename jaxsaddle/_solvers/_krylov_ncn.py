@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import jax
 
+from jaxsaddle._checks import require_size
 from jaxsaddle._engine import Array, select, when, xp
-from jaxsaddle._engine._checks import require_size
-from jaxsaddle._engine._keys import seed_of
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._scales import checked_nearby, extent_of, scales_of, sizes_of
 from jaxsaddle._model._tolerances import Tolerances
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._radius import descend
 from jaxsaddle.linalg import _vectors as vectors
@@ -21,6 +20,7 @@ from jaxsaddle.linalg._conjugate_gradients import (
     with_flipped_direction,
 )
 from jaxsaddle.linalg._equilibration import MAX_ROUNDS, equilibrate_operator
+from jaxsaddle.linalg._keys import seed_of
 from jaxsaddle.linalg._krylov_pt_solve import krylov_pt_solve
 from jaxsaddle.linalg._tridiagonalization import affordable_size
 from jaxsaddle.linalg._vectors import Operator, Vector

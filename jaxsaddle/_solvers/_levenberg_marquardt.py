@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxsaddle._engine import Array, loop, select, when, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._scales import flattened, lift_of, scales_of
 from jaxsaddle._model._tolerances import Tolerances
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._bounded_step import bounded_step
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN

@@ -6,9 +6,9 @@ import functools
 import jax
 
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._model._scales import balanced_hessian, flattened, without_throws
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._scales import balanced_hessian, flattened, without_rounding_steps
 from jaxsaddle._model._tolerances import Tolerances
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._bounded_step import bounded_step
 from jaxsaddle._solvers._published_ncn import PublishedNCN
@@ -94,7 +94,7 @@ def dense_move(
         step = bounded_step(objective.box, point, weights, sizes, product, solve)
 
     def in_user_units(step: Array) -> Vector:
-        return unflatten(without_throws(units * step, flat.x, weights, objective.epsilon))
+        return unflatten(without_rounding_steps(units * step, flat.x, weights, objective.epsilon))
 
     search, radius = descend(objective, point, step, gradient, in_user_units, radius, seeks_kink)
     return Move(

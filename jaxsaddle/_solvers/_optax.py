@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import optax
 
 from jaxsaddle._engine import select
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._function._tracing._dispatch import on_device
+from jaxsaddle._function._tracing._layout import Layout
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import Tolerances
-from jaxsaddle._moves._kick import Kicks
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
-from jaxsaddle._tracing._dispatch import on_device
-from jaxsaddle._tracing._layout import Layout
 from jaxsaddle._transforms._escape_saddles import EscapeSaddlesState
+from jaxsaddle._transforms._kick import Kicks
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -24,7 +24,7 @@ _MAX_FAILED_SEARCHES = 16
 _MAX_IDLE_KICKS = 3
 
 
-class _Progress(NamedTuple):
+class _LastFall(NamedTuple):
     """The first value, and the value and number of kicks when it last fell by a real share."""
 
     first_value: jax.Array
@@ -36,7 +36,7 @@ class _Memory(NamedTuple):
     optimizer_state: optax.OptState
     lowest_value: jax.Array
     failures: jax.Array  # Steps in a row that stood still, or ended above the lowest value.
-    progress: _Progress
+    progress: _LastFall
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +64,7 @@ class OptaxSolver(Solver):
                 "`solver` cannot be `lookahead` or `sam`, which keep a second set of parameters. "
                 "Pass the optimiser inside it."
             )
-        progress = _Progress(point.value, point.value, jnp.int32(0))
+        progress = _LastFall(point.value, point.value, jnp.int32(0))
         return _Memory(state, point.value, jnp.int32(0), progress)
 
     def _leaves_saddles(self, memory: _Memory) -> bool:
@@ -121,7 +121,7 @@ def _find(state: Any, kind: Any) -> list[Any]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
-def _hold_idle_kicks(state: Any, progress: _Progress, value: jax.Array) -> tuple[Any, _Progress]:
+def _hold_idle_kicks(state: Any, progress: _LastFall, value: jax.Array) -> tuple[Any, _LastFall]:
     """``perturbed`` has no stopping rule, and its kicks would keep a solve from converging."""
     kicks = sum((node.total for node in _find(state, Kicks)), jnp.int32(0))
     fell = progress.value - value > 1e-6 * jnp.abs(progress.first_value - value)

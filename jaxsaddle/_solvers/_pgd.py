@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxsaddle._checks import require_non_negative, require_positive
 from jaxsaddle._engine import Array, select, when, xp
-from jaxsaddle._engine._checks import require_non_negative, require_positive
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._tolerances import Tolerance, Tolerances
-from jaxsaddle._moves import _kick
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
+from jaxsaddle._transforms import _kick
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 

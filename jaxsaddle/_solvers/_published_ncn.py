@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import jax
 
+from jaxsaddle._checks import require_fraction, require_positive
 from jaxsaddle._engine import Array, loop, when, xp
-from jaxsaddle._engine._checks import require_fraction, require_positive
-from jaxsaddle._engine._keys import seed_at
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._tolerances import Tolerances, negligible_step, zero_curvature
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._eigenpairs import finite_eigh
+from jaxsaddle.linalg._keys import seed_at
 from jaxsaddle.linalg._pt_inverse import pt_solve
 from jaxsaddle.linalg._vectors import Scalar
 

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax
 
 from jaxsaddle._engine import Array, either, when, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._scales import balanced_hessian, flattened
 from jaxsaddle._model._tolerances import Tolerances
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._ncn import dense_move
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._secant import secant_update
 
 _STEP_OVERHEAD = 50_000  # A step's own work, in the units of `Traits.intermediates`.
-_BLIND = 100  # The slope changed by this many times what the Hessian explains, as at a kink.
-_BLIND_RUN = 32  # Steps for each variable, once two Hessians in a row were blind.
+_KINK_RATIO = 100  # The slope changed by this many times what the Hessian explains, as at a kink.
+_KINK_RUN = 32  # Steps for each variable, once two Newton steps in a row met a kink.
 
 
 class _Memory(NamedTuple):
@@ -66,15 +66,17 @@ class QuasiNCN(Solver):
         before, after = flattened(point), flattened(move.point)
         step, change = (after.x - before.x) / weights, (after.grad - before.grad) * weights
         seen, expected = vectors.dot(step, change), vectors.dot(step, vectors.matmul(hessian, step))
-        is_blind = is_exact & (seen > _BLIND * xp.abs(expected))
-        was_blind = xp.where(is_exact, is_blind, memory.was_blind)
-        run = xp.where(is_blind & memory.was_blind, _BLIND_RUN * size, _run_length(objective, size))
+        meets_kink = is_exact & (seen > _KINK_RATIO * xp.abs(expected))
+        was_blind = xp.where(is_exact, meets_kink, memory.was_blind)
+        run = xp.where(
+            meets_kink & memory.was_blind, _KINK_RUN * size, _run_length(objective, size)
+        )
         steps_left = xp.where(is_exact, xp.int32(run), memory.steps_left - 1) * ~xp.asarray(
             move.done
         )
 
         def updated() -> Array:
-            missing = xp.where(is_blind, seen / vectors.dot(step, step), 0)
+            missing = xp.where(meets_kink, seen / vectors.dot(step, step), 0)
             return secant_update(hessian + missing * xp.eye(size, dtype=step.dtype), step, change)
 
         hessian = either(steps_left > 0, updated, hessian)

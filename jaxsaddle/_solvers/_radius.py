@@ -1,8 +1,8 @@
 """Step lengths for the tuned methods: a line search, and a radius that it adapts."""
 
 from jaxsaddle._engine import Array, either, xp
-from jaxsaddle._moves._line_search import Search, line_search
-from jaxsaddle._objective import Objective, Point
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._solvers._line_search import LineSearchResult, line_search
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -29,7 +29,7 @@ def descend(
     to_user_units: vectors.Operator,
     radius: Array,
     seeks_kink: Array | bool = False,
-) -> tuple[Search, Array]:
+) -> tuple[LineSearchResult, Array]:
     """Search along ``−newton_step``. The radius shrinks after a shortened step, and else grows.
 
     The step, the gradient and the radius are in the method's own units.

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import jax
 
 from jaxsaddle._engine._jax_control import when_else
-from jaxsaddle._engine._jaxprs import is_tracing
-from jaxsaddle._objective import Objective
-from jaxsaddle._tracing._cache import compilation_of
+from jaxsaddle._engine._traces import is_tracing
+from jaxsaddle._function import Objective
+from jaxsaddle._function._tracing._cache import compilation_of
 
 T = TypeVar("T")
 

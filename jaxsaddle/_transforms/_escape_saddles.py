@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxsaddle._checks import require_non_negative, require_size
 from jaxsaddle._engine import select
-from jaxsaddle._engine._checks import require_non_negative, require_size
-from jaxsaddle._engine._keys import Key, key_data, seed_at
 from jaxsaddle._engine._settings import lenient
-from jaxsaddle._objective import Objective
+from jaxsaddle._function import Objective
 from jaxsaddle._transforms._direct import branch, compiled
 from jaxsaddle._transforms._jump import following_jump
 from jaxsaddle._transforms._movable import Selection, after_asking, merged, movable_entries
@@ -20,6 +19,7 @@ from jaxsaddle._transforms._replicas import Replicas, axes_in_doubt, on_any_devi
 from jaxsaddle._transforms._review import Review, no_review, reviewed
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner, loss_of, own_state, require_loss
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._keys import Key, key_data, seed_at
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 _BUDGET = 3

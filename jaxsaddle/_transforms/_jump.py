@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._tracing._inputs import variables_of
+from jaxsaddle._function._tracing._inputs import variables_of
 from jaxsaddle._transforms._direct import branch
 from jaxsaddle._transforms._wrapping import is_masked, loss_of, require_loss
 from jaxsaddle.linalg import _vectors as vectors

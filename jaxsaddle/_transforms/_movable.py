@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxsaddle._tracing._inputs import PyTree, variables_of
+from jaxsaddle._function._tracing._inputs import PyTree, variables_of
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 

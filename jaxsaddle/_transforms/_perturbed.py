@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxsaddle._checks import require_non_negative
 from jaxsaddle._engine import select
-from jaxsaddle._engine._checks import require_non_negative
-from jaxsaddle._engine._keys import Key, key_data
 from jaxsaddle._engine._settings import lenient
-from jaxsaddle._moves import _kick
-from jaxsaddle._tracing._layout import joined, joined_mask
+from jaxsaddle._function._tracing._layout import joined, joined_mask
+from jaxsaddle._transforms import _kick
 from jaxsaddle._transforms._direct import branch
 from jaxsaddle._transforms._jump import following_jump
 from jaxsaddle._transforms._movable import Selection, after_asking, merged, movable_entries
 from jaxsaddle._transforms._replicas import axes_in_doubt, on_any_device
 from jaxsaddle._transforms._wrapping import Optimizer, as_inner, own_state
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 

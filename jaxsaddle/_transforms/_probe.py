@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._engine import loop, select
+from jaxsaddle._function import Objective
+from jaxsaddle._function._tracing._layout import joined, joined_mask
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import zero_curvature
-from jaxsaddle._objective import Objective
-from jaxsaddle._tracing._layout import joined, joined_mask
 from jaxsaddle._transforms._direct import branch
 from jaxsaddle._transforms._replicas import Replicas, on_any_device
 from jaxsaddle.linalg import _draws as draws

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import optax
 
-from jaxsaddle._engine._checks import require_fraction, require_positive, require_size
-from jaxsaddle._objective import Objective
-from jaxsaddle._tracing._inputs import variables_of
+from jaxsaddle._checks import require_fraction, require_positive, require_size
+from jaxsaddle._function import Objective
+from jaxsaddle._function._tracing._inputs import variables_of
 from jaxsaddle._transforms._direct import compiled
 from jaxsaddle._transforms._wrapping import loss_of, require_loss
 from jaxsaddle.linalg import _vectors as vectors

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsaddle._engine import select, when
-from jaxsaddle._objective import Objective
+from jaxsaddle._function import Objective
 from jaxsaddle._transforms._replicas import Replicas, on_any_device
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsaddle._engine._checks import require_non_negative
+from jaxsaddle._checks import require_non_negative
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle.linalg._laplacian_smoothing import bound_on, smooth_ring
 

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import jax
 import optax
 
-from jaxsaddle._objective import Objective
-from jaxsaddle._objective._building import traced_function
-from jaxsaddle._objective._output import without_aux
-from jaxsaddle._tracing._inputs import variables_of
+from jaxsaddle._function import Objective
+from jaxsaddle._function._building import traced_function
+from jaxsaddle._function._output import without_aux
+from jaxsaddle._function._tracing._inputs import variables_of
 from jaxsaddle._transforms._movable import merged
 from jaxsaddle._transforms._replicas import averaged
 from jaxsaddle.linalg._vectors import Vector

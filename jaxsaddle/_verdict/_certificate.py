@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._function._tracing._layout import Layout
 from jaxsaddle._model._tolerances import Tolerances
-from jaxsaddle._objective import Objective, Point
 from jaxsaddle._results._solution import Certificate, Kind
-from jaxsaddle._tracing._layout import Layout
 from jaxsaddle._verdict._evidence import Evidence
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector

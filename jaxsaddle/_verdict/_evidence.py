@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, loop, once, select, when, xp
-from jaxsaddle._engine._keys import seed_of
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._bounded import BoundedModel
 from jaxsaddle._model._constants import CLEAR_GAIN, DENSE_SIZE
 from jaxsaddle._model._dense import DenseModel
@@ -12,11 +12,11 @@ from jaxsaddle._model._krylov import KrylovModel
 from jaxsaddle._model._model import Model, Spectrum, unknown_spectrum
 from jaxsaddle._model._scales import balanced_hessian
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
-from jaxsaddle._moves._scan import RayResult, follow, no_result
-from jaxsaddle._objective import Objective, Point
-from jaxsaddle._verdict._search import Search, SearchResult
+from jaxsaddle._verdict._rays import RayResult, follow, no_result
+from jaxsaddle._verdict._search import DirectionSearch, SearchResult
 from jaxsaddle._verdict._stationarity import NewtonTest, newton_test, predict, ray_to_zero
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._keys import seed_of
 from jaxsaddle.linalg._vectors import Vector
 
 _NEWTON, _TO_ZERO, _SEARCH = range(3)
@@ -63,7 +63,9 @@ def examine(
     model = _model(objective, point, settings)
     step, weights = model.newton_step(is_thorough & ~gtol.is_given), model.scales.weights
     prediction = predict(objective, objective.projected(point), step, weights)
-    search = Search(objective, point, model, prediction, settings.tolerances, seed_of(settings.key))
+    search = DirectionSearch(
+        objective, point, model, prediction, settings.tolerances, seed_of(settings.key)
+    )
     along_step = prediction.ray(gtol)
 
     def tested(result: RayResult) -> NewtonTest:
@@ -74,7 +76,7 @@ def examine(
         is_faint = prediction.reachable_decrease < CLEAR_GAIN * prediction.noise.of_all
         return (step.is_indefinite & is_faint) | wants_search(tested(result))
 
-    def advance(last: _Progress) -> _Progress:
+    def advance(last: _RayLoop) -> _RayLoop:
         stage, newton, spectrum, so_far, evaluations, _ = last
         spectrum = when(stage == _SEARCH, model.spectrum, spectrum)
         searches = (stage >= _SEARCH) & search.has_more(so_far, spectrum)
@@ -95,11 +97,11 @@ def examine(
         so_far = either(searches, lambda: search.record(so_far, spectrum, ray, result), so_far)
         goes_on = (stage == _NEWTON) | (searches & search.has_more(so_far, spectrum))
         goes_on = either(stage == _TO_ZERO, lambda: searches_after(newton), goes_on)
-        return _Progress(
+        return _RayLoop(
             stage + 1, newton, spectrum, so_far, evaluations + result.evaluations, goes_on
         )
 
-    first = _Progress(
+    first = _RayLoop(
         xp.int32(_NEWTON),
         no_result(point),
         unknown_spectrum(point.x),
@@ -112,7 +114,7 @@ def examine(
     return Evidence(tested(newton), spectrum, searched, weights, evaluations, products)
 
 
-class _Progress(NamedTuple):
+class _RayLoop(NamedTuple):
     stage: Array
     newton: RayResult
     spectrum: Spectrum

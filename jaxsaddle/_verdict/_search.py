@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, select, tree_map, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import (
     CLEAR_GAIN,
     FLAT_SAMPLES,
@@ -22,8 +23,7 @@ from jaxsaddle._model._constants import (
 )
 from jaxsaddle._model._model import Model, Spectrum
 from jaxsaddle._model._tolerances import Tolerances
-from jaxsaddle._moves._scan import Ending, Ray, RayResult, no_result
-from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict._rays import Ending, Ray, RayResult, no_result
 from jaxsaddle._verdict._stationarity import Prediction
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -68,7 +68,7 @@ class SearchResult(NamedTuple):
     last_rise: Array
 
 
-class Search(NamedTuple):
+class DirectionSearch(NamedTuple):
     objective: Objective
     point: Point
     model: Model

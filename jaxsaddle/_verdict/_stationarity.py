@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import (
     CLEAR_GAIN,
     JUMP_RATIO,
@@ -14,10 +15,9 @@ from jaxsaddle._model._constants import (
 )
 from jaxsaddle._model._model import NewtonStep
 from jaxsaddle._model._rounding import Noise, measure_noise, value_rounding
-from jaxsaddle._model._scales import Scales, without_throws
+from jaxsaddle._model._scales import Scales, without_rounding_steps
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
-from jaxsaddle._moves._scan import Ray, RayResult
-from jaxsaddle._objective import Objective, Point
+from jaxsaddle._verdict._rays import Ray, RayResult
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -76,7 +76,7 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
     # The Hessian can be NaN or inf where the gradient is not.
     steepest = vectors.scale(-1, vectors.multiply(weights, vectors.multiply(weights, point.grad)))
     step = select(xp.isfinite(vectors.max_abs(newton.step)), newton.step, steepest)
-    step = without_throws(step, point.x, weights, objective.epsilon)
+    step = without_rounding_steps(step, point.x, weights, objective.epsilon)
     # Rounding in conjugate gradients can turn the step uphill, where it would predict nothing.
     step = select(vectors.dot(point.grad, step) > 0, vectors.negative(step), step)
     shares = tree_map(lambda slope, change: -(slope.conj() * change).real / 2, point.grad, step)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._engine._checks import known_value, require_non_negative, require_scalar
+from jaxsaddle._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._engine._sharding import keeping_sharding
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector, matmul

@@ -2,8 +2,8 @@
 
 from jax.typing import ArrayLike
 
+from jaxsaddle._checks import require_positive
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._engine._checks import require_positive
 from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._vectors import Scalar, matmul, widen
 

@@ -8,8 +8,8 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+from jaxsaddle._checks import GIB, MAX_BASIS_BYTES, require_memory
 from jaxsaddle._engine import Array, tree_leaves, tree_map, xp
-from jaxsaddle._engine._checks import GIB, MAX_BASIS_BYTES, require_memory
 from jaxsaddle._engine._sharding import entries_per_device
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._eigenpairs import finite_eigh

@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxsaddle._api._fitted import fitted
 from jaxsaddle._api._intervals import profile_curve, run_profiles
-from jaxsaddle._objective._misfit import LossName
+from jaxsaddle._function._misfit import LossName
+from jaxsaddle._function._tracing._inputs import PyTree, variables_of
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._results._table import names_of
 from jaxsaddle._results._uncertainty import Uncertainty
-from jaxsaddle._tracing._inputs import PyTree, variables_of
 from jaxsaddle.linalg._vectors import Scalar
 from jaxsaddle.plot._axes import axes_or_new, with_legend
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsaddle._api._bounds import box_of, from_pairs
+from jaxsaddle._function._tracing._inputs import as_arguments
 from jaxsaddle._results._solution import History, Solution, Status
-from jaxsaddle._tracing._inputs import as_arguments
 from jaxsaddle.plot._axes import axes_or_new, with_legend
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxsaddle._engine._checks import require_positive
+from jaxsaddle._checks import require_positive
 from jaxsaddle._results._curvature import Curvature
 from jaxsaddle.plot._axes import axes_or_new
 

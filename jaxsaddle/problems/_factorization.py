@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsaddle._engine._checks import require_size
+from jaxsaddle._checks import require_size
 from jaxsaddle.linalg._vectors import matmul
 from jaxsaddle.problems._problem import Problem
 

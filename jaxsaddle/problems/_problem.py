@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxsaddle._tracing._inputs import PyTree
+from jaxsaddle._function._tracing._inputs import PyTree
 
 
 class Problem(NamedTuple):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._engine._checks import require_positive
-from jaxsaddle._engine._keys import Key, key_data
+from jaxsaddle._checks import require_positive
+from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.problems._problem import Problem, require_dimension
 
 

@@ -1,1 +1,0 @@
-"""Moves that solvers, transformations and the verdict share."""

@@ -1,0 +1,146 @@
+"""Watching a solve: the history, the callback and the progress bar. Off, they trace to nothing."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsaddle._checks import MAX_HISTORY_BYTES, require_memory
+from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._function._tracing._inputs import PyTree, Static
+from jaxsaddle._function._tracing._layout import Layout
+from jaxsaddle._results._solution import History
+from jaxsaddle._solve._interrupt import INTERRUPTED
+from jaxsaddle._solvers._base import State
+from jaxsaddle.linalg import _vectors as vectors
+
+
+class StepInfo(NamedTuple):
+    """What a ``callback`` receives after each step, on the host.
+
+    Attributes:
+        step: The number of the step, from 1.
+        x: The new point, with ``None`` for leaves that are not optimised.
+        value: The function's value there.
+        grad_norm: The norm of the gradient there.
+        escapes: The number of escapes so far.
+    """
+
+    step: Any
+    x: PyTree
+    value: Any
+    grad_norm: Any
+    escapes: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """What the user asked to see; part of the compilation's key. No rows means no history."""
+
+    rows: int
+    iterates: bool
+    callback: Static
+    progress: bool
+    debugs_nans: bool
+
+    @property
+    def reaches_host(self) -> bool:
+        return self.progress or self.callback.value is not None
+
+    @property
+    def padding(self) -> float:
+        """``jax_debug_nans`` would take NaN for a fault."""
+        return math.inf if self.debugs_nans else math.nan
+
+
+class Record(NamedTuple):
+    """What a loop carries for its monitor."""
+
+    history: History | None
+    is_stopped: Array
+
+
+@dataclasses.dataclass(unsafe_hash=True)
+class Monitor:
+    watch: Watch
+    layout: Layout
+    _bar: Any = dataclasses.field(default=None, compare=False)
+
+    def begin(self, state: State) -> Record:
+        return Record(self._first_history(state), xp.bool_(False))
+
+    def _first_history(self, state: State) -> History | None:
+        rows = self.watch.rows
+        if not rows:
+            return None
+        first = self._row(state, xp.int32(0))
+        require_memory(
+            f"A history of {rows} rows",
+            rows * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(first)),
+            MAX_HISTORY_BYTES,
+            "Lower `max_steps`, or keep what you need with `callback`.",
+        )
+
+        def column(entry: Array) -> Array:
+            padding = self.watch.padding if xp.issubdtype(entry.dtype, xp.inexact) else 0
+            return xp.tiled(vectors.full_like(entry, padding).astype(entry.dtype), rows)
+
+        return self._write(tree_map(column, first), first, state.steps)
+
+    def note(self, record: Record, state: State, escapes: Array, is_real: Array) -> Record:
+        """Note a step. A batch also computes steps that it discards; these are not ``is_real``."""
+        history, is_stopped = record
+        if self.watch.reaches_host:
+            x = None if self.watch.callback.value is None else self.layout.split(state.x)
+            info = StepInfo(state.steps, x, state.value, state.grad_norm, escapes)
+            is_stopped |= xp.ask_host(self._deliver, info, is_real)
+        history = history and self._write(history, self._row(state, escapes), state.steps)
+        return Record(history, is_stopped)
+
+    def _deliver(self, info: StepInfo, is_real: Any) -> np.bool_:
+        """Whether to stop."""
+        if np.asarray(is_real):
+            info = tree_map(lambda leaf: np.array(leaf)[()], info)
+            if self.watch.progress:
+                self._show(info)
+            try:
+                if self.watch.callback.value is not None:
+                    self.watch.callback.value(info)
+            except StopIteration:
+                return np.True_
+        return np.bool_(INTERRUPTED.is_set())
+
+    def end(self, record: Record, state: State) -> History | None:
+        history = record.history
+        if self.watch.progress:
+            xp.tell_host(self.close, state.steps)
+        return history and dataclasses.replace(
+            history, escapes=xp.cummax(history.escapes), x=self.layout.split(history.x)
+        )
+
+    def _row(self, state: State, escapes: Array) -> History:
+        x = state.x if self.watch.iterates else None
+        return History(state.value, state.grad_norm, escapes, x)
+
+    def _write(self, history: History, row: History, index: Array) -> History:
+        return tree_map(
+            lambda column, entry: xp.with_row(column, index, entry),
+            history,
+            row,
+        )
+
+    def _show(self, info: StepInfo) -> None:
+        if self._bar is None:
+            from tqdm.auto import tqdm  # In a notebook without widgets, this import warns.
+
+            self._bar = tqdm(desc="minimize", unit=" steps")
+        figures = f"value={info.value:.6g}, grad_norm={info.grad_norm:.2e}, escapes={info.escapes}"
+        self._bar.set_postfix_str(figures, refresh=False)
+        self._bar.update(max(0, int(info.step) - self._bar.n))
+
+    def close(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

@@ -1,0 +1,94 @@
+"""One line search for all Newton steps. It allows for rounding, and for NaN and inf."""
+
+import math
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, loop, select, tree_map, xp
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Scalar, Vector
+
+_MAX_TRIALS = 60
+_MAX_STEP = 2.0**10
+_SUFFICIENT_DECREASE = 1e-4
+_STILL_STEEP = 0.2
+_UNEASED = 0.9
+
+
+class LineSearchResult(NamedTuple):
+    """The best point found. ``step`` is its multiple of the direction, and zero if none helped."""
+
+    point: Point
+    step: Array
+    evaluations: Array
+
+
+class _Trial(NamedTuple):
+    best: LineSearchResult
+    best_change: Array
+    trial_step: Array
+    too_long: Array
+    finished: Array
+
+
+def line_search(
+    objective: Objective,
+    start: Point,
+    direction: Vector,
+    first_step: Scalar = 1.0,
+    seeks_kink: Array | bool = False,
+) -> LineSearchResult:
+    """Shorten the step until the function falls, or double it while the slope stays steep.
+
+    A secant update learns of a kink only from a step across it. With ``seeks_kink``, a shortened
+    step along which the slope has not eased is bisected toward the one that was too long.
+    """
+    direction, seeks_kink = objective.feasible(start.x, direction), xp.asarray(seeks_kink)
+    slope = vectors.dot(start.grad, direction)
+    first_step = xp.asarray(first_step, slope.dtype)
+    rounding = value_rounding(objective, start.value)
+
+    def try_step(last: _Trial) -> _Trial:
+        best, best_change, step, too_long, _ = last
+        trial = objective.at(vectors.add_scaled(start.x, step, direction))
+        trial_slope = vectors.dot(trial.grad, objective.feasible(trial.x, direction))
+        has_moved = vectors.anywhere(tree_map(xp.not_equal, trial.x, start.x))
+        before, after = slope, trial_slope
+        if objective.box is not None:  # Bounds bend the path, so the slopes follow its chord.
+            chord = vectors.difference(trial.x, start.x)
+            before, after = (vectors.dot(end.grad, chord) / step for end in (start, trial))
+
+        # Where values are too close to compare, the slopes at both ends still give the change.
+        change = (trial.value - start.value).astype(slope.dtype)
+        change = xp.where(xp.abs(change) <= rounding, step * (before + after) / 2, change)
+
+        predicted = step * before
+        is_enough = (change <= _SUFFICIENT_DECREASE * predicted) & (change < best_change)
+        accepted = trial.is_finite & has_moved & is_enough
+        steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < _MAX_STEP)
+        to_parabola_minimum = xp.nan_to_num(step * before / (2 * (step * before - change)))
+        hopeless = (best.step > 0) | ~has_moved | ~(step * slope < 0)
+        count = best.evaluations + 1
+        following = step * xp.where(accepted, 2, xp.clip(to_parabola_minimum, 0.25, 0.5))
+        best = LineSearchResult(*select(accepted, (trial, step), (best.point, best.step)), count)
+        too_long = xp.where(accepted, too_long, step)
+        bisects = seeks_kink & (best.step > 0) & (too_long < math.inf)
+        bisects &= vectors.dot(best.point.grad, direction) < _UNEASED * slope
+        return _Trial(
+            best,
+            xp.where(accepted, change, best_change),
+            xp.where(bisects, (best.step + too_long) / 2, following),
+            too_long,
+            (xp.where(accepted, ~steep, hopeless) & ~bisects) | (count >= _MAX_TRIALS),
+        )
+
+    zero = xp.zeros_like(slope)
+    first = _Trial(
+        LineSearchResult(start, zero, xp.int32(0)),
+        zero,
+        first_step,
+        zero + math.inf,
+        xp.bool_(False),
+    )
+    return loop(lambda last: ~last.finished, try_step, first).best

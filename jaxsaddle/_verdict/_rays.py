@@ -1,0 +1,208 @@
+"""Follow a ray from a point, at any scale, until the function does something that can be seen."""
+
+import enum
+import math
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, either, loop, select, xp
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._constants import (
+    KEPT_GAIN,
+    LONGEST_STEP,
+    MARGIN,
+    MAX_CORRECTIONS,
+    MAX_STRIDE,
+    NARROW_BRACKET,
+    PARABOLA_TOLERANCE,
+    RAY_LENGTH,
+)
+from jaxsaddle._model._model import Correction
+from jaxsaddle._verdict._runaway import has_run_away
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+
+class Ending(enum.IntEnum):
+    """What makes a step too long."""
+
+    RISE = 0
+    NAN_VALUE = 1
+    NAN_GRADIENT = 2
+    BOUNDS = 3
+    LEVEL = 4  # The function has fallen, and no longer changes.
+
+
+class Ray(NamedTuple):
+    """Its first trial is ``x + direction``.
+
+    Attributes:
+        noise: Changes in value up to this are not believed.
+        noise_growth: What the square of the step adds to that noise.
+        doubling_step: The step that doubles the point's size, and with it the noise.
+        trusts_slopes: Below the noise, the slopes at both ends give the change.
+        highest_parabola: A rise like that of a parabola ends the ray, if it is no higher. Far off,
+            a quartic that levels out can pass for one.
+        bends: It follows its valley, whose walls would hide the floor.
+    """
+
+    direction: Vector
+    noise: Array
+    noise_growth: Array
+    doubling_step: Array
+    trusts_slopes: Array
+    highest_parabola: Array
+    bends: Array
+    max_trials: Array
+
+    @property
+    def longest_step(self) -> Array:
+        return xp.minimum(RAY_LENGTH * self.doubling_step, LONGEST_STEP)
+
+
+class RayResult(NamedTuple):
+    """What a ray showed.
+
+    Attributes:
+        point: The nearest point with about the largest gain. It is the start if no trial gained.
+        gain: The largest decrease, by the value or else by the slopes.
+        step: The point's multiple of the direction.
+        too_long: The shortest step known to be too long, or inf.
+        ending: The :class:`Ending` there.
+        is_parabola: The first trial landed on a minimum, or a rise was that of a parabola.
+        ran_away: The function fell without end.
+    """
+
+    point: Point
+    gain: Array
+    step: Array
+    too_long: Array
+    ending: Array
+    is_parabola: Array
+    ran_away: Array
+    evaluations: Array
+
+    @property
+    def meets_nan(self) -> Array:
+        return (self.ending == Ending.NAN_VALUE) | (self.ending == Ending.NAN_GRADIENT)
+
+    @property
+    def never_rose(self) -> Array:
+        return (self.too_long == math.inf) | (self.ending == Ending.LEVEL)
+
+
+class _Bracket(NamedTuple):
+    result: RayResult
+    too_short: Array
+    is_steepening: Array  # The function falls faster there than at the start.
+    step: Array
+    stride: Array
+    finished: Array
+
+
+def no_result(start: Point) -> RayResult:
+    zero, no, none = xp.zeros_like(start.grad_norm), xp.bool_(False), xp.int32(0)
+    return RayResult(start, zero, zero, zero + math.inf, none, no, no, none)
+
+
+def _corrected(
+    objective: Objective, guess: Point, correct: Correction | None, bends: Array
+) -> tuple[Point, Array]:
+    """The point at ``guess.x``, or a lower one after corrections, and the evaluations it took."""
+    if correct is None:
+        return objective.at(guess.x), xp.int32(1)
+
+    def improve(carry: tuple[Point, Array, Array]) -> tuple:
+        best, count, _ = carry
+        x = either(count > 0, lambda: vectors.add_scaled(best.x, 1, correct(best)), best.x)
+        trial = objective.at(x)
+        is_better = (count == 0) | (trial.is_finite & (trial.value < best.value))
+        goes_on = is_better & bends & (count < MAX_CORRECTIONS)
+        return select(is_better, trial, best), count + 1, goes_on
+
+    return loop(lambda carry: carry[2], improve, (guess, xp.int32(0), xp.bool_(True)))[:2]
+
+
+def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | None) -> RayResult:
+    """Bracket the lowest point of the ray, or else its first visible rise, to a factor of 2.
+
+    Bisecting between what is invisible and what rises cannot miss a dip between the two.
+    """
+    direction = objective.feasible(start.x, ray.direction)
+    bends, length = ray.bends, vectors.max_abs(direction)
+    one = xp.ones_like(start.grad_norm)
+
+    def trusted(step: Array, last: Array) -> Array:
+        """Around the point's own size, a simulator is sent no further than twice the last trial."""
+        if not objective.is_simulator:
+            return step
+        own_size = vectors.size_of(start.x) / length
+        limit = xp.maximum(2 * last, own_size / 4)
+        return xp.where(last < 64 * own_size, xp.minimum(step, limit), step)
+
+    def try_step(bracket: _Bracket) -> _Bracket:
+        best, too_short, is_steepening, step, stride, _ = bracket
+        x = vectors.add_scaled(start.x, step, direction)
+        trial, cost = _corrected(objective, start._replace(x=x), correct, bends)
+        moved = vectors.difference(trial.x, start.x)
+        before, after = vectors.dot(start.grad, moved), vectors.dot(trial.grad, moved)
+        by_value, by_slopes = (trial.value - start.value).astype(one.dtype), (before + after) / 2
+
+        noise = ray.noise * (1 + step / ray.doubling_step) + ray.noise_growth * step * step
+        is_visible = ~(xp.abs(by_value) <= noise)
+        has_slopes = ray.trusts_slopes & (step <= 1)  # A longer move must show in the value.
+        gain = -xp.where(is_visible, by_value, xp.clip(by_slopes, -noise, noise) * has_slopes)
+        to_beat = xp.where(step < best.step, best.gain * KEPT_GAIN, best.gain / KEPT_GAIN)
+        is_best = trial.is_finite & (gain > to_beat)
+
+        has_turned = (after > 0) & (is_visible | ray.trusts_slopes)
+        is_worse = is_visible & ((gain < 0) | ((gain < best.gain - noise) & (step > best.step)))
+        has_risen = ~trial.is_finite | has_turned | is_worse
+        is_level = ~has_risen & is_visible & (-after <= (1 - KEPT_GAIN) * gain) & (gain > 0)
+        ending = xp.select(
+            [is_level, trial.is_finite, xp.isfinite(by_value)],
+            [xp.int32(each) for each in (Ending.LEVEL, Ending.RISE, Ending.NAN_GRADIENT)],
+            xp.int32(Ending.NAN_VALUE),
+        )
+        is_long = has_risen | is_level
+        is_cornered = xp.bool_(False)
+        if objective.box is not None:
+            is_cornered = ~vectors.anywhere(objective.feasible(x, direction)) & ~has_risen
+            ending = xp.where(is_cornered, xp.int32(Ending.BOUNDS), ending)
+            is_long |= is_cornered
+
+        is_first = ray.trusts_slopes & (best.evaluations == 0)
+        landed = is_first & is_best & (xp.abs(after) <= -before / 4) & (gain >= -before / 4)
+        rises = (by_value > noise) & (xp.abs(by_slopes - by_value) <= PARABOLA_TOLERANCE * by_value)
+        is_parabola = trial.is_finite & (landed | (rises & (by_value <= ray.highest_parabola)))
+        best = RayResult(
+            select(is_best, trial, best.point),
+            xp.where(is_best, xp.maximum(gain, best.gain), best.gain),
+            xp.where(is_best, step, best.step),
+            *select(is_long, (step, ending), (best.too_long, best.ending)),
+            is_parabola,
+            ran_away=has_run_away(start, trial) & (is_best | (trial.value == -math.inf)),
+            evaluations=best.evaluations + cost,
+        )
+
+        too_short = xp.where(is_long, too_short, step)
+        is_steepening = xp.where(is_long, is_steepening, after < MARGIN * xp.minimum(before, 0))
+        step = xp.select(
+            [best.too_long == math.inf, too_short == 0],
+            [trusted(step * stride, step), step / stride],
+            xp.sqrt(too_short) * xp.sqrt(best.too_long),
+        )
+        is_spent = best.evaluations >= ray.max_trials * (1 + xp.int32(bends) * MAX_CORRECTIONS)
+        is_spent |= (step > ray.longest_step) & ~is_best
+        # At the edge of a plateau, the dip can be narrow beside the distance to it.
+        width = xp.where(is_steepening & (best.gain <= noise), NARROW_BRACKET, 2)
+        is_bracketed = (best.too_long <= width * too_short) | (is_cornered & is_best)
+        finished = is_parabola | best.ran_away | is_bracketed | is_spent
+        return _Bracket(
+            best, too_short, is_steepening, step, xp.minimum(stride**2, MAX_STRIDE), finished
+        )
+
+    is_empty = ~((length > 0) & (length < math.inf) & (ray.max_trials > 0))
+    first = _Bracket(
+        no_result(start), 0 * one, xp.bool_(False), trusted(one, 0 * one), 4 * one, is_empty
+    )
+    return loop(lambda bracket: ~bracket.finished, try_step, first).result
