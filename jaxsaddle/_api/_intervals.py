@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxsaddle._api._fitted import Fitted, fitted, warn_if_in_doubt
-from jaxsaddle._api._solve import default_solver
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._checks import known_value, require_fraction
 from jaxsaddle._engine import Array, xp
@@ -20,6 +19,7 @@ from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._results._intervals import Intervals
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._results._uncertainty import Doubt, Formula
+from jaxsaddle._solve._method import default_solver
 from jaxsaddle._solve._start import point_to_certify
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._uncertainty._analysis import analysis_of

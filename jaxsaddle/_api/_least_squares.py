@@ -1,20 +1,22 @@
 """``least_squares``."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 
 from jaxsaddle._api._bounds import from_sides
-from jaxsaddle._api._solve import Settings, solve
+from jaxsaddle._api._prepare import Settings, prepare_problem
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._function._misfit import LossName, require_loss
 from jaxsaddle._function._numpy_function import derivatives_of
 from jaxsaddle._function._output import Reading
-from jaxsaddle._function._tracing._inputs import PyTree, as_point
+from jaxsaddle._function._tracing._inputs import PyTree
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._solve._monitor import StepInfo
+from jaxsaddle._solve._run import run_solver
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg._keys import Key
@@ -33,6 +35,7 @@ def least_squares(
     bounds: Any = None,
     constraints: Any = (),
     jac: Callable[..., Any] | bool | None = None,
+    strict: bool = False,
     jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
@@ -80,8 +83,8 @@ def least_squares(
         budget,
         failure_probability,
         jit,
+        strict,
     )
-    reading, derivatives = Reading(has_aux, loss, f_scale), derivatives_of(jac)
-    x0 = as_point(x0, "x0", in_float64=derivatives is not None)
-    bounds = from_sides(bounds, x0)
-    return solve(fun, x0, args, reading, bounds, constraints, derivatives, solver, settings)
+    reading = Reading(has_aux, loss, f_scale)
+    problem = fun, x0, args, reading, functools.partial(from_sides, bounds), constraints
+    return run_solver(prepare_problem(*problem, derivatives_of(jac), solver, settings))

@@ -1,19 +1,23 @@
 """``minimize``."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 
-from jaxsaddle._api._solve import Settings, minimized
+from jaxsaddle._api._bounds import from_pairs
+from jaxsaddle._api._prepare import Settings, prepare_problem
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._function._numpy_function import derivatives_of
+from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._inputs import (
     PyTree,
 )
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._solve._monitor import StepInfo
+from jaxsaddle._solve._run import run_solver
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg._keys import Key
@@ -30,6 +34,7 @@ def minimize(
     bounds: Any = None,
     constraints: Any = (),
     jac: Callable[..., Any] | bool | None = None,
+    strict: bool = False,
     jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
@@ -53,8 +58,9 @@ def minimize(
             unless you give ``jac``.
         x0: The start: a number, a list of numbers, an array or any pytree. Leaves that are not
             numbers come back unchanged, as do booleans, keys and unsigned integers.
-        solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By
-            default :class:`QuasiNCN` up to 64 variables, and :class:`KrylovNCN` above.
+        solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By default
+            Newton's method in a trust region up to 64 variables, and L-BFGS above. Where those do
+            not finish, :class:`QuasiNCN` or :class:`KrylovNCN` goes on.
         args: Further arguments of ``fun``, which gets them as they are. Anything but a tuple is
             one argument.
         bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.
@@ -64,6 +70,8 @@ def minimize(
         jac: For a function that JAX cannot trace, as in SciPy: ``jac(x, *args)`` gives the
             gradient, or with ``True``, ``fun`` returns ``(value, gradient)``. Both get NumPy arrays
             in float64, and so does the solution. Curvature comes from differences of gradients.
+        strict: Only a strict minimum is a success. The compiled program then holds just the steps
+            and the strict test, so it compiles several times faster. It still leaves plain saddles.
         jit: ``True`` compiles the whole solve into one program, which takes seconds. ``False``
             takes the same steps on NumPy, and compiles only the derivatives of ``fun``. ``None``
             compiles under a JAX transformation, on an accelerator, for sharded arrays, and once
@@ -104,7 +112,7 @@ def minimize(
         budget,
         failure_probability,
         jit,
+        strict,
     )
-    return minimized(
-        fun, x0, args, has_aux, bounds, constraints, derivatives_of(jac), solver, settings
-    )
+    problem = fun, x0, args, Reading(has_aux), functools.partial(from_pairs, bounds), constraints
+    return run_solver(prepare_problem(*problem, derivatives_of(jac), solver, settings))

@@ -1,6 +1,7 @@
 """``scipy_method``."""
 
 import collections
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,10 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsaddle._api._bounds import Bounds
-from jaxsaddle._api._solve import Settings, minimized
+from jaxsaddle._api._bounds import Bounds, from_pairs
+from jaxsaddle._api._prepare import Settings, prepare_problem
 from jaxsaddle._function._numpy_function import Derivatives
+from jaxsaddle._function._output import Reading
 from jaxsaddle._solve._monitor import StepInfo
+from jaxsaddle._solve._run import run_solver
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle.linalg._keys import Key
 
@@ -77,9 +80,8 @@ def scipy_method(
     settings = Settings(key, tol if gtol is None else gtol, ctol, maxiter, escape, callback=watch)
     with jax.enable_x64(jax.enable_x64.value or derivatives is None):
         x0, bounds = np.asarray(x0, float), _as_our_bounds(bounds)
-        solution = minimized(
-            fun, x0, args, False, bounds, constraints, derivatives, solver, settings
-        )
+        problem = fun, x0, args, Reading(), functools.partial(from_pairs, bounds), constraints
+        solution = run_solver(prepare_problem(*problem, derivatives, solver, settings))
     solution = jax.device_get(solution)
     if derivatives is None:
         evaluations, products = int(solution.evaluations), int(solution.hessian_products)

@@ -20,6 +20,7 @@ from jaxsaddle._engine._current import (
     repeat,
     select,
     when,
+    when_needed,
     xp,
 )
 from jaxsaddle._engine._trees import tree_leaves, tree_map
@@ -38,5 +39,6 @@ __all__ = [
     "tree_leaves",
     "tree_map",
     "when",
+    "when_needed",
     "xp",
 ]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._engine import _jax_arrays, _jax_control, _numpy_arrays, _numpy_control
+from jaxsaddle._engine import _batches, _jax_arrays, _jax_control, _numpy_arrays, _numpy_control
 from jaxsaddle._engine._settings import lenient
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ def _engine(library: types.ModuleType, *own: types.ModuleType) -> dict[str, Any]
     return names | {"engine": library}
 
 
-_JAX = _engine(jnp, _jax_arrays, _jax_control)
+_JAX = _engine(jnp, _jax_arrays, _jax_control, _batches)
 _NUMPY = _engine(np, _numpy_arrays, _numpy_control)
 
 
@@ -105,6 +105,11 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return xp.when(condition, compute, otherwise)
 
 
+def when_needed(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """The same for work that few members need. On one device, only those members compute it."""
+    return xp.when_needed(condition, compute, otherwise)
+
+
 def loop(proceed: Callable[[T], Array], advance: Callable[[T], T], first: T) -> T:
     """``lax.while_loop``."""
     return xp.loop(proceed, advance, first)
@@ -116,7 +121,7 @@ def repeat(start: Any, stop: Any, advance: Callable[[Array, T], T], first: T) ->
 
 
 def in_turn(compute: Callable[[], T]) -> T:
-    """``compute()``, for loops that carry large arrays, which a batch would copy at every step."""
+    """``compute()``, which the members of a batch run one after another on a CPU."""
     return xp.in_turn(compute)
 
 

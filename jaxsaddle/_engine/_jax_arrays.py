@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxsaddle._engine._sharding import explicit_sharding
@@ -14,6 +15,7 @@ __all__ = [
     "canonical_dtype",
     "complex",
     "cummax",
+    "diagonal",
     "eigh",
     "inner",
     "inverse_cholesky",
@@ -31,6 +33,7 @@ __all__ = [
     "with_row",
 ]
 
+_UNROLLED_SIZE = 4
 _TINY_SIZE = 12  # Up to here, LAPACK calls cost more in overhead than in arithmetic.
 
 canonical_dtype = jax.dtypes.canonicalize_dtype
@@ -95,35 +98,43 @@ def replicated(array: jax.Array) -> jax.Array:
 
 
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
-    """The inverse of the lower factor, or the identity if there is none."""
-    identity, factor = jnp.eye(len(matrix), dtype=matrix.dtype), jnp.linalg.cholesky(matrix)
-    inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
-    return jnp.where(jnp.all(jnp.isfinite(inverse)), inverse, identity)
+    """The inverse of the lower factor. It is not finite if there is none."""
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    if size > _TINY_SIZE:
+        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+    system = _eliminated(jnp.concatenate([matrix, identity], axis=1), is_upward=False)
+    return rsqrt(diagonal(system[:, :size]))[:, None] * system[:, size:]
 
 
 def solve_definite(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The solution and Cholesky's pivots. Unless those are positive, the solution is useless."""
     if len(vector) <= _TINY_SIZE:
-        return _by_elimination(matrix, vector)
+        system = _eliminated(jnp.concatenate([matrix, vector[:, None]], axis=1), is_upward=True)
+        pivots = diagonal(system[:, :-1])
+        return system[:, -1] / pivots, pivots
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factor, True), vector), factor.diagonal() ** 2
+    return jax.scipy.linalg.cho_solve((factor, True), vector), diagonal(factor) ** 2
 
 
-def _by_elimination(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Gaussian elimination. Gauss-Jordan would leave larger residuals."""
-    size = len(vector)
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """A strided slice fuses with its neighbours, where a gather would not."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
-    def eliminate(index: jax.Array, system: jax.Array) -> jax.Array:
-        row, column = system[index], system[:, index]
-        multipliers = jnp.where(jnp.arange(size) > index, column / row[index], 0)
-        return system - multipliers[:, None] * row
 
-    system = jax.lax.fori_loop(0, size - 1, eliminate, jnp.column_stack([matrix, vector]))
-    pivots = system.diagonal()
-    upper = jnp.triu(system[:, :-1], 1) / pivots[:, None]
+def _eliminated(system: jax.Array, is_upward: bool) -> jax.Array:
+    """Gaussian elimination without pivoting. If it also goes upward, it is Gauss-Jordan's."""
+    rows = np.arange(len(system), dtype=np.int32)[:, None]
 
-    def substitute(done: jax.Array, solution: jax.Array) -> jax.Array:
-        index = size - 1 - done
-        return solution - upper[:, index] * solution[index]
+    def eliminate(index: Any, system: jax.Array) -> jax.Array:
+        def line(array: jax.Array, axis: int) -> jax.Array:
+            return jax.lax.dynamic_index_in_dim(array, index, axis, allow_negative_indices=False)
 
-    return jax.lax.fori_loop(0, size - 1, substitute, system[:, -1] / pivots), pivots
+        row, column = line(system, 0), line(system, 1)
+        is_changed = (rows != index) if is_upward else (rows > index)
+        return system - jnp.where(is_changed, column / line(row, 1), 0) * row
+
+    count = len(system) - (not is_upward)
+    if len(system) > _UNROLLED_SIZE:
+        return jax.lax.fori_loop(np.int32(0), np.int32(count), eliminate, system)
+    return functools.reduce(lambda system, index: eliminate(index, system), range(count), system)

@@ -1,6 +1,5 @@
 """Loops that XLA compiles quickly, and branches that stay cheap under ``vmap``."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,13 +9,13 @@ import numpy as np
 
 from jaxsaddle._engine._bundle import bundler
 from jaxsaddle._engine._sharding import is_manual, varying, varying_axes
-from jaxsaddle._engine._traces import with_constants_as_inputs
 
 __all__ = [
     "ask_host",
     "barrier",
+    "blank_like",
+    "branch",
     "either",
-    "in_turn",
     "loop",
     "map",
     "once",
@@ -26,12 +25,10 @@ __all__ = [
     "switch",
     "tell_host",
     "when",
-    "with_fallback",
 ]
 
 T = TypeVar("T")
 
-_CHUNKS = 32
 
 barrier = jax.lax.optimization_barrier
 map = jax.lax.map
@@ -49,13 +46,13 @@ def either(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere_in_batch(flag: jax.Array) -> jax.Array:
+def anywhere_in_batch(flag: jax.Array) -> jax.Array:
     return flag
 
 
-@_anywhere_in_batch.def_vmap
+@anywhere_in_batch.def_vmap
 def _reduce_batch(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
-    return _anywhere_in_batch(jnp.any(flag)), False
+    return anywhere_in_batch(jnp.any(flag)), False
 
 
 def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -64,11 +61,16 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     bundled = bundle(varying(otherwise, axes))
     return unbundle(
         jax.lax.cond(
-            _anywhere_in_batch(condition),
+            anywhere_in_batch(condition),
             lambda: select_tree(condition, bundle(compute()), bundled),
             lambda: bundled,
         )
     )
+
+
+def branch(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """``lax.cond``, of which a batch that runs together computes both sides."""
+    return jax.lax.cond(condition, if_true, if_false)
 
 
 def when_else(condition: jax.Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
@@ -79,69 +81,10 @@ def when_else(condition: jax.Array, compute: Callable[[], T], otherwise: Callabl
         return varying(otherwise(), axes)
 
     return jax.lax.cond(
-        _anywhere_in_batch(condition),
+        anywhere_in_batch(condition),
         lambda: select_tree(condition, compute(), alternative()),
         alternative,
     )
-
-
-def with_fallback(
-    attempt: Callable[..., tuple], fallback: Callable[..., jax.Array], *arrays: jax.Array
-) -> jax.Array:
-    """The first output of ``attempt(*arrays)`` if its second is true, and else ``fallback``'s.
-
-    In a batch, only the members that need the fallback run it, a chunk at a time.
-    """
-
-    @jax.custom_batching.custom_vmap
-    def run(*arrays: jax.Array) -> jax.Array:
-        result, has_worked = attempt(*arrays)
-        return jax.lax.cond(has_worked, lambda: result, lambda: fallback(*arrays))
-
-    @run.def_vmap
-    def run_batch(size: int, batched: Any, *arrays: jax.Array) -> tuple[jax.Array, bool]:
-        stacks = [
-            array if is_batched else jax.lax.broadcast(array, (size,))
-            for array, is_batched in zip(arrays, batched, strict=True)
-        ]
-        results, has_worked = jax.vmap(attempt)(*stacks)
-        chunk = max(math.ceil(size / _CHUNKS), 1)
-        (queue,) = jnp.nonzero(~has_worked, size=chunk * _CHUNKS, fill_value=size)
-
-        def redo_chunk(index: jax.Array, results: jax.Array) -> jax.Array:
-            members = jax.lax.dynamic_slice_in_dim(queue, index * chunk, chunk)
-            redone = jax.vmap(fallback)(*(stack[members] for stack in stacks))
-            return results.at[members].set(redone, mode="drop")
-
-        chunks = (jnp.sum(~has_worked) + chunk - 1) // chunk
-        return jax.lax.fori_loop(0, chunks, redo_chunk, results), True
-
-    return run(*arrays)
-
-
-def in_turn(compute: Callable[[], T]) -> T:
-    """On a CPU, the members of a batch take turns."""
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    jaxpr = with_constants_as_inputs(traced)  # The rule must not hold this trace's tracers.
-
-    def evaluate(inputs: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, [], *inputs)
-
-    run = jax.custom_batching.custom_vmap(evaluate)
-
-    @run.def_vmap
-    def run_batch(size: int, batched: Any, inputs: list[Any]) -> tuple[list[Any], list[bool]]:
-        def member(index: jax.Array) -> list[Any]:
-            return run([a[index] if flag else a for a, flag in zip(inputs, *batched, strict=True)])
-
-        axes = [0 if flag else None for flag in batched[0]]
-        outputs = jax.lax.platform_dependent(
-            cpu=lambda: jax.lax.map(member, jnp.arange(size)),
-            default=lambda: jax.vmap(evaluate, (axes,))(inputs),
-        )
-        return outputs, [True] * len(outputs)
-
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(list(traced.consts)))
 
 
 def loop(proceed: Callable[[T], jax.Array], advance: Callable[[T], T], first: T) -> T:
@@ -166,6 +109,11 @@ def _axes(known: Any, compute: Callable[[], Any]) -> frozenset[str]:
     if not is_manual():
         return frozenset()
     return varying_axes(known) or varying_axes(jax.make_jaxpr(compute)().out_avals)
+
+
+def blank_like(tree: T) -> T:
+    """Constants in place of a pytree whose values will not be read."""
+    return jax.tree.map(jnp.zeros_like, tree)
 
 
 def once(tree: T) -> T:

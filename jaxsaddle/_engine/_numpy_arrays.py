@@ -57,6 +57,7 @@ __all__ = [
 ]
 
 _LONGEST_BLAS_DOT = 8192  # Beyond it, BLAS starts threads that compete with XLA's.
+_LARGEST_INVERTED = 200  # Beyond it, a triangular inverse repays importing SciPy's.
 
 abs = builtins.abs
 finfo = functools.cache(jnp.finfo)  # These two also know bfloat16.
@@ -248,12 +249,15 @@ def solve(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
 
 
 def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
+    try:
+        factor = np.linalg.cholesky(matrix)
+        if len(matrix) <= _LARGEST_INVERTED:
+            return np.linalg.inv(factor)
+    except np.linalg.LinAlgError:
+        return full_like(matrix, math.nan)
     from scipy.linalg import get_lapack_funcs  # Slow to import.
 
-    factorize, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
-    factor, failure = factorize(matrix, lower=True)
-    is_known = not failure and all(np.isfinite(factor))
-    return invert(factor, lower=True)[0] if is_known else np.eye(len(matrix), dtype=matrix.dtype)
+    return get_lapack_funcs("trtri", (matrix,))(factor, lower=True)[0]
 
 
 def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

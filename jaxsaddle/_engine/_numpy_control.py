@@ -9,6 +9,8 @@ import numpy as np
 
 __all__ = [
     "barrier",
+    "blank_like",
+    "branch",
     "either",
     "in_turn",
     "loop",
@@ -19,7 +21,7 @@ __all__ = [
     "stop_gradient",
     "switch",
     "when",
-    "with_fallback",
+    "when_needed",
 ]
 
 T = TypeVar("T")
@@ -33,13 +35,12 @@ def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     return compute() if condition else otherwise
 
 
+def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    return if_true() if condition else if_false()
+
+
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
     return branches[index]()
-
-
-def with_fallback(attempt: Callable[..., tuple], fallback: Callable[..., Any], *arrays: Any) -> Any:
-    result, has_worked = attempt(*arrays)
-    return result if has_worked else fallback(*arrays)
 
 
 def loop(proceed: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
@@ -66,5 +67,5 @@ def once(tree: T) -> T:
     return tree
 
 
-either = when
-barrier = stop_gradient = once
+either = when_needed = when
+barrier = blank_like = stop_gradient = once

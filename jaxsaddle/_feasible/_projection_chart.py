@@ -48,7 +48,8 @@ def _whitening(gram: Operator, is_held: Array, like: Array) -> _Whitening:
         return when(is_held[index], lambda: gram(axis) + shift * axis, axis)
 
     def factor() -> Array:
-        return xp.inverse_cholesky(xp.map(row, xp.arange(size)))
+        inverse = xp.inverse_cholesky(xp.map(row, xp.arange(size)))
+        return xp.where(xp.all(xp.isfinite(inverse)), inverse, xp.eye(size, dtype=dtype))
 
     probe = vectors.normalize(xp.where(is_held, draws.scattered_like(xp.uint32(0), like), 0))
     is_slow = ~is_solved(

@@ -88,6 +88,10 @@ def _analysed(
         # At zero, `abs(z) ** 2` and `x ** 1.5` have a gradient, but no finite Hessian.
         may_have_kinks="pow" in operations or "complex abs" in operations,
         has_open_loop="while" in operations,
+        is_uniform=all(
+            leaf.dtype == vectors.wide_dtype(value.dtype) == value.dtype
+            for leaf in jax.tree.leaves(x)
+        ),
     )
     types = list(map(jax.typeof, data))
     function = Function(types, _Evaluate(object(), program, layout), traits)

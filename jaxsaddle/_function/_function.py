@@ -50,6 +50,7 @@ class Traits(NamedTuple):
         may_have_kinks: It uses an operation whose curvature is not finite at zero.
         has_open_loop: It holds a loop whose length is not known in advance.
         is_lagrangian: Its variables include multipliers, so its Hessian is indefinite.
+        is_uniform: Its variables and its value share one dtype, of at least 32 bits.
     """
 
     mode: Mode
@@ -63,6 +64,7 @@ class Traits(NamedTuple):
     may_have_kinks: bool = False
     has_open_loop: bool = False
     is_lagrangian: bool = False
+    is_uniform: bool = False
 
 
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -157,10 +159,41 @@ class Function:
 
     def linearize(self, function: Callable[[Any], Any], primal: Any) -> Operator:
         """The derivative of a ``function`` that calls this one, in the mode that it allows."""
+        return self._linearized(lambda x: (function(x), None), primal)[1]
+
+    def _linearized(self, function: Callable[[Any], tuple], primal: Any) -> tuple:
+        """The first output, its derivative, and the second output."""
         if self.traits.mode is not Mode.REVERSE_ONLY:
-            return jax.linearize(function, primal)[1]
-        output, pullback = jax.vjp(function, primal)
-        return lambda tangent: jax.linear_transpose(pullback, output)((tangent,))[0]
+            return jax.linearize(function, primal, has_aux=True)
+        output, pullback, aux = jax.vjp(function, primal, has_aux=True)
+        return output, lambda tangent: jax.linear_transpose(pullback, output)((tangent,))[0], aux
+
+    def _columns(self, change: Operator, x: Array) -> Array:
+        """The derivative along each axis of a flat ``x``, as the rows of a matrix."""
+
+        def column(index: Array) -> Array:
+            return change(varying(jax.nn.one_hot(index, len(x), dtype=x.dtype), varying_axes(x)))
+
+        return self.map_rows(column, len(x), x)
+
+    @_compiled
+    def newton_model(self, x: Array) -> tuple[Array, Array, Array]:
+        """The value, the gradient and the Hessian at a flat ``x``, from one pass."""
+        grad, change, value = self._linearized(lambda x: self.value_and_grad(x)[::-1], x)
+        return value, grad, self._columns(change, x)
+
+    @_compiled
+    def gauss_newton_model(self, x: Array) -> tuple[Array, Array, Array]:
+        """The same with ``JᵀJ``."""
+
+        def rows(x: Array) -> tuple[Array, Array]:
+            value, _, residuals = self.evaluate(x, self.data)
+            return residuals.flat(residuals.entries).astype(x.dtype), value
+
+        residuals, change, value = self._linearized(rows, x)
+        columns = self._columns(change, x)
+        grad, matrix = vectors.matmul(columns, residuals), vectors.matmul(columns, columns.T)
+        return value.astype(self.traits.value_dtype), grad, matrix
 
     def _derivative(self, function: Callable[[Vector], Any], x: Vector) -> Operator:
         change = self.linearize(function, x)

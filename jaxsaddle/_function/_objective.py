@@ -79,6 +79,14 @@ class Objective:
         error = difference_error(self.epsilon) if self.by_differences else 16 * self.epsilon
         return min(error, 0.02)
 
+    @property
+    def has_newton_model(self) -> bool:
+        """Whether autodiff gives the Hessian with the value, over one flat vector of one precision."""
+        traits = self.traits
+        is_flat = traits.layout.is_joined and traits.is_uniform
+        is_exact = traits.mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
+        return is_flat and is_exact and not self.is_simulator
+
     def as_constant(self) -> "Objective":
         return xp.stop_gradient(self)
 
@@ -123,7 +131,9 @@ class Objective:
     def at(self, x: Vector) -> Point:
         """The point at ``x``, or the nearest one inside the bounds."""
         x = self.inside(x)
-        value, grad = self.function.value_and_grad(x)
+        return self.point(x, *self.function.value_and_grad(x))
+
+    def point(self, x: Vector, value: Array, grad: Vector) -> Point:
         if self.box is None:
             return Point(x, value, grad, vectors.norm(grad))
         point = Point(x, value, self.box.tamed(x, grad), value)

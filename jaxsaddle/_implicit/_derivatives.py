@@ -29,16 +29,22 @@ _MOST_FORWARD_INPUTS = 1000
 
 
 def as_minimum(
-    objective: Objective, x: Vector, value: jax.Array, outcome: tuple, active: Vector | None
+    objective: Objective,
+    x: Vector,
+    value: jax.Array,
+    outcome: tuple,
+    active: Vector | None,
+    only_strict: bool = False,
 ) -> tuple[Vector, jax.Array]:
     """``x`` and ``value``, with the derivatives that they have as a minimum of ``objective``.
 
-    ``outcome`` is the solution's ``is_strict``, ``success`` and finding.
+    ``outcome`` is the solution's ``is_strict``, ``success`` and finding. With ``only_strict``,
+    any other point has NaN for its derivatives.
     """
     if is_on_numpy():  # Nothing that runs there is differentiated.
         return x, value
     is_strict, success, finding = outcome
-    ending = Ending(is_strict, success | (finding == Finding.AT_FLOOR))
+    ending = Ending(is_strict, None if only_strict else success | (finding == Finding.AT_FLOOR))
     if objective.box is None:
         return _implicit(objective, x, value, ending)
     x, value = _implicit(on_active_set(objective, active, x), x, value, ending)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxsaddle._engine import when
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import DENSE_SIZE, MARGIN
+from jaxsaddle._model._definite import CholeskyModel
 from jaxsaddle._model._scales import (
     Scales,
     balanced_hessian,
@@ -19,6 +20,7 @@ from jaxsaddle._model._scales import (
     scales_of,
     sizes_of,
 )
+from jaxsaddle._model._tolerances import requested
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._conjugate_gradients import least_residual
@@ -30,10 +32,13 @@ _DENSE_LAGRANGIAN = 1000  # Iterations converge slowly on an indefinite matrix.
 
 
 class Ending(NamedTuple):
-    """Only at a point that ``is_settled`` can a direction be known to be flat."""
+    """Only at a point that ``is_settled`` can a direction be known to be flat.
+
+    That is ``None`` where only strict minima have derivatives.
+    """
 
     is_strict: jax.Array
-    is_settled: jax.Array
+    is_settled: jax.Array | None
 
 
 class Minimum(NamedTuple):
@@ -57,9 +62,20 @@ def flat_curvature(
 def inverse_hessian(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:
     """``sample()`` is the change in the gradient for some change in the data."""
     size, is_lagrangian = vectors.dimension(minimum.point.x), minimum.objective.traits.is_lagrangian
+    if minimum.ending.is_settled is None and size <= DENSE_SIZE:
+        return _definite_inverse(minimum)
     if size <= (_DENSE_LAGRANGIAN if is_lagrangian else DENSE_SIZE):
         return _dense_inverse(minimum, sample)
     return _indefinite_inverse(minimum) if is_lagrangian else _krylov_inverse(minimum)
+
+
+def _definite_inverse(minimum: Minimum) -> Operator:
+    objective, point, ending = minimum
+    hessian = objective.hessian(point.x, point.grad)
+    model = CholeskyModel(objective, point, hessian, requested(None, None).gtol)
+    return lambda vector: vectors.scale(
+        jnp.where(ending.is_strict, 1, jnp.nan), model.solve(vector)
+    )
 
 
 def _dense_inverse(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:
@@ -130,7 +146,7 @@ def _krylov_inverse(minimum: Minimum) -> Operator:
         is_solved = residual <= 0.01 / vectors.dimension(draw) ** 0.5 + rtol**0.5
         return is_solved & (lowest > minimum.flat_curvature(scales, 1.0))
 
-    regular = when(~is_strict, is_regular, jnp.bool_(True))
+    regular = is_strict if is_settled is None else when(~is_strict, is_regular, jnp.bool_(True))
 
     def inverse(vector: Vector) -> Vector:
         def exact() -> tuple[Vector, jax.Array]:
@@ -148,7 +164,9 @@ def _krylov_inverse(minimum: Minimum) -> Operator:
             return solution, jnp.maximum(first_residual, residual)
 
         unsolved = vectors.full_like((vector, point.grad_norm), 1)
-        solution, residual = when(regular, exact, when(~regular & is_settled, shortest, unsolved))
+        if is_settled is not None:
+            unsolved = when(~regular & is_settled, shortest, unsolved)
+        solution, residual = when(regular, exact, unsolved)
         return vectors.scale(jnp.where(residual <= min(10 * rtol**0.5, 0.5), 1, jnp.nan), solution)
 
     return inverse

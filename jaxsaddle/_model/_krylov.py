@@ -39,21 +39,21 @@ class KrylovModel:
         self._point, self._ctol, self._settings, self._key = point, ctol, settings, key
         self._epsilon, self._refine = objective.epsilon, refine
         self._zero_share = max(zero_curvature(point.x), objective.curvature_error)
-        self._hessian = objective.hessian_operator(point.x, point.grad)
+        self.hessian = objective.hessian_operator(point.x, point.grad)
         self._projected, self._is_held = objective.projected(point), None
-        balance = equilibrate_operator(self._hessian, point.x, sizes_of(point), seed_of(key))
+        balance = equilibrate_operator(self.hessian, point.x, sizes_of(point), seed_of(key))
         self.scales = checked_nearby(objective.grad, point, scales_of(point, balance))
         self._products = balance.products
 
     def holding(self, is_held: Vector) -> "KrylovModel":
         model = copy.copy(self)
-        model._is_held, model._hessian = is_held, vectors.restricted(self._hessian, is_held)
+        model._is_held, model.hessian = is_held, vectors.restricted(self.hessian, is_held)
         is_idle = tree_map(lambda idle, held: idle & ~held, self.scales.is_idle, is_held)
         model.scales = self.scales._replace(is_idle=is_idle)
         return model
 
     def rebalanced_without(self, is_held: Vector) -> "KrylovModel":
-        model, hessian = copy.copy(self), vectors.restricted(self._hessian, is_held)
+        model, hessian = copy.copy(self), vectors.restricted(self.hessian, is_held)
         seed = seed_of(self._key)
         balance = equilibrate_operator(hessian, self._point.x, self.scales.weights, seed)
         model.scales = scales_of(self._projected, balance).limited_as(self.scales)
@@ -61,7 +61,7 @@ class KrylovModel:
         return model.holding(is_held)
 
     def curvature(self, direction: Vector) -> Array:
-        return vectors.dot(direction, self._hessian(direction))
+        return vectors.dot(direction, self.hessian(direction))
 
     def moving(self, vector: Vector) -> Vector:
         return vector if self._is_held is None else vectors.without(self._is_held, vector)
@@ -83,7 +83,7 @@ class KrylovModel:
                 is_thorough, is_useful & (last.residual_norm_squared <= hides_nothing), is_rough
             )
 
-        hessian = vectors.shifted(vectors.scaled_operator(self._hessian, weights), self._epsilon)
+        hessian = vectors.shifted(vectors.scaled_operator(self.hessian, weights), self._epsilon)
         last = conjugate_gradients(hessian, vectors.normalize(gradient), is_enough)
         solution = select(last.curvature > 0, last.solution, with_flipped_direction(last, reach))
         shrink = xp.minimum(1, reach / vectors.norm(solution))
@@ -164,7 +164,7 @@ class KrylovModel:
         # Solvers number their draws from zero up.
         start = draws.random_unit(seed_at(self._key, ~xp.int32(0)), x)
         return lowest_eigenpair(
-            vectors.scaled_operator(self._hessian, units),
+            vectors.scaled_operator(self.hessian, units),
             start if self._is_held is None else vectors.normalize(self.moving(start)),
             band=band,
             budget=self._settings.budget or affordable_size(x, *LANCZOS_BUDGET),

@@ -21,6 +21,18 @@ def value_rounding(objective: Objective, value: Array) -> Array:
     return VALUE_ROUNDINGS * objective.value_epsilon * xp.abs(value)
 
 
+def balanced_roundings(x: Vector, weights: Vector) -> Vector:
+    """Two roundings of each variable, in balanced units."""
+    return tree_map(lambda rounding, weight: 2 * rounding / weight, vectors.roundings(x), weights)
+
+
+def decrement_rounding(objective: Objective, point: Point, weights: Vector) -> Array:
+    """The Newton decrement that the rounding of f and of x leaves at a minimum."""
+    roundings = balanced_roundings(point.x, weights)
+    of_x = vectors.total(vectors.multiply(roundings, roundings))
+    return value_rounding(objective, point.value).astype(of_x.dtype) + of_x
+
+
 class Noise(NamedTuple):
     """Three levels of the noise of f, and one of its gradient.
 

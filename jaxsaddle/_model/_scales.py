@@ -1,5 +1,6 @@
 """The unit of each variable, read from the function instead of from the user."""
 
+import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, tree_map, when, xp
@@ -41,6 +42,17 @@ def sizes_of(point: Point) -> Vector:
         return vectors.first_positive(x, xp.abs(point.value).astype(slope.dtype) / slope, 1)
 
     return tree_map(size, vectors.magnitudes(point.x), vectors.magnitudes(point.grad))
+
+
+def diagonal_weights(flat: Point, matrix: Array) -> Array:
+    """The weights that give a unit diagonal. Without curvature, a weight comes from the size."""
+    weights = xp.rsqrt(xp.abs(xp.diagonal(matrix)))
+
+    def with_sizes() -> Array:
+        by_size = sizes_of(flat) * xp.rsqrt(xp.abs(flat.value)).astype(weights.dtype)
+        return vectors.first_positive(weights, by_size, 1)
+
+    return either(~(xp.max(weights) < math.inf), with_sizes, weights)
 
 
 def extent_of(point: Point, weights: Vector) -> Array:

@@ -13,7 +13,12 @@ from jaxsaddle._checks import (
     require_size,
 )
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._model._constants import FAILURE_PROBABILITY, NEGLIGIBLE_STEP, ZERO_CURVATURE
+from jaxsaddle._model._constants import (
+    DENSE_SIZE,
+    FAILURE_PROBABILITY,
+    NEGLIGIBLE_STEP,
+    ZERO_CURVATURE,
+)
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
@@ -54,6 +59,10 @@ class LanczosSettings:
 
     failure_probability: Scalar = FAILURE_PROBABILITY
     budget: int | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def is_dense(self, x: Vector) -> bool:
+        """Whether the model holds the whole Hessian."""
+        return self.budget is None and vectors.dimension(x) <= DENSE_SIZE
 
 
 def lanczos_settings(budget: int | None, failure_probability: Scalar) -> LanczosSettings:

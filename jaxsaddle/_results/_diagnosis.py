@@ -36,6 +36,7 @@ class Finding(enum.IntEnum):
     DEPENDENT = 19
     BROKEN_LIMITS = 20
     NAN_CONSTRAINT = 21
+    NOT_STRICT = 22
 
 
 class Diagnosis(NamedTuple):
@@ -100,6 +101,10 @@ _FINDINGS = {
     ),
     Finding.BROKEN_LIMITS: "The limits of {rows} are NaN, or the lower is above the upper.",
     Finding.NAN_CONSTRAINT: "The value or the gradient of {rows} is NaN or infinite here.",
+    Finding.NOT_STRICT: (
+        "No strict minimum was proved. Call again without strict=True, which accepts other minima "
+        "and says more of a failure."
+    ),
     Finding.OPEN_CONE: (
         "The bounds block all the negative curvature that was found, but too many variables rest "
         "on them with no slope for a proof."

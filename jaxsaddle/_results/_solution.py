@@ -248,6 +248,8 @@ class Solution:
 
     def _help_with_stop(self, status: Status) -> str:
         assert self.diagnosis is not None
+        if self.diagnosis.finding == Finding.NOT_STRICT:
+            return ""
         if self.diagnosis.finding == Finding.STILL_FALLING:
             return "Raise max_steps." if self.diagnosis.escape else "Use escape=True."
         return "If that curvature is only rounding, raise ctol." if status == Status.SADDLE else ""

@@ -4,16 +4,15 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
-from jaxsaddle._results._solution import Solution
-
+T = TypeVar("T")
 INTERRUPTED = threading.Event()
 
 
-def interruptible(solve: Callable[[], Solution]) -> Solution:
+def interruptible(solve: Callable[[], T]) -> T:
     """Raised inside a callback, ``KeyboardInterrupt`` would come out as an error of XLA's.
 
     So the first Ctrl-C asks the loop to stop, and is raised once it has. A second does not wait.
@@ -28,15 +27,15 @@ def interruptible(solve: Callable[[], Solution]) -> Solution:
 
     signal.signal(signal.SIGINT, request_stop)
     try:
-        solution = solve()
+        result = solve()
         # Python handles signals only while it runs, so it must not block.
-        steps: Any = solution.steps
-        is_running = isinstance(steps, jax.Array) and not isinstance(steps, jax.core.Tracer)
-        while is_running and not steps.is_ready():
+        leaf: Any = jax.tree.leaves(result)[0]
+        is_running = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        while is_running and not leaf.is_ready():
             time.sleep(1e-3)
         if INTERRUPTED.is_set():
             raise KeyboardInterrupt
-        return solution
+        return result
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         INTERRUPTED.clear()

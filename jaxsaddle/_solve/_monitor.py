@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxsaddle._checks import MAX_HISTORY_BYTES, require_memory
 from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._function import Point
 from jaxsaddle._function._tracing._inputs import PyTree, Static
 from jaxsaddle._function._tracing._layout import Layout
 from jaxsaddle._results._solution import History
 from jaxsaddle._solve._interrupt import INTERRUPTED
-from jaxsaddle._solvers._base import State
 from jaxsaddle.linalg import _vectors as vectors
 
 
@@ -50,6 +50,10 @@ class Watch:
         return self.progress or self.callback.value is not None
 
     @property
+    def is_on(self) -> bool:
+        return self.reaches_host or self.rows > 0
+
+    @property
     def padding(self) -> float:
         """``jax_debug_nans`` would take NaN for a fault."""
         return math.inf if self.debugs_nans else math.nan
@@ -68,14 +72,14 @@ class Monitor:
     layout: Layout
     _bar: Any = dataclasses.field(default=None, compare=False)
 
-    def begin(self, state: State) -> Record:
-        return Record(self._first_history(state), xp.bool_(False))
+    def begin(self, start: Point) -> Record:
+        return Record(self._first_history(start), xp.bool_(False))
 
-    def _first_history(self, state: State) -> History | None:
+    def _first_history(self, start: Point) -> History | None:
         rows = self.watch.rows
         if not rows:
             return None
-        first = self._row(state, xp.int32(0))
+        first = self._row(start, xp.int32(0))
         require_memory(
             f"A history of {rows} rows",
             rows * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(first)),
@@ -87,17 +91,24 @@ class Monitor:
             padding = self.watch.padding if xp.issubdtype(entry.dtype, xp.inexact) else 0
             return xp.tiled(vectors.full_like(entry, padding).astype(entry.dtype), rows)
 
-        return self._write(tree_map(column, first), first, state.steps)
+        return self._write(tree_map(column, first), first, xp.int32(0))
 
-    def note(self, record: Record, state: State, escapes: Array, is_real: Array) -> Record:
+    def note(
+        self, record: Record, point: Point, step: Array, escapes: Array, is_real: Array
+    ) -> Record:
         """Note a step. A batch also computes steps that it discards; these are not ``is_real``."""
         history, is_stopped = record
         if self.watch.reaches_host:
-            x = None if self.watch.callback.value is None else self.layout.split(state.x)
-            info = StepInfo(state.steps, x, state.value, state.grad_norm, escapes)
+            x = None if self.watch.callback.value is None else self.layout.split(point.x)
+            info = StepInfo(step, x, point.value, point.grad_norm, escapes)
             is_stopped |= xp.ask_host(self._deliver, info, is_real)
-        history = history and self._write(history, self._row(state, escapes), state.steps)
+        history = history and self._write(history, self._row(point, escapes), step)
         return Record(history, is_stopped)
+
+    def rewrite(self, record: Record, point: Point, step: Array) -> Record:
+        """Correct the history's last row, before any escape."""
+        history, row = record.history, self._row(point, xp.int32(0))
+        return record._replace(history=history and self._write(history, row, step))
 
     def _deliver(self, info: StepInfo, is_real: Any) -> np.bool_:
         """Whether to stop."""
@@ -112,17 +123,16 @@ class Monitor:
                 return np.True_
         return np.bool_(INTERRUPTED.is_set())
 
-    def end(self, record: Record, state: State) -> History | None:
-        history = record.history
+    def end(self, history: History | None, steps: Array) -> History | None:
         if self.watch.progress:
-            xp.tell_host(self.close, state.steps)
+            xp.tell_host(self.close, steps)
         return history and dataclasses.replace(
             history, escapes=xp.cummax(history.escapes), x=self.layout.split(history.x)
         )
 
-    def _row(self, state: State, escapes: Array) -> History:
-        x = state.x if self.watch.iterates else None
-        return History(state.value, state.grad_norm, escapes, x)
+    def _row(self, point: Point, escapes: Array) -> History:
+        x = point.x if self.watch.iterates else None
+        return History(point.value, point.grad_norm, escapes, x)
 
     def _write(self, history: History, row: History, index: Array) -> History:
         return tree_map(

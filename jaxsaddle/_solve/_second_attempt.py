@@ -21,7 +21,8 @@ from jaxsaddle._function._tracing._cache import compilation_of
 from jaxsaddle._function._tracing._dispatch import can_run_on_numpy
 from jaxsaddle._function._tracing._inputs import PyTree, as_point, variables_of
 from jaxsaddle._results._diagnosis import Finding
-from jaxsaddle._results._solution import Solution, Status
+from jaxsaddle._results._solution import Status
+from jaxsaddle._solve._stage import Outcome
 
 _CURABLE = (
     Finding.NAN_GRADIENT,
@@ -32,12 +33,11 @@ _CURABLE = (
 MOST_STEPS = 200  # Each Hessian takes 4n² values, and the function may have no minimum at all.
 
 
-def may_be_rescued(call: Call, solution: Solution) -> bool:
+def may_be_rescued(call: Call, outcome: Outcome) -> bool:
     is_small = call.objective.traits.layout.is_joined and call.size <= LARGEST_DENSE_DEFAULT
-    if not (call.is_traced and is_small and can_run_on_numpy(jax.tree.leaves(solution))):
+    if not (call.is_traced and is_small and can_run_on_numpy(jax.tree.leaves(outcome))):
         return False
-    assert solution.diagnosis is not None
-    return int(solution.diagnosis.finding) in _CURABLE and int(solution.status) != Status.STOPPED
+    return int(outcome.diagnosis.finding) in _CURABLE and int(outcome.status) != Status.STOPPED
 
 
 def by_differences(call: Call, fun: Callable[..., Any], args: Any, reading: Reading) -> Call | None:
@@ -78,14 +78,13 @@ def _output(function: Function, x: Any) -> Any:
     return function.residuals(x).entries if function.traits.residuals else function.value(x)
 
 
-def in_types_of(first: Solution, second: Solution) -> Solution:
+def in_types_of(first: Outcome, second: Outcome) -> Outcome:
     """The second attempt if it succeeded, and else the first, whose message names the cause."""
     if not second.success:
         return first
-    assert first.diagnosis is not None and second.diagnosis is not None
     if second.diagnosis.finding == Finding.NONE and first.diagnosis.finding != Finding.UNDERFLOW:
         diagnosis = second.diagnosis._replace(finding=np.int32(Finding.BY_DIFFERENCES))  # type: ignore[arg-type]
-        second = dataclasses.replace(second, diagnosis=diagnosis)
+        second = second._replace(diagnosis=diagnosis)
     with np.errstate(all="ignore"):
         rounded = jax.tree.map(lambda old, new: np.asarray(new, old.dtype), first, second)
     return jax.device_put(rounded, first.value.sharding if first.value.committed else None)

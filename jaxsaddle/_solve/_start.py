@@ -8,6 +8,12 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 
+def unevaluated(objective: Objective, x: Vector) -> Point:
+    dtypes = objective.traits.value_dtype, vectors.scalar_dtype(x)
+    value, norm = (xp.full((), math.nan, dtype) for dtype in dtypes)
+    return Point(x, value, vectors.zeros_like(x), norm)
+
+
 def point_to_start(objective: Objective, x0: Vector) -> Point:
     """A start that is not finite on its bounds, as ``x log x`` is at zero, moves just inside."""
     box = objective.box
@@ -26,14 +32,11 @@ def point_to_start(objective: Objective, x0: Vector) -> Point:
         point = objective.at(select(count == 0, x0, inside))
         return select((count == 0) | point.is_finite, point, first), count + 1
 
-    dtypes = objective.traits.value_dtype, vectors.scalar_dtype(x0)
-    nan = (xp.full((), math.nan, dtype) for dtype in dtypes)
-    unknown = Point(x0, next(nan), vectors.zeros_like(x0), next(nan))
     is_sound = ~vectors.anywhere(box.is_broken)
     return loop(
         lambda carry: is_sound & ~carry[0].is_finite & (carry[1] < 2),
         attempt,
-        (unknown, xp.int32(0)),
+        (unevaluated(objective, x0), xp.int32(0)),
     )[0]
 
 

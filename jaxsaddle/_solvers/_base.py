@@ -86,8 +86,8 @@ class Solver(abc.ABC):
         1.0
     """
 
-    _default_max_steps: ClassVar[int]
-    _patience: ClassVar[int]  # Steps without a record before it counts as stalled.
+    _default_max_steps: ClassVar[int] = 2000
+    _patience: ClassVar[int] = 20  # Steps without a record before it counts as stalled.
     _takes_bounds: ClassVar[bool] = True
     _takes_constraints: ClassVar[bool] = False  # A penalty that stiffens needs curvature.
 

@@ -66,7 +66,6 @@ class KrylovNCN(Solver):
     basis_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     _default_max_steps = 20_000
-    _patience = 20
     _takes_constraints = True
 
     def __post_init__(self) -> None:

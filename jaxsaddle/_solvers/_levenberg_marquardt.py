@@ -58,8 +58,6 @@ class LevenbergMarquardt(Solver):
 
     newton: Solver
 
-    _default_max_steps = 2000
-    _patience = 20
     _takes_constraints = True
 
     def _first_memory(self, point: Point, key: Array) -> _Memory:

@@ -32,6 +32,16 @@ class _Trial(NamedTuple):
     finished: Array
 
 
+def is_sufficient(change: Array, predicted: Array) -> Array:
+    """Armijo's condition, for the change that the slope ``predicted``."""
+    return change <= _SUFFICIENT_DECREASE * predicted
+
+
+def shortening(change: Array, predicted: Array) -> Array:
+    """The share of a failed step to try next, which is near the minimum of its parabola."""
+    return xp.fmin(xp.fmax(predicted / (2 * (predicted - change)), 0.25), 0.5)
+
+
 def line_search(
     objective: Objective,
     start: Point,
@@ -64,13 +74,12 @@ def line_search(
         change = xp.where(xp.abs(change) <= rounding, step * (before + after) / 2, change)
 
         predicted = step * before
-        is_enough = (change <= _SUFFICIENT_DECREASE * predicted) & (change < best_change)
+        is_enough = is_sufficient(change, predicted) & (change < best_change)
         accepted = trial.is_finite & has_moved & is_enough
         steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < _MAX_STEP)
-        to_parabola_minimum = xp.nan_to_num(step * before / (2 * (step * before - change)))
         hopeless = (best.step > 0) | ~has_moved | ~(step * slope < 0)
         count = best.evaluations + 1
-        following = step * xp.where(accepted, 2, xp.clip(to_parabola_minimum, 0.25, 0.5))
+        following = step * xp.where(accepted, 2, shortening(change, predicted))
         best = LineSearchResult(*select(accepted, (trial, step), (best.point, best.step)), count)
         too_long = xp.where(accepted, too_long, step)
         bisects = seeks_kink & (best.step > 0) & (too_long < math.inf)

@@ -34,8 +34,6 @@ class NCN(Solver):
         2.0
     """
 
-    _default_max_steps = 2000
-    _patience = 20
     _takes_constraints = True
 
     @staticmethod

@@ -38,8 +38,6 @@ class PublishedNCN(Solver):
     beta: Scalar
     smoothness: Scalar | None
 
-    _default_max_steps = 2000
-    _patience = 20
     _takes_bounds = False
 
     def __post_init__(self) -> None:

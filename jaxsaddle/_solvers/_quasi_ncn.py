@@ -42,8 +42,6 @@ class QuasiNCN(Solver):
         2.0
     """
 
-    _default_max_steps = 2000
-    _patience = 20
     _takes_constraints = True
 
     def _first_memory(self, point: Point, key: Array) -> _Memory:
@@ -69,7 +67,7 @@ class QuasiNCN(Solver):
         meets_kink = is_exact & (seen > _KINK_RATIO * xp.abs(expected))
         was_blind = xp.where(is_exact, meets_kink, memory.was_blind)
         run = xp.where(
-            meets_kink & memory.was_blind, _KINK_RUN * size, _run_length(objective, size)
+            meets_kink & memory.was_blind, _KINK_RUN * size, steps_per_hessian(objective, size)
         )
         steps_left = xp.where(is_exact, xp.int32(run), memory.steps_left - 1) * ~xp.asarray(
             move.done
@@ -88,7 +86,7 @@ class QuasiNCN(Solver):
         )
 
 
-def _run_length(objective: Objective, size: int) -> int:
+def steps_per_hessian(objective: Objective, size: int) -> int:
     """The steps that cost about half as much as a Hessian."""
     cost = objective.traits.intermediates + objective.function.data_size
     return size * cost // (2 * (cost + _STEP_OVERHEAD))

@@ -17,8 +17,10 @@ from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import LanczosSettings, requested
 from jaxsaddle._results._diagnosis import Finding
+from jaxsaddle._results._solution import Status
+from jaxsaddle._solve._method import Opening
 from jaxsaddle._solve._monitor import Watch
-from jaxsaddle._solve._pipeline import solve_from
+from jaxsaddle._solve._pipeline import Options, Plan, solve_from
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._uncertainty._analysis import Analysis
 from jaxsaddle.linalg import _vectors as vectors
@@ -29,7 +31,7 @@ _ACCURACY = 0.01  # Of the root of the rise. Newton's last step squares this err
 _NARROW = 1e-3  # A bracket this narrow holds a jump, or the edge of the function's domain.
 _MOST_SOLVES = 60
 _MOST_STEPS = 200
-_UNWATCHED = Watch(0, False, Static(None), False, False)
+_PLAN = Plan(Opening.NONE, False, True, Watch(0, False, Static(None), False, False))
 
 
 class Sample(NamedTuple):
@@ -174,13 +176,12 @@ class Profile:
         ahead, beside = xp.map(lambda start: held.value(with_place(start)), starts)
         start = with_place(xp.where((ahead < beside) | xp.isnan(beside), *starts))
         settings = key_data(None), requested(None, None), xp.int32(_MOST_STEPS), LanczosSettings()
-        solution = solve_from(held, start, True, _UNWATCHED, self.solver, *settings)
+        solution = solve_from(held, start, _PLAN, Options(self.solver, *settings))
 
         join = self.objective.traits.layout.join
         x, grad = (vectors.flatten(join(each))[0] for each in (solution.x, solution.grad))
         rise = (solution.value - self.fit.value).astype(x.dtype)
         if held.constraints is not None:  # The profile ends where they cannot be met.
-            assert solution.diagnosis is not None
             jacobian = Problem(held, self.fit.x).linearized(x)[1]
             grad = grad - jacobian.transposed_times(
                 held.constraints.layout.join(solution.multipliers)
@@ -191,7 +192,7 @@ class Profile:
         rounding = value_rounding(self.objective, self.fit.value)
         is_hidden = (rounding > threshold / 2) & (xp.abs(rise) <= MARGIN * rounding)
         rise = xp.where(is_hidden, distance * slope / 2, rise)
-        return Sample(distance, x, rise, slope, solution.success)
+        return Sample(distance, x, rise, slope, solution.status == Status.CONVERGED)
 
     def curve(self, quantile: Array, to_end: Array, count: int) -> tuple[Array, Array]:
         """Evenly spaced distances from zero to beyond the end, and the rise at each."""

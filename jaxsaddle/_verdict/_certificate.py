@@ -10,7 +10,9 @@ from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._tracing._layout import Layout
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._solution import Certificate, Kind
+from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle._verdict._evidence import Evidence
+from jaxsaddle._verdict._strict import StrictTest
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -61,6 +63,35 @@ def certificate_of(
         active=_active(objective, point),
         kind=kind,
         **_inertia(evidence, kind),
+    )
+
+
+def strict_certificate(
+    objective: Objective, point: Point, test: StrictTest, is_saddle: Array, tolerances: Tolerances
+) -> Certificate:
+    """From the strict test alone, which counts no eigenvalues at a point that it does not pass."""
+    lowest, is_stationary = test.curvature.lowest(point.x), test.is_stationary & test.is_definite
+    kind = first_that_holds(
+        {Kind.STRICT_MINIMUM: test.is_strict, Kind.SADDLE: is_saddle, Kind.UNPROVED: is_stationary},
+        otherwise=Kind.NOT_STATIONARY,
+    )
+    is_stationary, count = kind != Kind.NOT_STATIONARY, xp.int32(test.is_strict) - 1
+    return Certificate(
+        grad_norm=point.grad_norm,
+        min_eigenvalue=lowest.eigenvalue,
+        lower_bound=lowest.lower_bound,
+        direction=vectors.cast_like(lowest.direction, point.x),
+        is_stationary=is_stationary,
+        is_saddle=is_saddle,
+        gtol=tolerances.gtol.otherwise(point.grad_norm * xp.where(is_stationary, 2, 0.5)),
+        ctol=tolerances.ctol.otherwise(objective.curvature_error * lowest.operator_norm),
+        is_strict=test.is_strict,
+        remaining_decrease=xp.abs(test.decrease),
+        by_differences=xp.bool_(objective.by_differences),
+        active=_active(objective, point),
+        kind=kind,
+        index=count,
+        nullity=count,
     )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxsaddle._engine import Array, either, loop, once, select, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._bounded import BoundedModel
-from jaxsaddle._model._constants import CLEAR_GAIN, DENSE_SIZE
+from jaxsaddle._model._constants import CLEAR_GAIN
 from jaxsaddle._model._dense import DenseModel
 from jaxsaddle._model._krylov import KrylovModel
 from jaxsaddle._model._model import Model, Spectrum, unknown_spectrum
@@ -126,7 +126,7 @@ class _RayLoop(NamedTuple):
 def _model(objective: Objective, point: Point, settings: VerdictSettings) -> Model:
     (gtol, ctol), lanczos, key, reports_saddles = settings
     model: DenseModel | KrylovModel
-    if lanczos.budget is None and vectors.dimension(point.x) <= DENSE_SIZE:
+    if lanczos.is_dense(point.x):
         model = DenseModel(objective, point, *balanced_hessian(objective, point))
     else:
         model = KrylovModel(objective, point, ctol, lanczos, key, reports_saddles)

@@ -12,7 +12,7 @@ from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._feasible._units import Units, grown
 from jaxsaddle._function import Point
 from jaxsaddle._solve._constrained._descent import Descent
-from jaxsaddle._solve._constrained._outcome import Outcome
+from jaxsaddle._solve._constrained._outcome import ChartOutcome
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -142,7 +142,7 @@ class Iterate(NamedTuple):
             is_stuck=(is_slow | descent.is_lost) & is_stiff,
         )
 
-    def after_verdict(self, outcome: Outcome, units: Units, is_violated: Array) -> "Iterate":
+    def after_verdict(self, outcome: ChartOutcome, units: Units, is_violated: Array) -> "Iterate":
         """Also for a round that had no verdict."""
         # A chart whose first step is blocked may hold the wrong rows, so the descent goes on.
         follows = outcome.ends | (outcome.moves & (self.is_from_chart | ~outcome.is_blocked))

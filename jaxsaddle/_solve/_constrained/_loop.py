@@ -18,30 +18,24 @@ from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._feasible._units import Units, units_at
 from jaxsaddle._function import Point
 from jaxsaddle._results._diagnosis import Diagnosis, Finding
-from jaxsaddle._results._solution import Solution, Status
+from jaxsaddle._results._solution import Status
 from jaxsaddle._solve._constrained._descent import descend
 from jaxsaddle._solve._constrained._iterate import Iterate
-from jaxsaddle._solve._constrained._outcome import Examiner, Outcome, no_outcome
+from jaxsaddle._solve._constrained._outcome import ChartOutcome, Examiner, no_outcome
 from jaxsaddle._solve._constrained._report import Report, violated_constraints, without_chart
 from jaxsaddle._solve._monitor import Monitor, Record
+from jaxsaddle._solve._stage import Counts, Outcome
 from jaxsaddle._solvers._base import Solver, State
 from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._keys import seed_of
 
 
-class _Counts(NamedTuple):
-    steps: Array
-    escapes: Array
-    evaluations: Array
-    products: Array
-
-
 class _Round(NamedTuple):
     """The loop's state. Unless it ``has_chart``, its report holds only a status."""
 
     iterate: Iterate
-    counts: _Counts
+    counts: Counts
     record: Record
     is_running: Array
     has_chart: Array
@@ -60,20 +54,20 @@ class ConstrainedDriver:
     escape: bool
     monitor: Monitor
 
-    def solve(self) -> Solution:
+    def solve(self) -> Outcome:
         problem, start, none = self.problem, self.start, xp.int32(0)
         rows, allowed = problem.rows_and_roundings(start.x)
         is_sound = start.is_finite & xp.all(xp.isfinite(rows))
         is_sound &= ~(xp.any(problem.limits.is_broken) | xp.any(problem.box.is_broken))
         first = _Round(
             Iterate.first(problem, start, ~xp.any(violated_constraints(problem, rows, allowed))),
-            _Counts(none, none, none + 1, none),
-            self.monitor.begin(self._shown(start, none)),
+            Counts(none, none, none + 1, none),
+            self.monitor.begin(self._shown(start)),
             is_running=is_sound,
             has_chart=xp.bool_(False),
             report=self._blank_report(start, xp.int32(Status.NON_FINITE), xp.zeros_like(rows)),
         )
-        return self._solution(loop(lambda round: round.is_running, self._round, first))
+        return self._outcome(loop(lambda round: round.is_running, self._round, first))
 
     def _round(self, round: _Round) -> _Round:
         """In a batch, members that are no longer running go along."""
@@ -89,7 +83,7 @@ class ConstrainedDriver:
             self.settings, self.escape, may_move, is_thorough, iterate.last_decrease, idle
         )
 
-        def try_chart() -> tuple[Outcome, Report]:
+        def try_chart() -> tuple[ChartOutcome, Report]:
             chart = chart_near(
                 problem, units, iterate.guess_for_chart(problem), iterate.multipliers
             )
@@ -117,7 +111,7 @@ class ConstrainedDriver:
 
         iterate, ends = iterate.after_verdict(outcome, units, is_violated), outcome.ends | ~may_move
         added = has_steps, outcome.escapes, outcome.evaluations, outcome.products
-        counts = _Counts(*map(xp.add, counts, added))
+        counts = Counts(*map(xp.add, counts, added))
         record = self._note(record, iterate.x, iterate.multipliers, counts, is_real & has_steps)
         after = _Round(iterate, counts, record, ~ends, outcome.has_chart, report)
         descends = is_real & ~ends & ~outcome.wants_chart
@@ -140,7 +134,7 @@ class ConstrainedDriver:
         counts = counts._replace(
             steps=descent.state.steps,
             evaluations=counts.evaluations + descent.state.evaluations,
-            products=counts.products + descent.state.hessian_products,
+            hessian_products=counts.hessian_products + descent.state.hessian_products,
         )
         iterate = iterate.after_descent(descent, penalty, units)
         return round._replace(iterate=iterate, counts=counts, record=descent.record)
@@ -150,21 +144,20 @@ class ConstrainedDriver:
         record: Record,
         x: Array,
         multipliers: Array | Penalty,
-        counts: _Counts,
+        counts: Counts,
         is_real: Array,
     ) -> Record:
         """The monitor sees f itself, and the gradient of the Lagrangian."""
-        if not (self.monitor.watch.rows or self.monitor.watch.reaches_host):
+        if not self.monitor.watch.is_on:
             return record
         point, (rows, jacobian) = self.problem.at(x), self.problem.linearized(x)
         factors = multipliers.estimate(rows) if isinstance(multipliers, Penalty) else multipliers
         descent = self.problem.box.feasible(x, jacobian.transposed_times(factors) - point.grad)
-        state = self._shown(point._replace(grad_norm=vectors.norm(descent)), counts.steps)
-        return self.monitor.note(record, state, counts.escapes, is_real)
+        shown = self._shown(point._replace(grad_norm=vectors.norm(descent)))
+        return self.monitor.note(record, shown, counts.steps, counts.escapes, is_real)
 
-    def _shown(self, point: Point, steps: Array) -> State:
-        state = self.solver._start(point, self.settings.key)
-        return state._replace(x=self.problem.shaped(point.x), steps=steps)
+    def _shown(self, point: Point) -> Point:
+        return point._replace(x=self.problem.shaped(point.x))
 
     def _blank_report(self, point: Point, status: Array, multipliers: Array) -> Report:
         certificate = certificate_without_chart(self.problem, point, self.settings.tolerances)
@@ -172,7 +165,7 @@ class ConstrainedDriver:
             status, xp.int32(Finding.NONE), xp.zeros_like(point.x), certificate, multipliers
         )
 
-    def _solution(self, last: _Round) -> Solution:
+    def _outcome(self, last: _Round) -> Outcome:
         problem, counts, split = self.problem, last.counts, self.problem.constraints.layout.split
         point = problem.at(last.iterate.x)
         rows, allowed = problem.rows_and_roundings(point.x)
@@ -182,19 +175,14 @@ class ConstrainedDriver:
         )
         status = xp.where(last.record.is_stopped, xp.int32(Status.STOPPED), report.status)
         violation = vectors.max_abs(problem.excess(rows))
-        return Solution(
+        return Outcome(
             x=problem.shaped(point.x),
             value=point.value,
-            status=status,
-            success=status == Status.CONVERGED,
-            steps=counts.steps,
-            escapes=counts.escapes,
-            certificate=dataclasses.replace(report.certificate, violation=violation),
-            evaluations=counts.evaluations,
-            hessian_products=counts.products,
-            aux=None,
-            history=self.monitor.end(last.record, self._shown(point, counts.steps)),
             grad=problem.unflatten(point.grad),
+            status=status,
+            counts=counts,
+            certificate=dataclasses.replace(report.certificate, violation=violation),
+            history=last.record.history,
             diagnosis=Diagnosis(
                 report.finding,
                 vectors.magnitudes(problem.unflatten(report.suspects)),

@@ -24,7 +24,7 @@ from jaxsaddle._verdict._rays import Ending
 from jaxsaddle._verdict._runaway import has_run_away
 
 
-class Outcome(NamedTuple):
+class ChartOutcome(NamedTuple):
     """What a verdict found.
 
     Attributes:
@@ -53,10 +53,12 @@ class Outcome(NamedTuple):
     products: Array
 
 
-def no_outcome(point: Point, multipliers: Array) -> Outcome:
+def no_outcome(point: Point, multipliers: Array) -> ChartOutcome:
     no, none = xp.bool_(False), xp.int32(0)
     value, decrease = (xp.full_like(each, math.inf) for each in (point.value, point.grad_norm))
-    return Outcome(point.x, multipliers, value, decrease, no, no, no, no, no, no, no, none, none)
+    return ChartOutcome(
+        point.x, multipliers, value, decrease, no, no, no, no, no, no, no, none, none
+    )
 
 
 class _Verdict(NamedTuple):
@@ -65,7 +67,7 @@ class _Verdict(NamedTuple):
     evidence: Evidence
     context: SolveContext
 
-    def move(self, moves: Array, idle: Outcome) -> Outcome:
+    def move(self, moves: Array, idle: ChartOutcome) -> ChartOutcome:
         is_newton, evidence = moves & (self.action == Action.NEWTON_STEP), self.evidence
         return idle._replace(
             decrease=xp.where(is_newton, evidence.newton.prediction.reachable_decrease, math.inf),
@@ -91,11 +93,11 @@ class Examiner(NamedTuple):
     may_move: Array
     is_thorough: Array
     last_decrease: Array
-    idle: Outcome
+    idle: ChartOutcome
 
     def on_chart(
         self, chart: Chart, start: Point, unfinished: Array, blank: Report
-    ) -> tuple[Outcome, Report]:
+    ) -> tuple[ChartOutcome, Report]:
         """``unfinished`` is the status if the solve must end at a point that does not pass."""
         verdict = self._verdict(chart.objective, chart.origin, self.settings)
         action, relaxed, evidence, context = verdict
@@ -140,7 +142,7 @@ class Examiner(NamedTuple):
         outcome = select(stops & ~self.is_thorough, again, outcome)
         return outcome, when(ends, report, blank)
 
-    def on_violation(self, violation: Penalty) -> Outcome:
+    def on_violation(self, violation: Penalty) -> ChartOutcome:
         settings = self.settings._replace(tolerances=requested(None, None))
         thorough = self._replace(is_thorough=xp.bool_(True))
         verdict = thorough._verdict(violation.objective, self.idle.x, settings)

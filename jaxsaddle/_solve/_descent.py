@@ -1,0 +1,121 @@
+"""The inner loops, which only take steps: the short loop, and that of any ``Solver``."""
+
+import math
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, loop, xp
+from jaxsaddle._function import Objective
+from jaxsaddle._function._tracing._dispatch import on_device_if_long
+from jaxsaddle._model._tolerances import Tolerance, Tolerances
+from jaxsaddle._solve._monitor import Monitor, Record
+from jaxsaddle._solve._pause import Pace, first_pace, is_check_due, paced
+from jaxsaddle._solve._stage import Counts, Position, Task
+from jaxsaddle._solvers._base import Solver, State, point_of
+from jaxsaddle._solvers._trust_region import Turn, first_turn, next_turn
+
+
+def short_loop(
+    task: Task, x: Array, counts: Counts, record: Record, gtol: Tolerance
+) -> tuple[Position, Array]:
+    """Also the Hessian where it ends, which is NaN if the steps ran out before one was due."""
+    objective, monitor = task.objective, task.monitor
+
+    def proceed(carry: tuple[Turn, Record]) -> Array:
+        turn, record = carry
+        return ~turn.is_done & (task.has_steps(turn.steps, record) | (turn.length == 0))
+
+    def advance(carry: tuple[Turn, Record]) -> tuple[Turn, Record]:
+        last, record = carry
+        turn = next_turn(objective, gtol, last)
+        if monitor.watch.is_on:
+            is_step, point = proceed(carry) & (turn.steps > last.steps), objective.point(*turn[:3])
+            record = monitor.note(record, point, turn.steps, counts.escapes, is_step)
+        return turn, record
+
+    turn, record = loop(proceed, advance, (first_turn(objective, x, counts.steps), record))
+    counts = counts._replace(steps=turn.steps).plus(turn.evaluations, turn.hessian_products)
+    position = Position(objective.point(*turn[:3]), counts, record, turn.is_done)
+    return position, xp.where(turn.is_exact, turn.matrix, math.nan)
+
+
+class Descent(NamedTuple):
+    state: State
+    pace: Pace
+    record: Record
+
+    def position(self, escapes: Array) -> Position:
+        state = self.state
+        counts = Counts(state.steps, escapes, state.evaluations, state.hessian_products)
+        return Position(point_of(state), counts, self.record, self.pace.has_arrived)
+
+
+def first_descent(task: Task, solver: Solver, position: Position) -> Descent:
+    (steps, _, evaluations, products), point = position.counts, position.point
+    state = solver._start(point, task.settings.key + steps.astype(xp.uint32))
+    pace = first_pace(point, task.settings.tolerances.gtol)
+    return Descent(
+        state._replace(steps=steps, evaluations=evaluations, hessian_products=products),
+        pace._replace(distance=xp.where(position.has_arrived, 0, pace.distance)),
+        position.record,
+    )
+
+
+def descend(
+    task: Task,
+    solver: Solver,
+    first: Descent,
+    escapes: Array,
+    must_step: Array,
+    is_active: Array,
+    looks_ahead: bool,
+) -> Descent:
+    """Step until a verdict is due. If it ``looks_ahead``, that is also at each doubling of steps.
+
+    A long solve on NumPy compiles its steps, unless each of them calls Python anyway.
+    """
+    objective, settings = task.objective, (task.monitor, looks_ahead)
+    problem = objective, solver, task.settings.tolerances, task.max_steps
+    arguments = *problem, first, escapes, must_step, is_active
+    if task.monitor.watch.reaches_host:
+        return _descend(*settings, *arguments)
+    return on_device_if_long(objective.function.evaluate, _descend, *arguments, settings=settings)
+
+
+def descend_to_end(task: Task, solver: Solver, position: Position) -> Position:
+    """Step until the solver has arrived, or can go no further."""
+    first, escapes, no = (
+        first_descent(task, solver, position),
+        position.counts.escapes,
+        xp.bool_(False),
+    )
+    return descend(task, solver, first, escapes, no, ~no, looks_ahead=False).position(escapes)
+
+
+def _descend(
+    monitor: Monitor,
+    looks_ahead: bool,
+    objective: Objective,
+    solver: Solver,
+    tolerances: Tolerances,
+    max_steps: Array,
+    first: Descent,
+    escapes: Array,
+    must_step: Array,
+    is_active: Array,
+) -> Descent:
+    def proceed(descent: Descent) -> Array:
+        state, pace, record = descent
+        owed = must_step & (state.steps == first.state.steps)
+        pauses = pace.has_arrived & ~xp.asarray(solver._is_busy(state.memory))
+        pauses |= is_check_due(state.steps) & looks_ahead
+        has_steps = (state.steps < max_steps) & ~xp.asarray(record.is_stopped)
+        return is_active & (owed | ~pauses) & ~state.done & has_steps
+
+    def step(descent: Descent) -> Descent:
+        state = solver._advance(objective, descent.state, tolerances)
+        point = point_of(state)
+        pace = paced(objective, descent.pace, point_of(descent.state), point, tolerances.gtol)
+        record = monitor.note(descent.record, point, state.steps, escapes, proceed(descent))
+        return Descent(state, pace, record)
+
+    return loop(proceed, step, first)

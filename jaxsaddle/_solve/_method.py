@@ -1,0 +1,56 @@
+"""The choice of method: what a solve tries first, and the solver that takes over from it."""
+
+import enum
+
+from jaxsaddle._feasible._problem import suits_matrices
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._function import Mode
+from jaxsaddle._function._objective import LARGEST_DENSE_DEFAULT
+from jaxsaddle._solvers._base import Solver
+from jaxsaddle._solvers._krylov_ncn import KrylovNCN
+from jaxsaddle._solvers._levenberg_marquardt import (
+    KrylovLevenbergMarquardt,
+    LevenbergMarquardt,
+    fits_in_memory,
+)
+from jaxsaddle._solvers._ncn import NCN
+from jaxsaddle._solvers._quasi_ncn import QuasiNCN
+
+
+class Opening(enum.Enum):
+    """The textbook method with which a solve starts, if any."""
+
+    NONE = enum.auto()
+    SHORT_LOOP = enum.auto()
+    LBFGS = enum.auto()
+
+
+def default_opening(call: Call, budget: int | None) -> Opening:
+    objective, rows = call.objective, call.objective.traits.residual_count
+    if objective.constraints is not None:
+        return Opening.NONE
+    if call.size > LARGEST_DENSE_DEFAULT:
+        return Opening.NONE if rows else Opening.LBFGS
+    has_full_rank = not rows or (rows >= call.size and fits_in_memory(rows, call.size))
+    is_short = objective.has_newton_model and has_full_rank and budget is None
+    return Opening.SHORT_LOOP if is_short else Opening.NONE
+
+
+def default_solver(call: Call) -> Solver:
+    mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
+    if call.objective.constraints is not None:
+        count = call.objective.constraints.function.traits.residual_count
+        if not suits_matrices(call.size, count):
+            return KrylovNCN()
+        is_fit = rows and fits_in_memory(rows + count, call.size)
+        return LevenbergMarquardt(NCN()) if is_fit else NCN()
+    dense = NCN() if rows else QuasiNCN()
+    newton = dense if call.size <= LARGEST_DENSE_DEFAULT else KrylovNCN()
+    if not rows:
+        return newton
+    # With only reverse mode to first order, a Jacobian takes a gradient for each residual.
+    is_dear = call.is_traced and mode is Mode.DIFFERENCES and rows > 16 * call.size
+    if fits_in_memory(rows, call.size) and not is_dear:
+        return LevenbergMarquardt(newton)
+    has_products = not call.is_traced or mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
+    return KrylovLevenbergMarquardt() if has_products else newton

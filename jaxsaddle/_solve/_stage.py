@@ -1,0 +1,64 @@
+"""What each stage of a solve is given, where it leaves the solve, and how the solve ends."""
+
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, xp
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._function._tracing._inputs import PyTree
+from jaxsaddle._results._diagnosis import Diagnosis
+from jaxsaddle._results._solution import Certificate, History
+from jaxsaddle._solve._monitor import Monitor, Record
+from jaxsaddle._verdict._evidence import VerdictSettings
+from jaxsaddle.linalg._vectors import Vector
+
+
+class Task(NamedTuple):
+    objective: Objective
+    settings: VerdictSettings
+    max_steps: Array
+    escape: bool
+    monitor: Monitor
+
+    def has_steps(self, steps: Array, record: Record) -> Array:
+        return (steps < self.max_steps) & ~xp.asarray(record.is_stopped)
+
+
+class Counts(NamedTuple):
+    steps: Array
+    escapes: Array
+    evaluations: Array
+    hessian_products: Array
+
+    @staticmethod
+    def none() -> "Counts":
+        return Counts(*[xp.int32(0)] * 4)
+
+    def plus(self, evaluations: Array, products: Array) -> "Counts":
+        return self._replace(
+            evaluations=self.evaluations + evaluations,
+            hessian_products=self.hessian_products + products,
+        )
+
+
+class Position(NamedTuple):
+    """A solve between two stages. If it ``has_arrived``, a verdict comes before any more steps."""
+
+    point: Point
+    counts: Counts
+    record: Record
+    has_arrived: Array
+
+
+class Outcome(NamedTuple):
+    """The end of a solve, from which its ``Solution`` is built."""
+
+    x: Vector
+    value: Array
+    grad: Vector
+    status: Array
+    counts: Counts
+    certificate: Certificate
+    diagnosis: Diagnosis
+    history: History | None
+    multipliers: PyTree = None
+    success: Array | None = None

@@ -1,0 +1,191 @@
+"""The short loop: Newton's method in a trust region, with one call of the function for each turn.
+
+A turn evaluates the trial point, keeps it if the function fell, and solves ``(H + σ D⁻²) s = −g``
+for the next step. ``D`` holds the sizes of the variables, so units do not matter, and ``σ`` is the
+least shift tried that makes the matrix definite and keeps ``D⁻¹ s`` within the radius (Nocedal and
+Wright, chapter 4). Far from the minimum a cheaper matrix stands in for ``H``: ``JᵀJ`` in a fit, and
+a BFGS update if the function is dear. The last turn has the true Hessian, for the strict test.
+"""
+
+import functools
+import math
+import os
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, select, xp
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._rounding import decrement_rounding, value_rounding
+from jaxsaddle._model._scales import diagonal_weights
+from jaxsaddle._model._tolerances import Tolerance, negligible_step
+from jaxsaddle._solvers._bounded_step import bounded_step
+from jaxsaddle._solvers._line_search import is_sufficient, shortening
+from jaxsaddle._solvers._quasi_ncn import steps_per_hessian
+from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
+from jaxsaddle.linalg._secant import secant_update
+from jaxsaddle.linalg._shifted_solve import solve_within_radius
+
+_FIRST_RADIUS = float(os.environ.get("R0", 1))
+_FIRST_FIT_RADIUS = float(os.environ.get("RF", 1))
+_LARGEST_RADIUS = float(os.environ.get("RM", 100))
+_LEAST_SIZE = float(os.environ.get("LS", 0.3))  # Of the size that the curvature suggests.
+_SMALL_GAIN = float(os.environ.get("SG", 1e-3))
+_FAST_RATE = 1 / 16  # While the decrement shrinks so fast, steps add digits that f cannot show.
+
+
+class Turn(NamedTuple):
+    """The short loop between two calls of the function.
+
+    Attributes:
+        matrix: The curvature at ``x``, which is the Hessian if it ``is_exact``.
+        step: That to the next trial. Its ``length`` is in units of the variables' sizes.
+        decrement: ``−gᵀ step`` for the first step tried from ``x``.
+        rounding: That of the value.
+        inexact_turns: Those that are left until the next Hessian.
+    """
+
+    x: Array
+    value: Array
+    grad: Array
+    matrix: Array
+    is_exact: Array
+    step: Array
+    length: Array
+    decrement: Array
+    rounding: Array
+    radius: Array
+    inexact_turns: Array
+    steps: Array
+    evaluations: Array
+    hessian_products: Array
+    is_done: Array
+
+
+def first_turn(objective: Objective, x: Array, steps: Array) -> Turn:
+    """Its step is zero, so the loop's one call of the function also evaluates the start."""
+    zeros, zero, no, none = xp.zeros_like(x), xp.zeros((), x.dtype), xp.bool_(False), xp.int32(0)
+    is_fit = objective.traits.residuals is not None
+    return Turn(
+        objective.inside(x),
+        value=zero + math.inf,
+        grad=zeros,
+        matrix=xp.zeros((len(x), len(x)), x.dtype),
+        is_exact=no,
+        step=zeros,
+        length=zero,
+        decrement=zero + math.inf,
+        rounding=zero,
+        radius=zero + (_FIRST_FIT_RADIUS if is_fit else _FIRST_RADIUS),
+        inexact_turns=xp.int32(is_fit),
+        steps=steps,
+        evaluations=none,
+        hessian_products=none,
+        is_done=no,
+    )
+
+
+def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
+    """The step of the ``last`` turn is tried, and the next one planned."""
+    x, is_exact, stays = _trial_point(objective, last), last.inexact_turns == 0, last.length == 0
+    value, grad, matrix = _model(objective, last, x, is_exact)
+
+    # Where values are too close to compare, the slopes at both ends still give the change.
+    step = x - last.x
+    slope, change = xp.sum(last.grad * step), value - last.value
+    change = xp.where(xp.abs(change) <= last.rounding, (slope + xp.sum(grad * step)) / 2, change)
+    is_finite = xp.isfinite(value + xp.sum(0 * grad) + xp.sum(0 * matrix))
+    has_moved = is_finite & (slope < 0) & is_sufficient(change, slope)
+
+    # The usual ratio of the actual change to the model's sets the radius.
+    ratio = change / (slope + xp.sum(step[:, None] * last.matrix * step) / 2)
+    radius = xp.where(ratio > 0.75, xp.maximum(last.radius, 2 * last.length), last.radius)
+    radius = xp.where(has_moved & (ratio > 0.25), radius, last.length * shortening(change, slope))
+    radius = xp.where(stays, last.radius, xp.minimum(radius, _LARGEST_RADIUS))
+
+    is_kept = has_moved | stays
+    kept = select(is_kept, (x, value, grad, matrix, is_exact), last[:5])
+    turn = Turn(*kept, *last[5:])._replace(
+        radius=radius,
+        steps=last.steps + has_moved,
+        evaluations=last.evaluations + 1,
+        hessian_products=last.hessian_products + xp.int32(len(x)) * is_exact,
+    )
+    return _planned(objective, gtol, turn, is_kept)
+
+
+def _trial_point(objective: Objective, last: Turn) -> Array:
+    """A variable that the step all but cancels goes to zero, which Newton's steps only approach."""
+    x = last.x + last.step
+    return objective.inside(
+        xp.where(xp.abs(x) < negligible_step(objective.epsilon) * xp.abs(last.step), 0, x)
+    )
+
+
+def _model(objective: Objective, last: Turn, x: Array, is_exact: Array) -> tuple:
+    def updated() -> tuple:
+        value, grad = objective.value_and_grad(x)
+        return value, grad, secant_update(last.matrix, x - last.x, grad - last.grad)
+
+    exact = functools.partial(objective.function.newton_model, x)
+    if objective.traits.residuals is not None:
+        return xp.branch(is_exact, exact, lambda: objective.function.gauss_newton_model(x))
+    return xp.branch(is_exact, exact, updated) if steps_per_hessian(objective, len(x)) else exact()
+
+
+def _planned(objective: Objective, gtol: Tolerance, turn: Turn, is_new: Array) -> Turn:
+    """The turn with its next step, or as the last."""
+    x, value, grad, matrix, is_exact = turn[:5]
+    point = objective.projected(Point(x, value, grad, value))
+    weights = diagonal_weights(point, matrix)
+    height = xp.maximum(xp.sqrt(xp.abs(value)), xp.max(xp.abs(weights * point.grad)))
+    sizes = xp.maximum(xp.abs(x), _LEAST_SIZE * height * weights)
+    sizes = xp.where(sizes > 0, sizes, weights)
+    relative = _relative_step(objective, point, grad, matrix, weights, sizes, turn.radius)
+    step, length = sizes * relative, xp.max(xp.abs(relative))
+
+    decrement = -xp.sum(point.grad * step)
+    is_stationary = decrement <= decrement_rounding(objective, point, weights)
+    has_digits = xp.all(xp.abs(step) <= objective.epsilon**0.75 * xp.abs(x))
+    has_arrived = is_stationary & (has_digits | ~(decrement < _FAST_RATE * turn.decrement))
+    has_arrived |= gtol.is_given & (xp.sum(point.grad**2) <= gtol.value**2)
+    has_stalled = ~is_new & (length <= negligible_step(objective.epsilon))
+    ends = has_arrived | has_stalled | ~(length < math.inf)
+
+    if objective.traits.residuals is not None:
+        inexact_turns = xp.int32(decrement > _SMALL_GAIN * value)
+    else:
+        fresh = xp.int32(steps_per_hessian(objective, len(x)))
+        inexact_turns = xp.where(turn.inexact_turns == 0, fresh, turn.inexact_turns - 1)
+    extent = xp.sqrt(xp.sum((x / weights) ** 2))
+    return turn._replace(
+        step=xp.where(ends, 0, step),
+        length=xp.where(ends, 0, length),
+        decrement=xp.where(ends, math.inf, decrement).astype(x.dtype),
+        rounding=value_rounding(objective, xp.abs(value) + extent * xp.sqrt(xp.abs(value))),
+        inexact_turns=inexact_turns * ~(ends | is_stationary),
+        is_done=ends & is_exact,
+    )
+
+
+def _relative_step(
+    objective: Objective,
+    point: Point,
+    grad: Array,
+    matrix: Array,
+    weights: Array,
+    sizes: Array,
+    radius: Array,
+) -> Array:
+    matrix = sizes[:, None] * matrix * sizes
+    if objective.box is None:
+        return -solve_within_radius(matrix, sizes * grad, radius)
+    shares = sizes / weights
+    matrix = matrix / xp.max(shares) / xp.max(shares)
+
+    def solve(is_held: Array, right_side: Array, _: Array) -> Array:
+        return solve_within_radius(with_unit_rows(matrix, is_held), right_side, radius)
+
+    def product(vector: Array) -> Array:
+        return xp.sum(matrix * vector, axis=1)
+
+    point = point._replace(grad=grad)
+    return -bounded_step(objective.box, point, weights, shares, product, solve, radius)

@@ -1,0 +1,112 @@
+"""The verdict's first stage: Kantorovich's test for a strict minimum, by sample.
+
+1. The Hessian is positive definite, well beyond its rounding.
+2. Newton's decrement is within the rounding of f and of x, or the gradient within a given ``gtol``.
+3. Far beyond Newton's step, the gradient changes as the Hessian says. This rejects x³, x⁴ and e⁻ˣ.
+
+It takes one Hessian and four gradients. A point that fails may still be a minimum.
+"""
+
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, select, tree_map, when, xp
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._definite import Curvature, DefiniteModel
+from jaxsaddle._model._rounding import balanced_roundings, decrement_rounding, value_rounding
+from jaxsaddle._model._tolerances import Tolerance
+from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+_PROBE_DISTANCE = 32  # Times the longest Newton step that could pass.
+_PROBE_TOLERANCE = 1 / 4  # Of the predicted change in the gradient.
+_PROBES = 4
+
+
+class StrictTest(NamedTuple):
+    """``decrease`` is half of Newton's decrement, and means nothing unless it ``is_definite``."""
+
+    is_strict: Array
+    is_definite: Array
+    is_stationary: Array
+    decrease: Array
+    curvature: Curvature
+    evaluations: Array
+    products: Array
+
+
+def strict_test(
+    objective: Objective, point: Point, model: DefiniteModel, gtol: Tolerance
+) -> StrictTest:
+    gradient, weights = objective.projected(point).grad, model.weights
+    decrement = -vectors.dot(gradient, model.newton_step)
+    allowed = decrement_rounding(objective, point, weights)
+
+    # The rounding of one variable excuses only the slopes that it can change.
+    of_value = xp.sqrt(value_rounding(objective, point.value))
+    of_x = model.slope_changes(balanced_roundings(point.x, weights))
+    slopes = vectors.magnitudes(vectors.multiply(weights, gradient))
+    is_steep = tree_map(lambda slope, change: ~(slope <= of_value + change), slopes, of_x)
+    is_at_floor = (decrement <= allowed) & ~vectors.anywhere(is_steep)
+    is_stationary = xp.where(gtol.is_given, point.grad_norm <= gtol.value, is_at_floor)
+
+    is_candidate = point.is_finite & model.is_definite & is_stationary
+    info = xp.finfo(allowed.dtype)
+    length = _PROBE_DISTANCE * xp.sqrt(xp.maximum(decrement, allowed) + info.tiny / info.eps)
+    is_strict = when(
+        is_candidate, lambda: _model_holds(objective, point, model, length), xp.bool_(False)
+    )
+    return StrictTest(
+        is_strict,
+        model.is_definite,
+        is_stationary,
+        decrement / 2,
+        model.curvature,
+        xp.int32(_PROBES) * is_candidate,
+        model.products,
+    )
+
+
+def _model_holds(objective: Objective, point: Point, model: DefiniteModel, length: Array) -> Array:
+    """Whether it does at this distance, both ways along a soft and a mixed direction."""
+
+    def with_length(direction: Vector) -> Vector:
+        direction = vectors.scale(vectors.reciprocal(_extent(model, direction)), direction)
+        energy = vectors.dot(direction, model.times(direction))
+        return vectors.scale(length * vectors.reciprocal(xp.sqrt(energy)), direction)
+
+    # Newton's step points along a tail, and the random part shows all else.
+    newton = vectors.normalize(model.root_times(model.times(model.newton_step)))
+    draw = tree_map(lambda draw: draw + xp.sign(draw), draws.scattered_like(xp.uint32(0), point.x))
+    sense = xp.where(vectors.dot(newton, draw) < 0, -0.5, 0.5)
+    mixed = model.direction_of(vectors.add_scaled(newton, sense, vectors.normalize(draw)))
+    terms = xp.abs(point.value) + _extent(model, point.x) ** 2
+
+    def holds(number: Array) -> Array:
+        is_soft = number < _PROBES // 2
+        direction = with_length(select(is_soft, model.softest, mixed))
+        x = objective.inside(vectors.add_scaled(point.x, 1 - 2 * (number % 2), direction))
+        (value, grad), move = objective.value_and_grad(x), vectors.difference(x, point.x)
+        expected = model.times(move)
+        error = vectors.difference(vectors.difference(grad, point.grad), expected)
+        along = xp.abs(vectors.dot(move, error)) <= _PROBE_TOLERANCE * vectors.dot(move, expected)
+        # Along a mixed direction, one variable's error would be lost among those of many.
+        largest = _PROBE_TOLERANCE * vectors.max_abs(model.root_times(model.times(direction)))
+        across = is_soft | (vectors.max_abs(model.root_times(error)) <= largest)
+        # A gradient that is not that of the value can vanish where the value still falls.
+        stays_above = value >= point.value - value_rounding(objective, terms)
+        return along & across & stays_above & _has_room(objective, point.x, direction)
+
+    return xp.all(xp.map(holds, xp.arange(_PROBES, dtype=xp.int32)))
+
+
+def _extent(model: DefiniteModel, vector: Vector) -> Array:
+    return vectors.max_abs(vectors.divide(vector, model.weights))
+
+
+def _has_room(objective: Objective, x: Vector, direction: Vector) -> Array:
+    """Whether bounds let each variable go the whole way, in one sense at least."""
+    if objective.box is None:
+        return xp.bool_(True)
+    room = objective.box.room(x, objective.box.inward(x))
+    return ~vectors.anywhere(tree_map(xp.greater, vectors.magnitudes(direction), room))
