@@ -28,6 +28,13 @@ def timed(function, *arguments):
     return result, time.perf_counter() - started
 
 
+def cpu_seconds(call):
+    """The result, and the time that all threads of this process spent on it."""
+    started = time.process_time()
+    result = jax.block_until_ready(call())
+    return result, time.process_time() - started
+
+
 def warm_times(calls, seconds=2.0, rounds=5):
     """The median time of each call. They take turns, so that a slow spell hits them all."""
     samples = {name: [] for name in calls}

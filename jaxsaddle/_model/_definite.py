@@ -30,7 +30,7 @@ class Curvature(Protocol):
         """In the user's units."""
 
     def way_down(self, like: Vector) -> Vector:
-        """A direction of clearly negative curvature, one balanced unit long, or else zero."""
+        """A direction of clearly negative curvature, about one balanced unit long, or else zero."""
 
 
 class DefiniteModel(Protocol):
@@ -39,12 +39,14 @@ class DefiniteModel(Protocol):
     Attributes:
         newton_step: Like ``softest``, it means nothing unless the model ``is_definite``.
         softest: A direction that is rich in the lowest curvatures.
+        mixed: Newton's step, which points along any tail, plus a part of every other direction.
     """
 
     weights: Vector
     is_definite: Array
     newton_step: Vector
     softest: Vector
+    mixed: Vector
     products: Array
 
     @property
@@ -55,9 +57,6 @@ class DefiniteModel(Protocol):
 
     def root_times(self, gradient: Vector) -> Vector:
         """``R gradient``."""
-
-    def direction_of(self, coordinates: Vector) -> Vector:
-        """``Rᵀ coordinates``."""
 
     def slope_changes(self, lengths: Vector) -> Vector:
         """The most that moves of these lengths change each slope, all in balanced units."""
@@ -72,6 +71,13 @@ def _pinned(objective: Objective, point: Point, weights: Vector, gtol: Tolerance
 def _times(matrix: Array, vector: Array) -> Array:
     """Unlike a product, this fuses with the arithmetic around it."""
     return xp.sum(matrix * vector, axis=1)
+
+
+def _mixed(newton: Vector, draw: Vector) -> Vector:
+    """The draw has unit length, and never cancels the step."""
+    length = xp.sqrt(vectors.dot(newton, newton))
+    share = xp.where(vectors.dot(newton, draw) < 0, -2, 2) * vectors.reciprocal(length)
+    return vectors.add_scaled(draw, share, newton)
 
 
 class DenseCurvature(NamedTuple):
@@ -101,8 +107,9 @@ class DenseCurvature(NamedTuple):
 
     def way_down(self, like: Vector) -> Vector:
         values, columns = finite_eigh(self.matrix)
-        is_clear = values[0] < -(vectors.epsilon(like) ** 0.5) * xp.max(xp.abs(values))
-        direction = xp.where(is_clear, self.weights * lowest_eigenvector(values, columns), 0)
+        is_clear = values < vectors.epsilon(like) ** 0.5 * -xp.maximum(values[-1], -values[0])
+        draw = draws.fixed_unit(len(values), values.dtype)  # It picks the sense of each.
+        direction = self.weights * _times(columns, is_clear * xp.sign(_times(columns.T, draw)))
         return vectors.flatten(like)[1](direction)
 
 
@@ -126,9 +133,11 @@ class CholeskyModel:
         error = objective.curvature_error * xp.max(xp.sum(xp.abs(matrix), axis=1))
         least = xp.maximum(error, _LEAST_EIGENVALUE * objective.epsilon)
         self.is_definite = least * xp.sum(self.curvature.root**2) < 1
-        self.newton_step = self.solve(vectors.negative(self._unflatten(flat.grad)))
-        draw = draws.uneven_like(weights).astype(weights.dtype)
-        self.softest = self.direction_of(self._unflatten(_times(self.curvature.root, draw)))
+        newton, draw = _times(self._root, -flat.grad), draws.fixed_unit(len(matrix), matrix.dtype)
+        coordinates = newton, _times(self.curvature.root, draw), _mixed(newton, draw)
+        self.newton_step, self.softest, self.mixed = (
+            self._unflatten(_times(self._root.T, each)) for each in coordinates
+        )
 
     def _by_leaf(self, entries: Array) -> Vector:
         return vectors.real(self._unflatten(entries))
@@ -137,16 +146,13 @@ class CholeskyModel:
         return self._unflatten(_times(matrix, vectors.flatten(vector)[0]))
 
     def solve(self, gradient: Vector) -> Vector:
-        return self.direction_of(self.root_times(gradient))
+        return self._applied(self._root.T, self.root_times(gradient))
 
     def times(self, direction: Vector) -> Vector:
         return self._applied(self._hessian, direction)
 
     def root_times(self, gradient: Vector) -> Vector:
         return self._applied(self._root, gradient)
-
-    def direction_of(self, coordinates: Vector) -> Vector:
-        return self._applied(self._root.T, coordinates)
 
     def slope_changes(self, lengths: Vector) -> Vector:
         entries = vectors.flatten_parts(lengths, self._x)
@@ -182,7 +188,9 @@ class LanczosModel:
         newton, spectrum = model.newton_step(xp.bool_(True)), model.spectrum()
         self._model, self.weights, self.times = model, model.scales.weights, model.hessian
         self.is_definite, self.softest = spectrum.is_definite, spectrum.direction
-        self.newton_step = newton.step
+        draw = tree_map(lambda draw: draw + xp.sign(draw), draws.scattered_like(key[1], point.x))
+        balanced = vectors.divide(newton.step, self.weights), vectors.normalize(draw)
+        self.newton_step, self.mixed = newton.step, self.direction_of(_mixed(*balanced))
         self.products = newton.products + spectrum.in_user_units.products
         downward = vectors.scale(spectrum.is_negative, spectrum.direction)
         self.curvature = KrylovCurvature(spectrum.in_user_units, downward)

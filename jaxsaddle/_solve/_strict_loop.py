@@ -73,7 +73,8 @@ def strict_solve(
 
 def _move(objective: Objective, point: Point, model: DefiniteModel) -> tuple[Vector, Array, Array]:
     """A point along Newton's step or a negative curvature, whether it serves, and the trials."""
-    length = xp.maximum(extent_of(point, model.weights), xp.sqrt(xp.abs(point.value)))
+    extent = vectors.max_abs(vectors.divide(point.x, model.weights))
+    length = xp.maximum(extent, xp.sqrt(xp.abs(point.value)))
     way_down = vectors.scale(vectors.first_positive(length, 1), model.curvature.way_down(point.x))
     direction = select(model.is_definite, model.newton_step, way_down)
     direction = select(

@@ -29,6 +29,9 @@ _FIRST_FIT_RADIUS = float(os.environ.get("RF", 1))
 _LARGEST_RADIUS = float(os.environ.get("RM", 100))
 _LEAST_SIZE = float(os.environ.get("LS", 0.3))  # Of the size that the curvature suggests.
 _SMALL_GAIN = float(os.environ.get("SG", 1e-3))
+_FADED = 1e-2
+_FADED_SIZE = 1 / 32
+_SHORT_STEP = 0.05
 _FAST_RATE = 1 / 16  # While the decrement shrinks so fast, steps add digits that f cannot show.
 
 
@@ -53,6 +56,7 @@ class Turn(NamedTuple):
     decrement: Array
     rounding: Array
     radius: Array
+    size_limits: Array
     inexact_turns: Array
     steps: Array
     evaluations: Array
@@ -75,6 +79,7 @@ def first_turn(objective: Objective, x: Array, steps: Array) -> Turn:
         decrement=zero + math.inf,
         rounding=zero,
         radius=zero + (_FIRST_FIT_RADIUS if is_fit else _FIRST_RADIUS),
+        size_limits=zeros + math.inf,
         inexact_turns=xp.int32(is_fit),
         steps=steps,
         evaluations=none,
@@ -94,6 +99,10 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
     change = xp.where(xp.abs(change) <= last.rounding, (slope + xp.sum(grad * step)) / 2, change)
     is_finite = xp.isfinite(value + xp.sum(0 * grad) + xp.sum(0 * matrix))
     has_moved = is_finite & (slope < 0) & is_sufficient(change, slope)
+    # A variable that more than doubles and loses its effect has been thrown onto a plateau.
+    has_faded = xp.abs(xp.diagonal(matrix)) < _FADED * xp.abs(xp.diagonal(last.matrix))
+    has_faded &= xp.abs(step) > xp.abs(last.x)
+    has_moved &= ~xp.any(has_faded)
 
     # The usual ratio of the actual change to the model's sets the radius.
     ratio = change / (slope + xp.sum(step[:, None] * last.matrix * step) / 2)
@@ -105,6 +114,7 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
     kept = select(is_kept, (x, value, grad, matrix, is_exact), last[:5])
     turn = Turn(*kept, *last[5:])._replace(
         radius=radius,
+        size_limits=xp.where(has_faded, _FADED_SIZE * xp.abs(step), last.size_limits),
         steps=last.steps + has_moved,
         evaluations=last.evaluations + 1,
         hessian_products=last.hessian_products + xp.int32(len(x)) * is_exact,
@@ -137,7 +147,7 @@ def _planned(objective: Objective, gtol: Tolerance, turn: Turn, is_new: Array) -
     point = objective.projected(Point(x, value, grad, value))
     weights = diagonal_weights(point, matrix)
     height = xp.maximum(xp.sqrt(xp.abs(value)), xp.max(xp.abs(weights * point.grad)))
-    sizes = xp.maximum(xp.abs(x), _LEAST_SIZE * height * weights)
+    sizes = xp.maximum(xp.abs(x), xp.minimum(_LEAST_SIZE * height * weights, turn.size_limits))
     sizes = xp.where(sizes > 0, sizes, weights)
     relative = _relative_step(objective, point, grad, matrix, weights, sizes, turn.radius)
     step, length = sizes * relative, xp.max(xp.abs(relative))
@@ -151,7 +161,7 @@ def _planned(objective: Objective, gtol: Tolerance, turn: Turn, is_new: Array) -
     ends = has_arrived | has_stalled | ~(length < math.inf)
 
     if objective.traits.residuals is not None:
-        inexact_turns = xp.int32(decrement > _SMALL_GAIN * value)
+        inexact_turns = xp.int32((decrement > _SMALL_GAIN * value) | (length > _SHORT_STEP))
     else:
         fresh = xp.int32(steps_per_hessian(objective, len(x)))
         inexact_turns = xp.where(turn.inexact_turns == 0, fresh, turn.inexact_turns - 1)

@@ -7,9 +7,10 @@
 It takes one Hessian and four gradients. A point that fails may still be a minimum.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, select, tree_map, when, xp
+from jaxsaddle._engine import Array, loop, select, tree_map, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._definite import Curvature, DefiniteModel
 from jaxsaddle._model._rounding import balanced_roundings, decrement_rounding, value_rounding
@@ -53,8 +54,11 @@ def strict_test(
     is_candidate = point.is_finite & model.is_definite & is_stationary
     info = xp.finfo(allowed.dtype)
     length = _PROBE_DISTANCE * xp.sqrt(xp.maximum(decrement, allowed) + info.tiny / info.eps)
-    is_strict = when(
-        is_candidate, lambda: _model_holds(objective, point, model, length), xp.bool_(False)
+    holds = _prober(objective, point, model, length)
+    probes, is_strict = loop(
+        lambda carry: carry[1] & (carry[0] < _PROBES),
+        lambda carry: (carry[0] + 1, holds(carry[0])),
+        (xp.int32(0), is_candidate),
     )
     return StrictTest(
         is_strict,
@@ -62,29 +66,21 @@ def strict_test(
         is_stationary,
         decrement / 2,
         model.curvature,
-        xp.int32(_PROBES) * is_candidate,
+        probes,
         model.products,
     )
 
 
-def _model_holds(objective: Objective, point: Point, model: DefiniteModel, length: Array) -> Array:
-    """Whether it does at this distance, both ways along a soft and a mixed direction."""
-
-    def with_length(direction: Vector) -> Vector:
-        direction = vectors.scale(vectors.reciprocal(_extent(model, direction)), direction)
-        energy = vectors.dot(direction, model.times(direction))
-        return vectors.scale(length * vectors.reciprocal(xp.sqrt(energy)), direction)
-
-    # Newton's step points along a tail, and the random part shows all else.
-    newton = vectors.normalize(model.root_times(model.times(model.newton_step)))
-    draw = tree_map(lambda draw: draw + xp.sign(draw), draws.scattered_like(xp.uint32(0), point.x))
-    sense = xp.where(vectors.dot(newton, draw) < 0, -0.5, 0.5)
-    mixed = model.direction_of(vectors.add_scaled(newton, sense, vectors.normalize(draw)))
-    terms = xp.abs(point.value) + _extent(model, point.x) ** 2
+def _prober(
+    objective: Objective, point: Point, model: DefiniteModel, length: Array
+) -> Callable[[Array], Array]:
+    """Whether the model holds at this distance, each way along a soft and a mixed direction."""
 
     def holds(number: Array) -> Array:
         is_soft = number < _PROBES // 2
-        direction = with_length(select(is_soft, model.softest, mixed))
+        direction = select(is_soft, model.softest, model.mixed)
+        energy = vectors.dot(direction, model.times(direction))
+        direction = vectors.scale(length * vectors.reciprocal(xp.sqrt(energy)), direction)
         x = objective.inside(vectors.add_scaled(point.x, 1 - 2 * (number % 2), direction))
         (value, grad), move = objective.value_and_grad(x), vectors.difference(x, point.x)
         expected = model.times(move)
@@ -94,14 +90,11 @@ def _model_holds(objective: Objective, point: Point, model: DefiniteModel, lengt
         largest = _PROBE_TOLERANCE * vectors.max_abs(model.root_times(model.times(direction)))
         across = is_soft | (vectors.max_abs(model.root_times(error)) <= largest)
         # A gradient that is not that of the value can vanish where the value still falls.
+        terms = xp.abs(point.value) + vectors.max_abs(vectors.divide(point.x, model.weights)) ** 2
         stays_above = value >= point.value - value_rounding(objective, terms)
         return along & across & stays_above & _has_room(objective, point.x, direction)
 
-    return xp.all(xp.map(holds, xp.arange(_PROBES, dtype=xp.int32)))
-
-
-def _extent(model: DefiniteModel, vector: Vector) -> Array:
-    return vectors.max_abs(vectors.divide(vector, model.weights))
+    return holds
 
 
 def _has_room(objective: Objective, x: Vector, direction: Vector) -> Array:

@@ -18,6 +18,13 @@ def uneven_like(leaf: Array) -> Array:
     return xp.cos(xp.arange(leaf.size, dtype=xp.float32)).reshape(leaf.shape)
 
 
+def fixed_unit(size: int, dtype: np.dtype) -> Array:
+    """A constant unit vector without symmetry, whose entries are within a factor of 2."""
+    uneven = np.cos(np.arange(size))
+    entries = uneven + np.sign(uneven)
+    return xp.asarray(entries / np.linalg.norm(entries), dtype)
+
+
 def _mix(word: Array) -> Array:
     for multiplier in (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D):
         word = (word ^ (word >> 15)) * np.uint32(multiplier)
