@@ -26,9 +26,8 @@ from jaxsaddle._model._tolerances import (
 )
 from jaxsaddle._results._solution import Certificate
 from jaxsaddle._solve._start import point_to_certify
-from jaxsaddle._verdict._certificate import certificate_of, completed, split_certificate
-from jaxsaddle._verdict._classification import classify
-from jaxsaddle._verdict._evidence import VerdictSettings, examine
+from jaxsaddle._verdict._certificate import certificate_at, completed, split_certificate
+from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
@@ -92,9 +91,7 @@ def _certify(
     point = point_to_certify(objective, x)
     settings = VerdictSettings(tolerances, lanczos, key)
     if objective.constraints is None:
-        evidence = examine(objective, point, settings)
-        kind = classify(evidence, tolerances)
-        certificate = certificate_of(objective, point, evidence, kind, tolerances)
+        certificate = certificate_at(objective, point, settings)
     else:
         certificate = constrained_certificate(Problem(objective, x), flattened(point), settings)
     return split_certificate(objective.traits.layout, certificate)

@@ -10,6 +10,7 @@ runs at once on NumPy. It must suit both:
 
 from jaxsaddle._engine._current import (
     Array,
+    compiled,
     either,
     in_turn,
     is_on_numpy,
@@ -27,6 +28,7 @@ from jaxsaddle._engine._trees import tree_leaves, tree_map
 
 __all__ = [
     "Array",
+    "compiled",
     "either",
     "in_turn",
     "is_on_numpy",

@@ -20,7 +20,6 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxsaddle._engine._bundle import bundler
 from jaxsaddle._engine._jax_control import when
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._engine._sharding import is_manual, is_sharded
@@ -52,31 +51,22 @@ _members.multiple_results = True
 
 
 def in_turn(compute: Callable[[], T]) -> T:
-    unbundlers = []
-
-    def bundled() -> Any:
-        result = compute()
-        bundle, unbundle = bundler(result)
-        unbundlers.append(unbundle)
-        return bundle(result)
-
-    evaluate, bind = _traced(bundled)
-    return unbundlers[0](bind() if bind else evaluate())
+    evaluate, bind = _traced(compute)
+    return bind() if bind else evaluate()
 
 
 def when_needed(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
-    bundle, unbundle = bundler(otherwise)
-    evaluate, bind = _traced(lambda: bundle(compute()))
+    evaluate, bind = _traced(compute)
     if bind is None:
-        return when(condition, lambda: unbundle(evaluate()), otherwise)
-    return unbundle(bind(condition, *jax.tree.leaves(bundle(otherwise))))
+        return when(condition, evaluate, otherwise)
+    return bind(condition, *jax.tree.leaves(otherwise))
 
 
 def _traced(compute: Callable[[], T]) -> tuple[Callable[[], T], Callable[..., T] | None]:
     """The computation as it stands, and as the primitive unless it has effects or shards."""
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     jaxpr, inputs = with_constants_as_inputs(traced), list(traced.consts)
-    unflatten = jax.tree.structure(shapes).unflatten
+    unflatten = functools.partial(jax.tree.unflatten, jax.tree.structure(shapes))
 
     def evaluate() -> T:
         return unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))

@@ -128,3 +128,9 @@ def in_turn(compute: Callable[[], T]) -> T:
 def once(tree: T) -> T:
     """``tree``, computed once. XLA would repeat cheap arithmetic in each kernel that uses it."""
     return xp.once(tree)
+
+
+def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """``jax.jit``, for a function that the host calls. On NumPy it stays as it is."""
+    jitted = jax.jit(function, **options)
+    return lambda *arguments: (function if is_on_numpy() else jitted)(*arguments)

@@ -1,4 +1,4 @@
-"""Loops that XLA compiles quickly, and branches that stay cheap under ``vmap``."""
+"""Loops and branches on JAX, which stay cheap under ``vmap`` and work inside ``shard_map``."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._engine._bundle import bundler
 from jaxsaddle._engine._sharding import is_manual, varying, varying_axes
 
 __all__ = [
@@ -30,7 +29,7 @@ __all__ = [
 T = TypeVar("T")
 
 
-barrier = jax.lax.optimization_barrier
+barrier = once = jax.lax.optimization_barrier
 map = jax.lax.map
 stop_gradient = jax.lax.stop_gradient
 switch = jax.lax.switch
@@ -56,16 +55,7 @@ def _reduce_batch(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, 
 
 
 def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
-    axes = _axes((condition, otherwise), compute)
-    bundle, unbundle = bundler(otherwise)
-    bundled = bundle(varying(otherwise, axes))
-    return unbundle(
-        jax.lax.cond(
-            anywhere_in_batch(condition),
-            lambda: select_tree(condition, bundle(compute()), bundled),
-            lambda: bundled,
-        )
-    )
+    return when_else(condition, compute, lambda: otherwise)
 
 
 def branch(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -88,15 +78,10 @@ def when_else(condition: jax.Array, compute: Callable[[], T], otherwise: Callabl
 
 
 def loop(proceed: Callable[[T], jax.Array], advance: Callable[[T], T], first: T) -> T:
-    """The scalars of the state are bundled."""
     axes = _axes(first, lambda: (proceed(first), advance(first)))
-    bundle, unbundle = bundler(first)
-    last = jax.lax.while_loop(
-        lambda state: proceed(unbundle(state)),
-        lambda state: bundle(varying(advance(unbundle(state)), axes)),
-        bundle(varying(first, axes)),
+    return jax.lax.while_loop(
+        proceed, lambda state: varying(advance(state), axes), varying(first, axes)
     )
-    return unbundle(last)
 
 
 def repeat(start: Any, stop: Any, advance: Callable[[jax.Array, T], T], first: T) -> T:
@@ -114,11 +99,6 @@ def _axes(known: Any, compute: Callable[[], Any]) -> frozenset[str]:
 def blank_like(tree: T) -> T:
     """Constants in place of a pytree whose values will not be read."""
     return jax.tree.map(jnp.zeros_like, tree)
-
-
-def once(tree: T) -> T:
-    bundle, unbundle = bundler(tree)
-    return unbundle(barrier(bundle(tree)))
 
 
 def ask_host(function: Callable[..., Any], *arguments: Any) -> jax.Array:

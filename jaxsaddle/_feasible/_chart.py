@@ -30,7 +30,8 @@ _SHARED = 0.5  # Dependent rows take at most this share of any inequality's mult
 
 @dataclasses.dataclass(frozen=True)
 class _ChartObjective(DerivedObjective):
-    is_chart = True
+    nan_is_a_bound = True
+    has_inexact_point = True
 
 
 class _Pull(NamedTuple):

@@ -75,7 +75,6 @@ def _analysed(
     if layout.is_joined:
         x = _jaxprs.as_vector(jax.tree.leaves(x)[0], vectors.dimension(x))
     value, _, residuals = program.output_types
-    operations = _jaxprs.count_operations(program.jaxpr)
     traits = Traits(
         Mode.FORWARD_OVER_REVERSE,
         layout,
@@ -83,11 +82,10 @@ def _analysed(
         vectors.dimension(residuals.entries) if residuals else 0,
         jnp.promote_types(value.dtype, vectors.scalar_dtype(x)),
         max(vectors.epsilon(x), vectors.epsilon(value)),
-        operations.total(),
+        _jaxprs.count_equations(program.jaxpr),
         _jaxprs.count_intermediates(program.jaxpr),
-        # At zero, `abs(z) ** 2` and `x ** 1.5` have a gradient, but no finite Hessian.
-        may_have_kinks="pow" in operations or "complex abs" in operations,
-        has_open_loop="while" in operations,
+        may_have_kinks=_jaxprs.may_have_kinks(program.jaxpr),
+        has_open_loop=_jaxprs.has_open_loop(program.jaxpr),
         is_uniform=all(
             leaf.dtype == vectors.wide_dtype(value.dtype) == value.dtype
             for leaf in jax.tree.leaves(x)

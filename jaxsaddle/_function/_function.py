@@ -165,7 +165,7 @@ class Function:
         """The first output, its derivative, and the second output."""
         if self.traits.mode is not Mode.REVERSE_ONLY:
             return jax.linearize(function, primal, has_aux=True)
-        output, pullback, aux = jax.vjp(function, primal, has_aux=True)
+        output, pullback, aux = jax.vjp(function, primal, has_aux=True)  # type: ignore[var-annotated]
         return output, lambda tangent: jax.linear_transpose(pullback, output)((tangent,))[0], aux
 
     def _columns(self, change: Operator, x: Array) -> Array:
@@ -177,10 +177,13 @@ class Function:
         return self.map_rows(column, len(x), x)
 
     @_compiled
-    def newton_model(self, x: Array) -> tuple[Array, Array, Array]:
-        """The value, the gradient and the Hessian at a flat ``x``, from one pass."""
+    def newton_model(self, x: Array, scale: Array) -> tuple[Array, Array, Array]:
+        """The value, the gradient and the Hessian at a flat ``x``, from one pass.
+
+        The Hessian's rows and columns are multiplied by ``scale``.
+        """
         grad, change, value = self._linearized(lambda x: self.value_and_grad(x)[::-1], x)
-        return value, grad, self._columns(change, x)
+        return value, grad, self._columns(lambda axis: scale * change(scale * axis), x)
 
     @_compiled
     def gauss_newton_model(self, x: Array) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxsaddle._function._function import Function, Mode
 from jaxsaddle._function._tracing._fingerprint import fingerprint
-from jaxsaddle._function._tracing._jaxprs import count_operations, functions_with_rules
+from jaxsaddle._function._tracing._jaxprs import can_run, functions_with_rules
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -38,8 +38,7 @@ def in_workable_mode(
         except Exception as error:  # Libraries refuse a mode with errors of their own.
             failure = error
             continue
-        # The forward mode of a custom_vjp traces to this placeholder, and fails only when run.
-        if "custom_lin" not in count_operations(traced.jaxpr):
+        if can_run(traced):
             return candidate, traced
     cause = str(failure).strip().partition("\n")[0]
     raise TypeError(

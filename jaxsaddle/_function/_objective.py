@@ -42,10 +42,14 @@ class Objective:
     """The ``function`` is never evaluated outside the ``box``.
 
     These methods ignore the ``constraints``, which ``_feasible`` turns into objectives with a box.
-    One that ``is_chart`` solves for its point, and has no value beyond an inactive constraint.
+
+    Attributes:
+        nan_is_a_bound: Where it has no value, the feasible set ends, and not the user's function.
+        has_inexact_point: It solves for the point at which it evaluates the user's function.
     """
 
-    is_chart: ClassVar[bool] = False
+    nan_is_a_bound: ClassVar[bool] = False
+    has_inexact_point: ClassVar[bool] = False
 
     function: Function
     box: Box | None = None
@@ -81,7 +85,7 @@ class Objective:
 
     @property
     def has_newton_model(self) -> bool:
-        """Whether autodiff gives the Hessian with the value, over one flat vector of one precision."""
+        """Whether autodiff gives the Hessian with the value, over one vector of one precision."""
         traits = self.traits
         is_flat = traits.layout.is_joined and traits.is_uniform
         is_exact = traits.mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
@@ -171,6 +175,11 @@ class Objective:
             MAX_HESSIAN_BYTES,
             "`KrylovNCN` and `certify` need only Hessian-vector products.",
         )
+        # The short loop has compiled this program. It knows nothing of kinks and infinite slopes.
+        if is_on_numpy() and self.has_newton_model and size <= LARGEST_DENSE_DEFAULT:
+            matrix = self.function.newton_model(x, scale * xp.ones_like(x))[2]
+            if xp.all(xp.isfinite(matrix)):
+                return matrix
         # Above that size, the default solver has already compiled the product.
         reuses_product = is_on_numpy() and size > LARGEST_DENSE_DEFAULT
         if reuses_product or self.traits.mode in (Mode.DIFFERENCES, Mode.GIVEN):

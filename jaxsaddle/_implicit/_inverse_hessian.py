@@ -95,6 +95,7 @@ def _dense_inverse(minimum: Minimum, sample: Callable[[], Vector] | None) -> Ope
         parts = matmul(vectors.flatten(sample())[0], directions)
         return vectors.norm(parts * is_flat) > MARGIN * flat * vectors.norm(parts)
 
+    assert ending.is_settled is not None
     is_known = ending.is_settled
     if sample is not None:
         is_known &= ~when(jnp.any(is_flat), is_pushed_along_flat, jnp.bool_(False))

@@ -4,7 +4,7 @@ import math
 
 from jaxsaddle._engine import Array, tree_map, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import MARGIN, SYMMETRY_SCATTER
+from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._model import NewtonStep, Spectrum
 from jaxsaddle._model._scales import Scales, flattened, scales_of
 from jaxsaddle.linalg import _vectors as vectors
@@ -14,6 +14,8 @@ from jaxsaddle.linalg._equilibration import equilibrate_matrix
 from jaxsaddle.linalg._lowest_eigenvalue import LowestEigenpair
 from jaxsaddle.linalg._pt_inverse import pt_solve
 from jaxsaddle.linalg._vectors import Vector, matmul
+
+SYMMETRY_SCATTER = 4  # Tuned. Its eigenvalues lie this many times as far above zero as below.
 
 
 class DenseModel:

@@ -4,7 +4,6 @@ import copy
 
 from jaxsaddle._engine import Array, in_turn, loop, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import INEXACT_PRODUCTS, LANCZOS_BUDGET, USEFUL_RESIDUAL
 from jaxsaddle._model._model import NewtonStep, Spectrum
 from jaxsaddle._model._scales import checked_nearby, scales_of, sizes_of
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerance, zero_curvature
@@ -20,6 +19,10 @@ from jaxsaddle.linalg._keys import seed_at, seed_of
 from jaxsaddle.linalg._lowest_eigenvalue import LowestEigenpair, lowest_eigenpair, unknown_eigenpair
 from jaxsaddle.linalg._tridiagonalization import affordable_size
 from jaxsaddle.linalg._vectors import Vector
+
+LANCZOS_BUDGET = 32, 500  # Tuned. The least and the most basis vectors.
+USEFUL_RESIDUAL = 0.03  # Tuned. Enough for Newton's direction, though not to bound its decrease.
+INEXACT_PRODUCTS = 30  # Tuned. The most for Newton's direction while the solver still has steps.
 
 
 class KrylovModel:

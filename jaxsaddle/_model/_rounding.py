@@ -4,16 +4,14 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, tree_map, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import (
-    FEWEST_NOISE_PAIRS,
-    JUMP_RATIO,
-    MOST_NOISE_PAIRS,
-    NUDGE_ROUNDINGS,
-    VALUE_ROUNDINGS,
-)
+from jaxsaddle._model._constants import JUMP_RATIO, NUDGE_ROUNDINGS, VALUE_ROUNDINGS
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
+
+FEWEST_NOISE_PAIRS = 2  # Derived from the ten evaluations that a plain minimum may take.
+MOST_NOISE_PAIRS = 6  # Tuned. Half of these move only the variables that Newton's step moves.
+X_ROUNDINGS = 2  # A variable this many roundings from its best value cannot be improved.
 
 
 def value_rounding(objective: Objective, value: Array) -> Array:
@@ -21,16 +19,13 @@ def value_rounding(objective: Objective, value: Array) -> Array:
     return VALUE_ROUNDINGS * objective.value_epsilon * xp.abs(value)
 
 
-def balanced_roundings(x: Vector, weights: Vector) -> Vector:
-    """Two roundings of each variable, in balanced units."""
-    return tree_map(lambda rounding, weight: 2 * rounding / weight, vectors.roundings(x), weights)
+def decrement_rounding(objective: Objective, value: Array, squared_extent: Array) -> Array:
+    """The Newton decrement that the rounding of f and of x leaves at a minimum.
 
-
-def decrement_rounding(objective: Objective, point: Point, weights: Vector) -> Array:
-    """The Newton decrement that the rounding of f and of x leaves at a minimum."""
-    roundings = balanced_roundings(point.x, weights)
-    of_x = vectors.total(vectors.multiply(roundings, roundings))
-    return value_rounding(objective, point.value).astype(of_x.dtype) + of_x
+    The extent is the length of x in balanced units.
+    """
+    of_x = (X_ROUNDINGS * objective.epsilon) ** 2 * squared_extent
+    return value_rounding(objective, value).astype(of_x.dtype) + of_x
 
 
 class Noise(NamedTuple):

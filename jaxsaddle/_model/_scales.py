@@ -1,16 +1,19 @@
 """The unit of each variable, read from the function instead of from the user."""
 
-import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, tree_map, when, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import PROBE_LENGTH, PROBE_SHARE, ROW_GROWTH, SUSPECT_UNIT
+from jaxsaddle._model._tolerances import negligible_step
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import Balance, equilibrate_matrix
 from jaxsaddle.linalg._vectors import Operator, Vector
 
+PROBE_LENGTH = 1 / 8  # Tuned. Times √|f|, in balanced units: where a unit is checked.
+PROBE_SHARE = 1 / 16  # Tuned. That check moves no variable by more of its size.
+SUSPECT_UNIT = 30  # Tuned. A unit is checked if that length is this many times the variable.
+ROW_GROWTH = 1  # Derived: a balanced row has a length of 1.
 _HUGE = 2.0**10  # Beyond this size, a variable is rescaled before its curvature can underflow.
 
 
@@ -46,13 +49,22 @@ def sizes_of(point: Point) -> Vector:
 
 def diagonal_weights(flat: Point, matrix: Array) -> Array:
     """The weights that give a unit diagonal. Without curvature, a weight comes from the size."""
-    weights = xp.rsqrt(xp.abs(xp.diagonal(matrix)))
+    curvatures, height = xp.abs(xp.diagonal(matrix)), xp.abs(flat.value).astype(matrix.dtype)
+    by_size = xp.where(height > 0, height, 1) / xp.where(flat.x == 0, 1, flat.x * flat.x)
+    return xp.rsqrt(xp.where(curvatures == 0, by_size, curvatures))
 
-    def with_sizes() -> Array:
-        by_size = sizes_of(flat) * xp.rsqrt(xp.abs(flat.value)).astype(weights.dtype)
-        return vectors.first_positive(weights, by_size, 1)
 
-    return either(~(xp.max(weights) < math.inf), with_sizes, weights)
+def shares_of_size(objective: Objective, step: Vector, x: Vector, largest: Vector) -> Vector:
+    """The share of its own size by which each variable moves.
+
+    A variable on its way to zero keeps a small part of its former size.
+    """
+    kept = negligible_step(objective.epsilon) ** 0.5
+
+    def share(change: Array, size: Array, largest: Array) -> Array:
+        return xp.where(change > 0, change / xp.maximum(size, kept * largest), 0)
+
+    return tree_map(share, *map(vectors.magnitudes, (step, x)), largest)
 
 
 def extent_of(point: Point, weights: Vector) -> Array:

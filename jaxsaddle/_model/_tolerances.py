@@ -13,14 +13,13 @@ from jaxsaddle._checks import (
     require_size,
 )
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._model._constants import (
-    DENSE_SIZE,
-    FAILURE_PROBABILITY,
-    NEGLIGIBLE_STEP,
-    ZERO_CURVATURE,
-)
+from jaxsaddle._model._constants import DENSE_SIZE, FAILURE_PROBABILITY
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
+
+NEGLIGIBLE_STEP = 1 / 8  # Tuned. Times √ε: the share of a variable that counts as no distance.
+# Tuned. The share of ‖H‖ that Lanczos cannot tell from zero, by the significand's bits.
+ZERO_CURVATURE = {52: 1e-8, 23: 1e-5, 10: 2e-3, 7: 1.6e-2}
 
 
 class Tolerance(NamedTuple):

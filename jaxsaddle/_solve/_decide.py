@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import CLEAR_GAIN, MARGIN, SHORT_STEP, TAIL_STEP, UNBOUNDED_FALL
-from jaxsaddle._model._tolerances import Tolerances, negligible_step
+from jaxsaddle._model._constants import CLEAR_GAIN, SHORT_STEP
+from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._solution import Kind, Status
-from jaxsaddle._solve._pause import shares_of_size
 from jaxsaddle._verdict._classification import first_that_holds, passes
-from jaxsaddle._verdict._evidence import Evidence
+from jaxsaddle._verdict._evidence import Effort, Evidence
 from jaxsaddle._verdict._runaway import has_run_away
-from jaxsaddle._verdict._stationarity import NewtonTest
-from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
+
+_TAIL_STEP = 2  # On a parabola, twice Newton's step gains nothing. On a tail it gains more.
+_UNBOUNDED_FALL = 100  # With escape=False, f must first fall by this many times its size.
 
 
 class Action(enum.IntEnum):
@@ -26,20 +26,6 @@ class Action(enum.IntEnum):
     NEWTON_STEP = 3
     ESCAPE = 4
     RETURN_TO_START = 5
-
-
-class NewtonUse(NamedTuple):
-    """What Newton's step is good for.
-
-    Attributes:
-        adds_digits: It improves x, though the value cannot show it.
-        is_finishing: It is too short to be worth a step of the solver before the next verdict.
-    """
-
-    adds_digits: Array
-    is_finishing: Array
-    is_taken: Array
-    runs_away: Array
 
 
 class SolveContext(NamedTuple):
@@ -74,77 +60,117 @@ class SolveContext(NamedTuple):
     def can_step(self) -> Array:
         return self.has_steps & ~self.is_done
 
-    def may_stop(self, test: NewtonTest) -> Array:
-        """Whether the solve stops here, unless the search finds a lower point."""
-        newton = self.use_of(test)
-        goes_on = self.can_step & (self.is_busy | newton.adds_digits | ~test.is_stationary)
-        return newton.runs_away | ~(newton.is_taken | goes_on)
+    @property
+    def can_move(self) -> Array:
+        """Whether the driver may take Newton's step."""
+        return self.has_steps & ~self.met_nan & ~(self.is_busy & ~self.is_done)
 
-    def negligible_steps_to(self, other: Point) -> Array:
-        step = vectors.difference(other.x, self.point.x)
-        shares = shares_of_size(self.objective, step, self.point.x, self.largest_sizes)
-        return vectors.max_abs(shares) / negligible_step(self.objective.epsilon)
-
-    def use_of(self, test: NewtonTest) -> NewtonUse:
-        result, is_default = test.result, ~self.tolerances.gtol.is_given
-        distance = self.negligible_steps_to(result.point)
-        # An offset in the value hides the last digits of x, which the slopes still show.
-        decrease, noise = test.prediction.reachable_decrease, test.prediction.noise
-        gains = CLEAR_GAIN * result.gain > decrease
-        has_minimum = result.is_parabola | (gains & ~result.never_rose)
-        is_real = is_default & (decrease > CLEAR_GAIN * noise.of_slope)
-        converges = is_real | (MARGIN * decrease < self.last_decrease)
-        lacks_digits = xp.where(is_default, distance > 1, ~test.is_stationary)
-        adds_digits = has_minimum & converges & lacks_digits & ~test.fell
-
-        is_short = is_default & (distance <= SHORT_STEP)
-        is_tail = (result.step >= TAIL_STEP) & result.never_rose
-        is_creeping = is_default & self.has_arrived & (result.gain > CLEAR_GAIN * noise.of_all)
-        is_needed = (
-            self.is_done | is_creeping | is_tail | adds_digits
-            if self.escape
-            else self.is_done & adds_digits
+    def effort(self, is_thorough: Array) -> Effort:
+        is_bounded = ~has_run_away(self.start, self.point)
+        return Effort(
+            is_thorough,
+            self.largest_sizes,
+            self.last_decrease,
+            goes_on_anyway=self.can_step & self.is_busy & is_bounded,
+            goes_on_if_sloping=self.can_step & is_bounded,
+            goes_on_if_falling=self.can_move & self.escape & is_bounded,
+            goes_on_for_digits=self.can_move & is_bounded,
         )
-        may_move = self.has_steps & ~self.met_nan & ~(self.is_busy & ~self.is_done)
-        helps = adds_digits | (test.fell & ~test.is_stationary)
-
-        # With escape=False, the solver must show the fall by itself.
-        has_fallen = self.start.value - self.point.value > UNBOUNDED_FALL * xp.abs(self.start.value)
-        runs_away = result.ran_away & (has_fallen | self.escape)
-        runs_away = (runs_away | has_run_away(self.start, self.point)) & ~test.is_stationary
-        is_taken = helps & may_move & (is_short | is_needed)
-        return NewtonUse(adds_digits, is_short | ~test.fell, is_taken, runs_away)
 
 
-def decide(kind: Array, evidence: Evidence, context: SolveContext) -> Array:
+class Situation(NamedTuple):
+    """All that :func:`decide` reads.
+
+    Attributes:
+        is_unbounded: The function falls without end, along Newton's step or along an escape.
+        wants_newton_step: That step helps, and the solver would not do as well.
+        wants_escape: The search has found a lower point, and the driver may go there.
+        wants_steps: The solver can step, and Newton's test leaves it something to do.
+        wants_retry: The solver can step, and may settle what the verdict leaves open.
+        is_above_start: The value is higher than at the start, where the driver may go back.
+    """
+
+    is_unbounded: Array
+    wants_newton_step: Array
+    wants_escape: Array
+    wants_steps: Array
+    wants_retry: Array
+    is_above_start: Array
+
+
+def decide(situation: Situation) -> Array:
+    """The :class:`Action` of the first row that holds."""
+    is_unbounded, newton_step, escape, steps, retry, is_above_start = situation
+    return first_that_holds(
+        {
+            # There is no minimum to go on to.
+            Action.STOP_UNBOUNDED: is_unbounded,
+            # An escape gains more, so it comes before Newton's step.
+            Action.NEWTON_STEP: newton_step & ~escape,
+            # The solver has done harm, and nothing else is left to try from here.
+            Action.RETURN_TO_START: is_above_start & ~(newton_step | steps | retry),
+            # The point is no minimum, and the solver would stay there.
+            Action.ESCAPE: escape,
+            # The pause came too early.
+            Action.CONTINUE: steps | retry,
+        },
+        otherwise=Action.STOP,
+    )
+
+
+def situation_of(kind: Array, evidence: Evidence, context: SolveContext) -> Situation:
     test, search, ctol = evidence.newton, evidence.search, context.tolerances.ctol
-    newton, may_help = context.use_of(test), context.has_steps & context.escape
+    wants_newton_step = _wants_newton_step(evidence, context)
+    has_work = context.is_busy | evidence.refinement.adds_digits | ~test.is_stationary
+    wants_steps, may_help = context.can_step & has_work, context.has_steps & context.escape
+
+    # With escape=False, the solver must show the fall by itself.
+    start, value = context.start.value, context.point.value
+    has_fallen = start - value > _UNBOUNDED_FALL * xp.abs(start)
+    runs_away = test.result.ran_away & (has_fallen | context.escape)
+    runs_away = (runs_away | has_run_away(context.start, context.point)) & ~test.is_stationary
+
     # A diverging solver would only diverge again, but a start can lack just its gradient.
-    escapes = may_help & search.found_lower & ~(context.met_nan & context.point.is_finite)
-    escapes &= (search.lowest.gain > test.result.gain) | context.may_stop(test)
+    wants_escape = may_help & search.found_lower & ~(context.met_nan & context.point.is_finite)
+    wants_escape &= (search.lowest.gain > test.result.gain) | ~(wants_newton_step | wants_steps)
 
     # Under a given gtol, a smaller gradient will tell a symmetry's curvature from a saddle's.
     is_in_doubt = evidence.spectrum.is_negative & ~test.is_at_floor & (search.lowest.gain > 0)
     is_unfinished = (is_in_doubt & ~ctol.is_given) | ~passes(kind, evidence)
-    by_itself = context.leaves_saddles & (not context.escape)
-    tries_again = xp.where(kind == Kind.SADDLE, xp.bool_(by_itself), is_unfinished)
-    tries_again &= context.can_step & evidence.spectrum.is_known
-
-    slack = xp.where(context.met_nan, 0, test.allowed_decrease)
-    is_above_start = context.point.value > context.start.value + slack
-    return first_that_holds(
-        {
-            Action.STOP_UNBOUNDED: newton.runs_away | (escapes & search.lowest.ran_away),
-            Action.NEWTON_STEP: newton.is_taken & ~escapes,
-            Action.RETURN_TO_START: may_help
-            & is_above_start
-            & context.may_stop(test)
-            & ~tries_again,
-            Action.ESCAPE: escapes,
-            Action.CONTINUE: tries_again | ~context.may_stop(test),
-        },
-        otherwise=Action.STOP,
+    by_itself = xp.bool_(context.leaves_saddles and not context.escape)
+    wants_retry = xp.where(kind == Kind.SADDLE, by_itself, is_unfinished)
+    return Situation(
+        is_unbounded=runs_away | (wants_escape & search.lowest.ran_away),
+        wants_newton_step=wants_newton_step,
+        wants_escape=wants_escape,
+        wants_steps=wants_steps,
+        wants_retry=wants_retry & context.can_step & evidence.spectrum.is_known,
+        is_above_start=may_help
+        & (value > start + xp.where(context.met_nan, 0, test.allowed_decrease)),
     )
+
+
+def _is_short(evidence: Evidence, context: SolveContext) -> Array:
+    return ~context.tolerances.gtol.is_given & (evidence.refinement.distance <= SHORT_STEP)
+
+
+def is_finishing(evidence: Evidence, context: SolveContext) -> Array:
+    """Whether Newton's step leaves too little for a step of the solver before the next verdict."""
+    return _is_short(evidence, context) | ~evidence.newton.fell
+
+
+def _wants_newton_step(evidence: Evidence, context: SolveContext) -> Array:
+    test, adds_digits = evidence.newton, evidence.refinement.adds_digits
+    is_tail = (test.result.step >= _TAIL_STEP) & test.result.never_rose
+    is_creeping = ~context.tolerances.gtol.is_given & context.has_arrived
+    is_creeping &= test.result.gain > CLEAR_GAIN * test.prediction.noise.of_all
+    is_needed = (
+        context.is_done | is_creeping | is_tail | adds_digits
+        if context.escape
+        else context.is_done & adds_digits
+    )
+    helps = adds_digits | (test.fell & ~test.is_stationary)
+    return helps & context.can_move & (_is_short(evidence, context) | is_needed)
 
 
 def target_of(action: Array, evidence: Evidence, context: SolveContext) -> Point:

@@ -77,7 +77,7 @@ def descend(
     problem = objective, solver, task.settings.tolerances, task.max_steps
     arguments = *problem, first, escapes, must_step, is_active
     if task.monitor.watch.reaches_host:
-        return _descend(*settings, *arguments)
+        return _descend(task.monitor, looks_ahead, *arguments)
     return on_device_if_long(objective.function.evaluate, _descend, *arguments, settings=settings)
 
 

@@ -2,10 +2,10 @@
 
 from jaxsaddle._engine import Array, select, tree_map, xp
 from jaxsaddle._function import Point
+from jaxsaddle._model._scales import shares_of_size
 from jaxsaddle._results._diagnosis import Diagnosis, Finding
 from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._solve._decide import SolveContext
-from jaxsaddle._solve._pause import shares_of_size
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle._verdict._evidence import Evidence
 from jaxsaddle._verdict._rays import Ending

@@ -13,7 +13,15 @@ from jaxsaddle._engine import Array, either, loop, once, tree_map, when, xp
 from jaxsaddle._function import Point
 from jaxsaddle._results._diagnosis import Diagnosis
 from jaxsaddle._results._solution import Certificate, Status
-from jaxsaddle._solve._decide import Action, SolveContext, decide, status_of, target_of
+from jaxsaddle._solve._decide import (
+    Action,
+    SolveContext,
+    decide,
+    is_finishing,
+    situation_of,
+    status_of,
+    target_of,
+)
 from jaxsaddle._solve._descent import Descent, descend, first_descent
 from jaxsaddle._solve._diagnose import blank_diagnosis, diagnose
 from jaxsaddle._solve._pause import Pace, first_pace
@@ -21,7 +29,7 @@ from jaxsaddle._solve._stage import Outcome, Position, Task
 from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle._verdict._certificate import blank_certificate, certificate_of
 from jaxsaddle._verdict._classification import classify
-from jaxsaddle._verdict._evidence import Effort, examine
+from jaxsaddle._verdict._evidence import examine
 from jaxsaddle.linalg import _vectors as vectors
 
 
@@ -63,9 +71,9 @@ class Driver:
 
         last = loop(lambda round: round.is_running, self._round, first)
         point, counts, record, _ = last.descent.position(last.escapes)
-        status, *report = last.report
+        status, certificate, diagnosis = last.report
         status = xp.where(record.is_stopped, xp.int32(Status.STOPPED), status)
-        return Outcome(*point[:3], status, counts, *report, record.history)
+        return Outcome(*point[:3], status, counts, certificate, diagnosis, record.history)
 
     def _round(self, round: _Round) -> _Round:
         """In a batch, members that are no longer running go along."""
@@ -80,11 +88,11 @@ class Driver:
             looks_ahead=True,
         )
         context, tolerances = self._context(descent, round), settings.tolerances
-        effort = Effort(pace.has_arrived | ~context.can_step, pace.largest_sizes, context.may_stop)
+        effort = context.effort(is_thorough=pace.has_arrived | ~context.can_step)
         evidence = examine(objective, context.point, settings, effort)
         kind = classify(evidence, tolerances)
-        is_finishing = context.use_of(evidence.newton).is_finishing
-        kind, action, is_finishing = once((kind, decide(kind, evidence, context), is_finishing))
+        action = decide(situation_of(kind, evidence, context))
+        kind, action, finishes = once((kind, action, is_finishing(evidence, context)))
 
         def report() -> tuple[Array, Certificate, Diagnosis]:
             status = status_of(action, kind, evidence, context)
@@ -92,7 +100,7 @@ class Driver:
             return status, certificate, diagnose(status, kind, evidence, context)
 
         is_running, moves = action >= Action.CONTINUE, action >= Action.NEWTON_STEP
-        is_finishing &= action == Action.NEWTON_STEP
+        finishes &= action == Action.NEWTON_STEP
         solver_disabled = round.solver_disabled | (action == Action.RETURN_TO_START)
         escapes = round.escapes + ((action == Action.ESCAPE) & evidence.search.curves_down)
         state = state._replace(
@@ -102,7 +110,7 @@ class Driver:
         has_gained = round.has_gained | (state.lowest_value < self.start.value)
         target = target_of(action, evidence, context)
         restart = functools.partial(
-            self._restart, state, pace, target, is_finishing, solver_disabled, has_gained
+            self._restart, state, pace, target, finishes, solver_disabled, has_gained
         )
         state, pace = either(moves, restart, (state, pace.backed_off()))
         record = monitor.note(
@@ -111,7 +119,7 @@ class Driver:
         decrease = evidence.newton.prediction.reachable_decrease
         return _Round(
             Descent(state, pace, record),
-            must_step=~is_finishing,
+            must_step=~finishes,
             solver_disabled=solver_disabled,
             has_gained=has_gained,
             last_decrease=xp.where(action >= Action.ESCAPE, math.inf, decrease),
@@ -143,7 +151,7 @@ class Driver:
         old: State,
         pace: Pace,
         target: Point,
-        is_finishing: Array,
+        finishes: Array,
         solver_disabled: Array,
         has_gained: Array,
     ) -> tuple[State, Pace]:
@@ -157,10 +165,10 @@ class Driver:
             evaluations=old.evaluations,
             hessian_products=old.hessian_products,
             non_finite=only_diverged | ~target.is_finite,
-            done=solver_disabled | (is_finishing & old.done),
+            done=solver_disabled | (finishes & old.done),
         )
         fresh = first_pace(target, self.task.settings.tolerances.gtol)
         return state, fresh._replace(
             largest_sizes=tree_map(xp.maximum, pace.largest_sizes, fresh.largest_sizes),
-            distance=xp.where(is_finishing, 0, fresh.distance),
+            distance=xp.where(finishes, 0, fresh.distance),
         )

@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import BACK_OFF, FAST_RATE, FIRST_CHECK
 from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle._model._scales import shares_of_size
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
+
+FIRST_CHECK = 32  # Tuned. From here, each doubling of the steps brings a verdict.
+BACK_OFF = 100  # Tuned. After a pause that came too early, the next waits until this much nearer.
+FAST_RATE = 0.25  # Tuned. Steps that shrink by this factor are cheaper than a verdict.
 
 
 class Pace(NamedTuple):
@@ -41,19 +45,6 @@ class Pace(NamedTuple):
 def first_pace(point: Point, gtol: Tolerance) -> Pace:
     one = xp.ones_like(point.grad_norm)
     return Pace(vectors.magnitudes(point.x), 0 * one, _distance(point, gtol, one * math.inf), one)
-
-
-def shares_of_size(objective: Objective, step: Vector, x: Vector, largest: Vector) -> Vector:
-    """The share of its own size by which each variable moves.
-
-    A variable on its way to zero keeps a small part of its former size.
-    """
-    kept = negligible_step(objective.epsilon) ** 0.5
-
-    def share(change: Array, size: Array, largest: Array) -> Array:
-        return xp.where(change > 0, change / xp.maximum(size, kept * largest), 0)
-
-    return tree_map(share, *map(vectors.magnitudes, (step, x)), largest)
 
 
 def paced(objective: Objective, pace: Pace, before: Point, after: Point, gtol: Tolerance) -> Pace:

@@ -8,7 +8,6 @@ opening -> strict test -> done
 
 import contextlib
 import dataclasses
-import os
 from typing import NamedTuple
 
 import jax
@@ -38,9 +37,7 @@ from jaxsaddle._verdict._strict import StrictTest, strict_test
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-_SHORT_STEPS = int(
-    os.environ.get("SS", 100)
-)  # And two for each variable. A problem that takes more is no ordinary one.
+_SHORT_STEPS = 100  # And two for each variable. A problem that takes more is no ordinary one.
 
 
 class Plan(NamedTuple):

@@ -26,7 +26,7 @@ from jaxsaddle.linalg._vectors import Vector
 
 
 class Prepared(NamedTuple):
-    """A call with its settings checked. ``retry`` has ``fun`` and ``args``, if it may be retried."""
+    """A call with checked settings. ``retry`` has ``fun`` and ``args``, if it may be retried."""
 
     call: Call
     reading: Reading

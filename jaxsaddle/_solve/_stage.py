@@ -1,6 +1,6 @@
 """What each stage of a solve is given, where it leaves the solve, and how the solve ends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective, Point
@@ -50,7 +50,7 @@ class Position(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The end of a solve, from which its ``Solution`` is built."""
+    """The end of a solve, from which its ``Solution`` is built. The pipeline adds ``success``."""
 
     x: Vector
     value: Array
@@ -61,4 +61,4 @@ class Outcome(NamedTuple):
     diagnosis: Diagnosis
     history: History | None
     multipliers: PyTree = None
-    success: Array | None = None
+    success: Any = None

@@ -8,7 +8,6 @@ from jaxsaddle._engine import Array, loop, select, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._definite import DefiniteModel
 from jaxsaddle._model._rounding import value_rounding
-from jaxsaddle._model._scales import extent_of
 from jaxsaddle._results._diagnosis import Diagnosis, Finding
 from jaxsaddle._results._solution import Status
 from jaxsaddle._solve._stage import Outcome, Position, Task

@@ -34,7 +34,7 @@ class _Memory(NamedTuple):
     changes: Vector
     inverse_products: Array
     scale: Array
-    count: Array
+    stored: Array
     lowest_grad_norm: Array
     goal: Array
 
@@ -64,21 +64,29 @@ class LBFGS(Solver):
         change = vectors.difference(search.point.grad, point.grad)
         if objective.box is not None:
             change = vectors.without(is_held, change)
-        product, row = vectors.dot(step, change), memory.count % len(memory.inverse_products)
+        product, row = vectors.dot(step, change), memory.stored % len(memory.inverse_products)
         scale = product / vectors.dot(change, change)
         is_convex = (scale > 0) & (scale < math.inf)
-        stacks = tree_map(
+        steps, changes, inverses = tree_map(
             lambda stack, entry: xp.with_row(stack, row, entry),
             memory[:3],
             (step, change, xp.where(is_convex, 1 / product, 0)),
         )
 
-        count, lowest = memory.count + 1, xp.fmin(memory.lowest_grad_norm, search.point.grad_norm)
+        count, lowest = memory.stored + 1, xp.fmin(memory.lowest_grad_norm, search.point.grad_norm)
         is_judged = count % _WINDOW == 0
         goal = xp.where(is_judged, _FAST_FALL * lowest, memory.goal)
         return Move(
             search.point,
-            _Memory(*stacks, xp.where(is_convex, scale, memory.scale), count, lowest, goal),
+            _Memory(
+                steps,
+                changes,
+                inverses,
+                xp.where(is_convex, scale, memory.scale),
+                count,
+                lowest,
+                goal,
+            ),
             done=(search.step == 0) | (is_judged & (lowest > memory.goal)),
             evaluations=search.evaluations,
         )
@@ -87,10 +95,10 @@ class LBFGS(Solver):
 def _inverse_times(memory: _Memory, gradient: Vector) -> Vector:
     """The two-loop recursion."""
     capacity = len(memory.inverse_products)
-    used = xp.minimum(memory.count, capacity)
+    used = xp.minimum(memory.stored, capacity)
 
     def pair(age: Array) -> tuple:
-        row = (memory.count - 1 - age) % capacity
+        row = (memory.stored - 1 - age) % capacity
         return tree_map(lambda stack: stack[row], memory[:3])
 
     def remove(age: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:

@@ -9,10 +9,9 @@ a BFGS update if the function is dear. The last turn has the true Hessian, for t
 
 import functools
 import math
-import os
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, select, xp
+from jaxsaddle._engine import Array, once, select, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._rounding import decrement_rounding, value_rounding
 from jaxsaddle._model._scales import diagonal_weights
@@ -24,14 +23,15 @@ from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
 from jaxsaddle.linalg._secant import secant_update
 from jaxsaddle.linalg._shifted_solve import solve_within_radius
 
-_FIRST_RADIUS = float(os.environ.get("R0", 1))
-_FIRST_FIT_RADIUS = float(os.environ.get("RF", 1))
-_LARGEST_RADIUS = float(os.environ.get("RM", 100))
-_LEAST_SIZE = float(os.environ.get("LS", 0.3))  # Of the size that the curvature suggests.
-_SMALL_GAIN = float(os.environ.get("SG", 1e-3))
-_FADED = 1e-2
-_FADED_SIZE = 1 / 32
-_SHORT_STEP = 0.05
+# Tuned on NIST, CUTEst and the families. Radii and steps are shares of the variables' sizes.
+_FIRST_RADIUS = 0.5
+_FIRST_FIT_RADIUS = 1.0  # Gauss-Newton's model holds further than Newton's.
+_LARGEST_RADIUS = 100
+_LEAST_SIZE = 0.3  # Of the size that its curvature suggests, so that a variable can leave zero.
+_FADED = 1e-2  # Of a variable's curvature before the step.
+_FADED_SIZE = 1 / 32  # Of the step that made it fade: from then on, its least size is no more.
+_SMALL_GAIN = 1e-3  # Of the value. A fit turns to the Hessian once a step gains less,
+_SHORT_STEP = 0.05  # and is no longer than this.
 _FAST_RATE = 1 / 16  # While the decrement shrinks so fast, steps add digits that f cannot show.
 
 
@@ -43,6 +43,7 @@ class Turn(NamedTuple):
         step: That to the next trial. Its ``length`` is in units of the variables' sizes.
         decrement: ``−gᵀ step`` for the first step tried from ``x``.
         rounding: That of the value.
+        size_limits: The most that curvature may add to the size of each variable.
         inexact_turns: Those that are left until the next Hessian.
     """
 
@@ -95,17 +96,16 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
 
     # Where values are too close to compare, the slopes at both ends still give the change.
     step = x - last.x
-    slope, change = xp.sum(last.grad * step), value - last.value
-    change = xp.where(xp.abs(change) <= last.rounding, (slope + xp.sum(grad * step)) / 2, change)
-    is_finite = xp.isfinite(value + xp.sum(0 * grad) + xp.sum(0 * matrix))
-    has_moved = is_finite & (slope < 0) & is_sufficient(change, slope)
+    slope, new_slope, change = xp.sum(last.grad * step), xp.sum(grad * step), value - last.value
+    change = xp.where(xp.abs(change) <= last.rounding, (slope + new_slope) / 2, change)
+    has_fallen = xp.isfinite(value + new_slope) & (slope < 0) & is_sufficient(change, slope)
     # A variable that more than doubles and loses its effect has been thrown onto a plateau.
-    has_faded = xp.abs(xp.diagonal(matrix)) < _FADED * xp.abs(xp.diagonal(last.matrix))
-    has_faded &= xp.abs(step) > xp.abs(last.x)
-    has_moved &= ~xp.any(has_faded)
+    before, after = xp.abs(xp.diagonal(last.matrix)), xp.abs(xp.diagonal(matrix))
+    has_faded = (after < _FADED * before) & (xp.abs(step) > xp.abs(last.x))
+    has_moved, change = once((has_fallen & xp.all((after < math.inf) & ~has_faded), change))
 
-    # The usual ratio of the actual change to the model's sets the radius.
-    ratio = change / (slope + xp.sum(step[:, None] * last.matrix * step) / 2)
+    # The radius follows the ratio of the change to that of Newton's model.
+    ratio = 2 * change / slope
     radius = xp.where(ratio > 0.75, xp.maximum(last.radius, 2 * last.length), last.radius)
     radius = xp.where(has_moved & (ratio > 0.25), radius, last.length * shortening(change, slope))
     radius = xp.where(stays, last.radius, xp.minimum(radius, _LARGEST_RADIUS))
@@ -135,7 +135,7 @@ def _model(objective: Objective, last: Turn, x: Array, is_exact: Array) -> tuple
         value, grad = objective.value_and_grad(x)
         return value, grad, secant_update(last.matrix, x - last.x, grad - last.grad)
 
-    exact = functools.partial(objective.function.newton_model, x)
+    exact = functools.partial(objective.function.newton_model, x, xp.ones_like(x))
     if objective.traits.residuals is not None:
         return xp.branch(is_exact, exact, lambda: objective.function.gauss_newton_model(x))
     return xp.branch(is_exact, exact, updated) if steps_per_hessian(objective, len(x)) else exact()
@@ -148,29 +148,29 @@ def _planned(objective: Objective, gtol: Tolerance, turn: Turn, is_new: Array) -
     weights = diagonal_weights(point, matrix)
     height = xp.maximum(xp.sqrt(xp.abs(value)), xp.max(xp.abs(weights * point.grad)))
     sizes = xp.maximum(xp.abs(x), xp.minimum(_LEAST_SIZE * height * weights, turn.size_limits))
-    sizes = xp.where(sizes > 0, sizes, weights)
+    sizes = once(xp.where(sizes > 0, sizes, weights))
     relative = _relative_step(objective, point, grad, matrix, weights, sizes, turn.radius)
     step, length = sizes * relative, xp.max(xp.abs(relative))
 
     decrement = -xp.sum(point.grad * step)
-    is_stationary = decrement <= decrement_rounding(objective, point, weights)
+    squared_extent = xp.sum((x / weights) ** 2)
+    is_stationary = decrement <= decrement_rounding(objective, value, squared_extent)
     has_digits = xp.all(xp.abs(step) <= objective.epsilon**0.75 * xp.abs(x))
     has_arrived = is_stationary & (has_digits | ~(decrement < _FAST_RATE * turn.decrement))
     has_arrived |= gtol.is_given & (xp.sum(point.grad**2) <= gtol.value**2)
     has_stalled = ~is_new & (length <= negligible_step(objective.epsilon))
-    ends = has_arrived | has_stalled | ~(length < math.inf)
+    ends = once(has_arrived | has_stalled | ~(length < math.inf))
 
     if objective.traits.residuals is not None:
         inexact_turns = xp.int32((decrement > _SMALL_GAIN * value) | (length > _SHORT_STEP))
     else:
         fresh = xp.int32(steps_per_hessian(objective, len(x)))
         inexact_turns = xp.where(turn.inexact_turns == 0, fresh, turn.inexact_turns - 1)
-    extent = xp.sqrt(xp.sum((x / weights) ** 2))
     return turn._replace(
         step=xp.where(ends, 0, step),
         length=xp.where(ends, 0, length),
         decrement=xp.where(ends, math.inf, decrement).astype(x.dtype),
-        rounding=value_rounding(objective, xp.abs(value) + extent * xp.sqrt(xp.abs(value))),
+        rounding=value_rounding(objective, xp.abs(value) + xp.sqrt(squared_extent * xp.abs(value))),
         inexact_turns=inexact_turns * ~(ends | is_stationary),
         is_done=ends & is_exact,
     )

@@ -5,16 +5,34 @@ import math
 
 import numpy as np
 
-from jaxsaddle._engine import Array, select, tree_map, xp
+from jaxsaddle._engine import Array, select, tree_map, when_needed, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._tracing._layout import Layout
+from jaxsaddle._model._definite import CholeskyModel
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._solution import Certificate, Kind
-from jaxsaddle._verdict._classification import first_that_holds
-from jaxsaddle._verdict._evidence import Evidence
-from jaxsaddle._verdict._strict import StrictTest
+from jaxsaddle._verdict._classification import classify, first_that_holds
+from jaxsaddle._verdict._evidence import Evidence, VerdictSettings, examine
+from jaxsaddle._verdict._strict import StrictTest, strict_test
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
+
+
+def certificate_at(objective: Objective, point: Point, settings: VerdictSettings) -> Certificate:
+    """The whole verdict: the strict test where it is cheap, and all else only if that fails."""
+    tolerances = settings.tolerances
+
+    def in_general() -> Certificate:
+        evidence = examine(objective, point, settings)
+        kind = classify(evidence, tolerances)
+        return certificate_of(objective, point, evidence, kind, tolerances)
+
+    if not (objective.has_newton_model and settings.lanczos.is_dense(point.x)):
+        return in_general()
+    model = CholeskyModel(objective, point, objective.hessian(point.x, point.grad), tolerances.gtol)
+    test = strict_test(objective, point, model, tolerances.gtol)
+    proved = strict_certificate(objective, point, test, xp.bool_(False), tolerances)
+    return when_needed(~test.is_strict, in_general, proved)
 
 
 def blank_certificate(objective: Objective, point: Point) -> Certificate:

@@ -1,6 +1,6 @@
 """Gather the evidence at a point: its model, its noise, and the function along a few rays."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, loop, once, select, when, xp
@@ -14,7 +14,14 @@ from jaxsaddle._model._scales import balanced_hessian
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
 from jaxsaddle._verdict._rays import RayResult, follow, no_result
 from jaxsaddle._verdict._search import DirectionSearch, SearchResult
-from jaxsaddle._verdict._stationarity import NewtonTest, newton_test, predict, ray_to_zero
+from jaxsaddle._verdict._stationarity import (
+    NewtonTest,
+    Refinement,
+    newton_test,
+    predict,
+    ray_to_zero,
+    refinement_of,
+)
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._keys import seed_of
 from jaxsaddle.linalg._vectors import Vector
@@ -34,19 +41,40 @@ class VerdictSettings(NamedTuple):
 class Effort(NamedTuple):
     """What a solve adds. It can save work or find a better next point, but never pass a test.
 
+    Where the solve goes on after Newton's test, the spectrum and the search are left out.
+
     Attributes:
         is_thorough: Solve for Newton's step in full, as a point that is to pass needs.
         largest_sizes: Those of the variables so far.
-        wants_search: Whether the other tests are wanted, given the first.
+        last_decrease: What the previous verdict predicted.
+        goes_on_anyway: It goes on whatever that test shows.
+        goes_on_if_sloping: It goes on unless the point is stationary.
+        goes_on_if_falling: It goes on if Newton's step also lowers the value.
+        goes_on_for_digits: It goes on if that step adds digits.
     """
 
     is_thorough: Array
     largest_sizes: Vector
-    wants_search: Callable[[NewtonTest], Array]
+    last_decrease: Array
+    goes_on_anyway: Array
+    goes_on_if_sloping: Array
+    goes_on_if_falling: Array
+    goes_on_for_digits: Array
+
+    @staticmethod
+    def full(point: Point) -> "Effort":
+        no, unknown = xp.bool_(False), xp.full_like(point.grad_norm, math.inf)
+        return Effort(~no, vectors.magnitudes(point.x), unknown, no, no, no, no)
+
+    def goes_on(self, test: NewtonTest, refinement: Refinement) -> Array:
+        descends = self.goes_on_if_sloping | (self.goes_on_if_falling & test.fell)
+        descends &= ~(test.is_stationary | test.result.ran_away)
+        return self.goes_on_anyway | descends | (self.goes_on_for_digits & refinement.adds_digits)
 
 
 class Evidence(NamedTuple):
     newton: NewtonTest
+    refinement: Refinement
     spectrum: Spectrum
     search: SearchResult
     weights: Vector
@@ -58,8 +86,8 @@ def examine(
     objective: Objective, point: Point, settings: VerdictSettings, effort: Effort | None = None
 ) -> Evidence:
     """All rays share one loop, so that the user's gradient is compiled once for them."""
-    yes, gtol = xp.bool_(True), settings.tolerances.gtol
-    is_thorough, sizes, wants_search = effort or (yes, vectors.magnitudes(point.x), lambda _: yes)
+    gtol, effort = settings.tolerances.gtol, effort or Effort.full(point)
+    is_thorough, sizes, last_decrease = effort[:3]
     model = _model(objective, point, settings)
     step, weights = model.newton_step(is_thorough & ~gtol.is_given), model.scales.weights
     prediction = predict(objective, objective.projected(point), step, weights)
@@ -71,10 +99,14 @@ def examine(
     def tested(result: RayResult) -> NewtonTest:
         return newton_test(objective, point, model.scales, prediction, result, gtol)
 
+    def refined(test: NewtonTest) -> Refinement:
+        return refinement_of(objective, point, test, gtol, sizes, last_decrease)
+
     def searches_after(result: RayResult) -> Array:
         """Beside a saddle, Newton's step can go far for a gain that is mostly noise."""
         is_faint = prediction.reachable_decrease < CLEAR_GAIN * prediction.noise.of_all
-        return (step.is_indefinite & is_faint) | wants_search(tested(result))
+        test = tested(result)
+        return (step.is_indefinite & is_faint) | ~effort.goes_on(test, refined(test))
 
     def advance(last: _RayLoop) -> _RayLoop:
         stage, newton, spectrum, so_far, evaluations, _ = last
@@ -111,7 +143,8 @@ def examine(
     )
     _, newton, spectrum, searched, evaluations, _ = loop(lambda last: last.goes_on, advance, first)
     products = step.products + spectrum.in_user_units.products
-    return Evidence(tested(newton), spectrum, searched, weights, evaluations, products)
+    test = tested(newton)
+    return Evidence(test, refined(test), spectrum, searched, weights, evaluations, products)
 
 
 class _RayLoop(NamedTuple):

@@ -6,20 +6,18 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, loop, select, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import (
-    KEPT_GAIN,
-    LONGEST_STEP,
-    MARGIN,
-    MAX_CORRECTIONS,
-    MAX_STRIDE,
-    NARROW_BRACKET,
-    PARABOLA_TOLERANCE,
-    RAY_LENGTH,
-)
+from jaxsaddle._model._constants import KEPT_GAIN, MARGIN
 from jaxsaddle._model._model import Correction
 from jaxsaddle._verdict._runaway import has_run_away
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
+
+PARABOLA_TOLERANCE = 1 / 3  # Derived: for x⁴, slopes and values disagree by a factor of 2.
+NARROW_BRACKET = 1.02  # Derived: e⁻ˣ shows over the last 36 of the 745 units before it underflows.
+MAX_STRIDE = 2.0**16  # Tuned. The largest factor between two trials.
+MAX_CORRECTIONS = 10  # Tuned. Newton's steps that bend one trial back into its valley.
+RAY_LENGTH = 16  # Tuned. A ray that gains nothing ends at this many times the point's size.
+LONGEST_STEP = 1e24  # Chosen. Along a variable without a scale, this covers any unit in use.
 
 
 class Ending(enum.IntEnum):

@@ -9,18 +9,7 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import (
-    CLEAR_GAIN,
-    FLAT_SAMPLES,
-    KEPT_GAIN,
-    LEAST_ROUNDINGS,
-    MARGIN,
-    MAX_TRIALS,
-    NEW_NOISE,
-    ONE_SIDED_RATIO,
-    SAMPLE_POWERS,
-    VISIBLE_LENGTH,
-)
+from jaxsaddle._model._constants import CLEAR_GAIN, KEPT_GAIN, MARGIN, MAX_TRIALS
 from jaxsaddle._model._model import Model, Spectrum
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._verdict._rays import Ending, Ray, RayResult, no_result
@@ -28,6 +17,13 @@ from jaxsaddle._verdict._stationarity import Prediction
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
+
+VISIBLE_LENGTH = 16  # Derived: times √noise, a parabola rises by 128 times the noise.
+LEAST_ROUNDINGS = 64  # Tuned. The shortest first trial, in roundings of the point.
+NEW_NOISE = 16  # Tuned. Roundings in the value that a variable brings when it leaves zero.
+ONE_SIDED_RATIO = 8  # Tuned. A plateau rises this many times sooner on one side.
+FLAT_SAMPLES = 24  # Derived: a quartic saddle can fall along only half of all directions.
+SAMPLE_POWERS = 0, 0, 4, 24  # Tuned. High powers leave a few variables alone in a sample.
 
 
 class Row(enum.IntEnum):
@@ -247,7 +243,7 @@ class DirectionSearch(NamedTuple):
             is_bent = tree_map(xp.greater, way, box.room(self.point.x, ray.direction))
             rise = xp.where(vectors.anywhere(is_bent), math.nan, rise)
             is_odd &= result.ending != Ending.BOUNDS
-        if self.objective.is_chart:
+        if self.objective.nan_is_a_bound:
             rise, is_odd = xp.where(result.meets_nan, math.nan, rise), is_odd & ~result.meets_nan
         spread = xp.maximum(rise / so_far.last_rise, so_far.last_rise / rise)
         is_one_sided = (so_far.rays % 2 == 1) & (spread > ONE_SIDED_RATIO)

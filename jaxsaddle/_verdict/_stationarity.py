@@ -5,21 +5,17 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import (
-    CLEAR_GAIN,
-    JUMP_RATIO,
-    MARGIN,
-    MAX_TRIALS,
-    SHORT_STEP,
-    VANISHING_STEP,
-)
+from jaxsaddle._model._constants import CLEAR_GAIN, JUMP_RATIO, MARGIN, MAX_TRIALS, SHORT_STEP
 from jaxsaddle._model._model import NewtonStep
 from jaxsaddle._model._rounding import Noise, measure_noise, value_rounding
-from jaxsaddle._model._scales import Scales, without_rounding_steps
+from jaxsaddle._model._scales import Scales, shares_of_size, without_rounding_steps
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
 from jaxsaddle._verdict._rays import Ray, RayResult
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
+
+VANISHING_STEP = 1 / 32  # Derived: Newton's step shrinks x by more for any power up to x³².
+_CONVERGING = 4  # The factor by which each Newton step must cut the predicted decrease.
 
 
 class Prediction(NamedTuple):
@@ -110,10 +106,12 @@ def newton_test(
     of_slope = xp.minimum(noise.of_slope, JUMP_RATIO * noise.without_jumps)
     allowed = MARGIN * xp.maximum(noise.without_jumps, of_slope)
     allowed = xp.maximum(allowed, prediction.rounding_of_x)
-    # At the edge of the domain the noise can be anything, so there it excuses nothing.
+    # If f is NaN within one Newton step, allow only the noise of the moving variables.
     allowed = xp.where(result.meets_nan & (result.too_long <= 1), noise.of_step, allowed)
     terms = xp.abs(point.value) + scales.extent**2 / 16
-    if objective.is_chart:  # Its point rounds either way, so a jump in f shows on both sides.
+    if (
+        objective.has_inexact_point
+    ):  # That point rounds either way, so a jump in f shows on both sides.
         allowed = xp.minimum(allowed, objective.value_epsilon**0.5 * terms).astype(allowed.dtype)
     is_within = prediction.is_complete & (prediction.reachable_decrease <= allowed)
     is_at_floor = point.is_finite & ~fell & is_within
@@ -130,6 +128,38 @@ def newton_test(
         is_limited_by_x=prediction.decrease > excused,
         has_slope=point.grad_norm > 0,
     )
+
+
+class Refinement(NamedTuple):
+    """Newton's step, beyond what the value shows.
+
+    Attributes:
+        distance: Its length, where 1 is negligible.
+        adds_digits: It improves x, though the value cannot show it.
+    """
+
+    distance: Array
+    adds_digits: Array
+
+
+def refinement_of(
+    objective: Objective,
+    point: Point,
+    test: NewtonTest,
+    gtol: Tolerance,
+    largest_sizes: Vector,
+    last_decrease: Array,
+) -> Refinement:
+    """An offset in the value hides the last digits of x, which the slopes still show."""
+    result, decrease = test.result, test.prediction.reachable_decrease
+    step = vectors.difference(result.point.x, point.x)
+    shares = shares_of_size(objective, step, point.x, largest_sizes)
+    distance = vectors.max_abs(shares) / negligible_step(objective.epsilon)
+    has_minimum = result.is_parabola | ((CLEAR_GAIN * result.gain > decrease) & ~result.never_rose)
+    is_real = ~gtol.is_given & (decrease > CLEAR_GAIN * test.prediction.noise.of_slope)
+    converges = is_real | (_CONVERGING * decrease < last_decrease)
+    lacks_digits = xp.where(gtol.is_given, ~test.is_stationary, distance > 1)
+    return Refinement(distance, has_minimum & converges & lacks_digits & ~test.fell)
 
 
 def ray_to_zero(

@@ -10,12 +10,11 @@ It takes one Hessian and four gradients. A point that fails may still be a minim
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, loop, select, tree_map, when, xp
+from jaxsaddle._engine import Array, loop, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._definite import Curvature, DefiniteModel
-from jaxsaddle._model._rounding import balanced_roundings, decrement_rounding, value_rounding
+from jaxsaddle._model._rounding import X_ROUNDINGS, decrement_rounding, value_rounding
 from jaxsaddle._model._tolerances import Tolerance
-from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -41,11 +40,12 @@ def strict_test(
 ) -> StrictTest:
     gradient, weights = objective.projected(point).grad, model.weights
     decrement = -vectors.dot(gradient, model.newton_step)
-    allowed = decrement_rounding(objective, point, weights)
+    sizes = vectors.magnitudes(vectors.divide(point.x, weights))
+    allowed = decrement_rounding(objective, point.value, vectors.dot(sizes, sizes))
 
     # The rounding of one variable excuses only the slopes that it can change.
     of_value = xp.sqrt(value_rounding(objective, point.value))
-    of_x = model.slope_changes(balanced_roundings(point.x, weights))
+    of_x = model.slope_changes(vectors.scale(X_ROUNDINGS * objective.epsilon, sizes))
     slopes = vectors.magnitudes(vectors.multiply(weights, gradient))
     is_steep = tree_map(lambda slope, change: ~(slope <= of_value + change), slopes, of_x)
     is_at_floor = (decrement <= allowed) & ~vectors.anywhere(is_steep)
@@ -54,7 +54,10 @@ def strict_test(
     is_candidate = point.is_finite & model.is_definite & is_stationary
     info = xp.finfo(allowed.dtype)
     length = _PROBE_DISTANCE * xp.sqrt(xp.maximum(decrement, allowed) + info.tiny / info.eps)
-    holds = _prober(objective, point, model, length)
+    lowest = point.value - value_rounding(
+        objective, xp.abs(point.value) + vectors.dot(sizes, sizes)
+    )
+    holds = _prober(objective, point, model, length, lowest)
     probes, is_strict = loop(
         lambda carry: carry[1] & (carry[0] < _PROBES),
         lambda carry: (carry[0] + 1, holds(carry[0])),
@@ -72,9 +75,12 @@ def strict_test(
 
 
 def _prober(
-    objective: Objective, point: Point, model: DefiniteModel, length: Array
+    objective: Objective, point: Point, model: DefiniteModel, length: Array, lowest: Array
 ) -> Callable[[Array], Array]:
-    """Whether the model holds at this distance, each way along a soft and a mixed direction."""
+    """Whether the model holds at this distance, each way along a soft and a mixed direction.
+
+    The value must also stay above ``lowest``.
+    """
 
     def holds(number: Array) -> Array:
         is_soft = number < _PROBES // 2
@@ -90,8 +96,7 @@ def _prober(
         largest = _PROBE_TOLERANCE * vectors.max_abs(model.root_times(model.times(direction)))
         across = is_soft | (vectors.max_abs(model.root_times(error)) <= largest)
         # A gradient that is not that of the value can vanish where the value still falls.
-        terms = xp.abs(point.value) + vectors.max_abs(vectors.divide(point.x, model.weights)) ** 2
-        stays_above = value >= point.value - value_rounding(objective, terms)
+        stays_above = value >= lowest
         return along & across & stays_above & _has_room(objective, point.x, direction)
 
     return holds

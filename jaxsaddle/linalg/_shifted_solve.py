@@ -1,14 +1,13 @@
 """The step of a trust region, by factorisations of a shifted matrix."""
 
 import math
-import os
 
 from jaxsaddle._engine import Array, loop, xp
 from jaxsaddle.linalg._dense_pt_solve import solve_if_definite
 
 _MOST_SHIFTS = 40
-_GROWTH = float(os.environ.get("GR", 4))
-_FS = float(os.environ.get("FS", 0.05))
+_GROWTH = 4
+_FIRST_SHIFT = 0.05  # Of the shift that would keep any semidefinite matrix within the radius.
 _SLACK = 1.5  # A step may be this many radii long.
 
 
@@ -20,7 +19,7 @@ def solve_within_radius(matrix: Array, vector: Array, radius: Array) -> Array:
     """
     identity, diagonal = xp.eye(len(vector), dtype=vector.dtype), xp.diagonal(matrix)
     info = xp.finfo(vector.dtype)
-    least = xp.maximum(_FS * xp.max(xp.abs(vector)) / radius, -2 * xp.min(diagonal))
+    least = xp.maximum(_FIRST_SHIFT * xp.max(xp.abs(vector)) / radius, -2 * xp.min(diagonal))
     least += 16 * info.eps * xp.min(xp.abs(diagonal)) + info.tiny
 
     def attempt(carry: tuple) -> tuple:

@@ -7,13 +7,11 @@ which has lost the outliers that make that estimate noisy.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxsaddle._engine import Array, is_on_numpy, tree_map, xp
+from jaxsaddle._engine import Array, compiled, tree_map, xp
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
@@ -34,12 +32,6 @@ class RitzPairs(NamedTuple):
     values: np.ndarray
     residuals: np.ndarray
     columns: np.ndarray
-
-
-def _step(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """On JAX, the arithmetic between two products is one compiled call."""
-    compiled = jax.jit(function, **options)
-    return lambda *arguments: (function if is_on_numpy() else compiled)(*arguments)
 
 
 def _begin(like: Vector, seed: Array, capacity: int) -> Lanczos:
@@ -76,8 +68,9 @@ def _rows(lanczos: Lanczos, coefficients: Array) -> Vector:
     return xp.map(functools.partial(tridiagonalization.combine, lanczos), coefficients)
 
 
-_BEGIN, _PROBE, _ROWS = _step(_begin, static_argnums=2), _step(_probe), _step(_rows)
-_EXTEND, _RESTART = (_step(function, donate_argnums=0) for function in (_extend, _restart))
+# The arithmetic between two products is one call.
+_BEGIN, _PROBE, _ROWS = compiled(_begin, static_argnums=2), compiled(_probe), compiled(_rows)
+_EXTEND, _RESTART = (compiled(function, donate_argnums=0) for function in (_extend, _restart))
 
 
 def tridiagonalized(

@@ -1,6 +1,5 @@
 """All that the library knows of JAX's traced programs, which change between its versions."""
 
-import collections
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, TypeAlias
@@ -101,14 +100,32 @@ def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
             yield from _equations(inner, repeats * length)
 
 
-def count_operations(jaxpr: Any) -> collections.Counter[str]:
-    """By the primitive's name. The modulus of a complex number counts as "complex abs"."""
+def _operations(jaxpr: Any) -> list[str]:
+    """The primitives' names. The modulus of a complex number counts as "complex abs"."""
 
     def name(equation: Any) -> str:
         is_modulus = equation.primitive.name == "abs" and equation.invars[0].aval.dtype.kind == "c"
         return "complex abs" if is_modulus else equation.primitive.name
 
-    return collections.Counter(name(equation) for equation, _ in _equations(jaxpr))
+    return [name(equation) for equation, _ in _equations(jaxpr)]
+
+
+def count_equations(jaxpr: Any) -> int:
+    return len(_operations(jaxpr))
+
+
+def may_have_kinks(jaxpr: Any) -> bool:
+    """At zero, ``abs(z) ** 2`` and ``x ** 1.5`` have a gradient, but no finite Hessian."""
+    return not {"pow", "complex abs"}.isdisjoint(_operations(jaxpr))
+
+
+def has_open_loop(jaxpr: Any) -> bool:
+    return "while" in _operations(jaxpr)
+
+
+def can_run(traced: Any) -> bool:
+    """The forward mode of a ``custom_vjp`` traces to a placeholder, and fails only when run."""
+    return "custom_lin" not in _operations(traced.jaxpr)
 
 
 def count_intermediates(jaxpr: Any) -> int:

@@ -16,10 +16,17 @@ from jaxsaddle._model._tolerances import requested
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._solve._constrained._report import Report
-from jaxsaddle._solve._decide import Action, SolveContext, decide, status_of, target_of
+from jaxsaddle._solve._decide import (
+    Action,
+    SolveContext,
+    decide,
+    situation_of,
+    status_of,
+    target_of,
+)
 from jaxsaddle._solve._diagnose import diagnose
 from jaxsaddle._verdict._classification import classify, passes
-from jaxsaddle._verdict._evidence import Effort, Evidence, VerdictSettings, examine
+from jaxsaddle._verdict._evidence import Evidence, VerdictSettings, examine
 from jaxsaddle._verdict._rays import Ending
 from jaxsaddle._verdict._runaway import has_run_away
 
@@ -172,7 +179,9 @@ class Examiner(NamedTuple):
             is_busy=~yes,
             leaves_saddles=False,
         )
-        effort = Effort(self.is_thorough, xp.abs(x), context.may_stop)
+        effort = context.effort(self.is_thorough)
         evidence = examine(objective, point, settings, effort)
         kind = classify(evidence, settings.tolerances)
-        return _Verdict(*once((decide(kind, evidence, context), kind)), evidence, context)
+        return _Verdict(
+            *once((decide(situation_of(kind, evidence, context)), kind)), evidence, context
+        )
