@@ -1,4 +1,4 @@
-"""Run benchmarks by name, and print their tables as Markdown."""
+"""Run benchmarks by name, print their tables as Markdown, and store them as JSON."""
 
 import argparse
 import functools
@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 
 from benchmarks import (
+    batches,
+    report,
     bounded,
     curvature,
     cutest,
@@ -29,11 +31,12 @@ from benchmarks.constrained import cutest as constrained
 from benchmarks.constrained import families as constrained_families
 from benchmarks.constrained import large, thomson
 from benchmarks.errors import coverage, designs, peers
-from benchmarks.harness import describe_machine
 
 SELF_CONTAINED = {
     "rosenbrock": rosenbrock.single,
-    "vmap": rosenbrock.batch,
+    "batches": batches.run,
+    "batch-gradients": batches.gradients,
+    "compiling": batches.compiling,
     "first-call": rosenbrock.first_call,
     "engines": engines.run,
     "busy": rosenbrock.busy,
@@ -48,7 +51,6 @@ SELF_CONTAINED = {
     "curvature": curvature.run,
     "smoothing": plateaus.smoothing,
     "step-compile": plateaus.compile_times,
-    "peaks": fits.peaks,
     "fit-saddles": fits.saddles,
     "fit-network": fits.network,
     "fit-large": fits.large,
@@ -59,6 +61,7 @@ SELF_CONTAINED = {
     "families": families.run,
     "families-compiled": functools.partial(families.run, jit=True),
     "cutest-small": cutest.small,
+    "cutest-moved": cutest.moved,
     "cutest-units": cutest_units.run,
     "cutest-scipy": cutest_scipy.run,
     "cutest-large": cutest.large,
@@ -94,6 +97,9 @@ def main():
     parser.add_argument(
         "--output", type=Path, default=Path("build/benchmarks"), help="for raw results"
     )
+    parser.add_argument(
+        "--publish", action="store_true", help="write the figures to the manual and its data file"
+    )
     options = parser.parse_args()
 
     names = options.names or [
@@ -109,9 +115,12 @@ def main():
             parser.error(f"{name} needs --{data}")
     options.output.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
-    describe_machine()
+    print(report.machine())
     for name in names:
         BENCHMARKS[name](options)
+        report.store(name, report.DATA if options.publish else options.output / "figures.json")
+        if options.publish:
+            report.PAGE.write_text(report.page_with_figures(), "utf-8")
 
 
 if __name__ == "__main__":

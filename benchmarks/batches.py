@@ -13,7 +13,8 @@ import numpy as np
 import optimistix
 
 import jaxsaddle as js
-from benchmarks.harness import cpu_seconds, in_new_process, table
+from benchmarks.harness import cpu_seconds, in_new_process
+from benchmarks.report import table
 
 TOLERANCE = 1e-10
 
@@ -158,3 +159,15 @@ def gradients(options):
 
     header = ["Solves", "Compiling, s", "Compiling ÷ optimistix", "Warm, ms", "Warm ÷ optimistix"]
     table("A gradient through solves with `strict=True`", header, map(row, [*BATCHES][:2]))
+
+
+def _compiling_one(name):
+    jax.config.update("jax_enable_x64", True)
+    batch = BATCHES[name](np.random.default_rng(0))
+    return _measured(lambda data: batch.ours(data).x, jnp.asarray(batch.data[0]))[0]
+
+
+def compiling(options):
+    """One member of each batch, with every default."""
+    rows = ([name, f"{in_new_process(_compiling_one, name):.1f}"] for name in BATCHES)
+    table("Compiling one solve with every default", ["One of", "Seconds"], rows)

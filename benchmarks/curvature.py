@@ -11,7 +11,8 @@ from jax.flatten_util import ravel_pytree
 from sklearn.datasets import load_digits
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, table
+from benchmarks.harness import duration, in_new_process
+from benchmarks.report import table
 from benchmarks.plateaus.training import training_step
 
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import is_minimum, table
-from benchmarks.solvers import ALL, DIRECT, JAX, OURS, Contest, Goal
+from benchmarks.harness import general_loops, is_minimum
+from benchmarks.report import table
+from benchmarks.solvers import ALL, DIRECT, JAX, OURS, SCIPY, Contest, Goal
 
 GTOL = 1e-6
 
@@ -21,6 +22,7 @@ class Result(NamedTuple):
     value: float
     seconds: float
     compile_seconds: float
+    is_settled_at_once: bool = False
 
 
 def problems(smallest, largest):
@@ -30,9 +32,12 @@ def problems(smallest, largest):
     return [problem for problem in by_name.values() if smallest <= problem.y0.size <= largest]
 
 
-def compete(problem, names, max_steps, seconds):
+def compete(problem, names, max_steps, seconds, is_moved=False):
     contest = Contest(lambda x: problem.objective(x, problem.args), (), Goal(GTOL))
     x0 = jnp.asarray(problem.y0, float)
+    if is_moved:
+        draws = np.random.default_rng(list(problem.name.encode())).normal(size=x0.shape)
+        x0 += draws * jnp.maximum(jnp.abs(x0), 1) / 5
 
     def hessian(x):
         if len(x) <= 200:
@@ -42,7 +47,8 @@ def compete(problem, names, max_steps, seconds):
     results = {}
     for name in names:
         compile_seconds = contest.compile(name, x0)
-        outcome, elapsed = contest.solve_within(name, x0, max_steps, seconds)
+        with general_loops() as general:
+            outcome, elapsed = contest.solve_within(name, x0, max_steps, seconds)
         value, gradient = contest.value_and_grad(outcome.x)
         valid = is_minimum(gradient, functools.partial(hessian, outcome.x), GTOL)
         results[name] = Result(
@@ -52,15 +58,16 @@ def compete(problem, names, max_steps, seconds):
             value=float(value),
             seconds=elapsed,
             compile_seconds=compile_seconds,
+            is_settled_at_once=name == DIRECT and not general.called,
         )
     jax.clear_caches()
     return results
 
 
-def run_all(chosen, names, max_steps, seconds, log):
+def run_all(chosen, names, max_steps, seconds, log, is_moved=False):
     results = {}
     for problem in chosen:
-        results[problem.name] = compete(problem, names, max_steps, seconds)
+        results[problem.name] = compete(problem, names, max_steps, seconds, is_moved)
         log.write_text(json.dumps(results))
     return results
 
@@ -80,7 +87,8 @@ def summarize(title, results):
             sum(result.solved for result in own),
             sum(result.claims_success and not result.solved for result in own),
             *(f"{np.exp(np.mean(np.log(ratios))):.2f}" for ratios in (steps, seconds)),
-            f"{np.sum(np.less(gaps, -1e-6))} / {np.sum(np.greater(gaps, 1e-6))}",
+            np.sum(np.less(gaps, -1e-6)),
+            np.sum(np.greater(gaps, 1e-6)),
             f"{np.median([r.compile_seconds for r in own]):.1f} s" if name in JAX else "",
         ]
 
@@ -90,10 +98,15 @@ def summarize(title, results):
         "False successes",
         "Our steps ÷ its",
         "Our time ÷ its",
-        "We end lower / higher",
+        "We end lower",
+        "We end higher",
         "Median compile",
     ]
-    table(title, header, map(row, next(iter(results.values()))))
+    names = list(next(iter(results.values())))
+    width = len(header) if len(names) > 1 else 3
+    table(title, header[:width], (row(name)[:width] for name in names))
+    if settled := sum(r[DIRECT].is_settled_at_once for r in results.values() if DIRECT in r):
+        table("The direct call", ["Problems", "Settled by the strict test"], [[len(results), settled]])
     for problem, result in results.items():
         if not result[ours].solved:
             winners = [name for name in result if result[name].solved]
@@ -128,6 +141,14 @@ def small(options):
     results = run_all(chosen, names, 1000, 10, options.output / "cutest_small.json")
     summarize(f"CUTEst, n ≤ 200: {len(chosen)} problems, 1,000 steps, 10 s", results)
     draw_profile(results, options.output / "profile.png")
+
+
+def moved(options):
+    """Each variable is moved by about a fifth of its size, or of 1 if it is smaller."""
+    chosen = problems(1, 200)[:: 12 if options.quick else 1]
+    names = (DIRECT,) if options.alone else (DIRECT, *SCIPY)
+    results = run_all(chosen, names, 1000, 10, options.output / "cutest_moved.json", is_moved=True)
+    summarize(f"CUTEst, n ≤ 200, from moved starts: {len(chosen)} problems", results)
 
 
 def large(options):

@@ -9,7 +9,8 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks.cutest import GTOL, problems
-from benchmarks.harness import is_minimum, table
+from benchmarks.harness import is_minimum
+from benchmarks.report import table
 
 SECONDS = 10
 METHODS = {"scipy_method": (js.scipy_method, {}), "BFGS": ("BFGS", {"norm": 2})}

@@ -10,7 +10,7 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks.cutest import problems
-from benchmarks.harness import table
+from benchmarks.report import table
 
 DECADES = 6
 MARGIN = 1e-6

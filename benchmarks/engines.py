@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, table, timed, warm_times
+from benchmarks.harness import duration, in_new_process, timed, warm_times
+from benchmarks.report import table
 from benchmarks.solvers import Contest, Goal
 from jaxsaddle.__main__ import main as demo
 

@@ -1,4 +1,4 @@
-"""``least_squares`` on generated data: a batch, two saddles, a network and a large fit."""
+"""``least_squares`` on generated data: two saddles, a network and a large fit."""
 
 import functools
 import time
@@ -10,7 +10,8 @@ import optimistix
 import scipy.optimize
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, peak_gigabytes, table, timed, warm_times
+from benchmarks.harness import duration, in_new_process, peak_gigabytes, timed, warm_times
+from benchmarks.report import table
 from benchmarks.solvers import OURS, Contest, Goal
 from benchmarks.workloads import jobs
 from benchmarks.workloads.race import NETWORK_SECONDS
@@ -19,36 +20,6 @@ from benchmarks.workloads.race import NETWORK_SECONDS
 def _optimistix(residuals, x0, args=None):
     solver = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
     return optimistix.least_squares(residuals, solver, x0, args, throw=False)
-
-
-def peaks(options):
-    """Gaussian peaks of 64 points with noise, from one start. SciPy from the truth is the judge."""
-
-    def residuals(x, counts, numpy=jnp):
-        return x[0] * numpy.exp(-(((grid - x[1]) / x[2]) ** 2) / 2) - counts
-
-    random, grid = np.random.default_rng(0), np.linspace(-5, 5, 64)
-    truths = random.uniform([1, -1.5, 0.5], [10, 1.5, 1.5], (1000 if options.quick else 10_000, 3))
-    spectra = random.normal([residuals(truth, 0, np) for truth in truths], 0.1)
-    best = [
-        scipy.optimize.least_squares(residuals, truth, args=(counts, np), method="lm").cost
-        for truth, counts in zip(truths, spectra, strict=True)
-    ]
-    x0, spectra = jnp.array([5.0, 0.0, 1.0]), jnp.asarray(spectra)
-    solvers = {
-        OURS: lambda counts: js.least_squares(residuals, x0, args=counts).x,
-        "optimistix": lambda counts: _optimistix(residuals, x0, counts).value,
-    }
-    calls = {name: functools.partial(jax.jit(jax.vmap(s)), spectra) for name, s in solvers.items()}
-    firsts = {name: timed(call) for name, call in calls.items()}
-
-    def row(name, warm):
-        costs = jnp.sum(jax.vmap(residuals)(firsts[name][0], spectra) ** 2, axis=1) / 2
-        right = np.sum(costs <= np.multiply(best, 1 + 1e-6))
-        return name, right, duration(warm), duration(firsts[name][1] - warm)
-
-    rows = (row(*entry) for entry in warm_times(calls, rounds=3).items())
-    table(f"{len(truths):,} peak fits under vmap", ["Solver", "Right", "Warm", "Compile"], rows)
 
 
 def saddles(options):

@@ -1,6 +1,7 @@
-"""Timing, judging and reporting, for all benchmarks."""
+"""Timing and judging, for all benchmarks."""
 
-import itertools
+import contextlib
+from unittest import mock
 import multiprocessing
 import os
 import platform
@@ -14,12 +15,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-
-def describe_machine():
-    packages = ("jax", "optax", "optimistix", "scipy", "numpy")
-    device = jax.devices()[0]
-    print(f"Device: {device.platform} ({device.device_kind}), {os.cpu_count()} host cores.")
-    print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in packages))
+from jaxsaddle._solve._general_loop import Driver
 
 
 def timed(function, *arguments):
@@ -85,7 +81,8 @@ def duration(seconds):
     return "0 s"
 
 
-def table(title, header, rows):
-    print(f"\n### {title}\n")
-    for row in itertools.chain([header, ["---"] * len(header)], rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+@contextlib.contextmanager
+def general_loops():
+    """A mock that is ``called`` if a solve on NumPy goes on beyond the strict test."""
+    with mock.patch.object(Driver, "solve", autospec=True, side_effect=Driver.solve) as solve:
+        yield solve

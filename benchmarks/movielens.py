@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, peak_gigabytes, table, timed, warm_times
+from benchmarks.harness import duration, in_new_process, peak_gigabytes, timed, warm_times
+from benchmarks.report import table
 from benchmarks.solvers import DIRECT, OURS, Contest, Goal
 
 GTOL = 1e-4
@@ -116,14 +117,14 @@ def _share_in_derivatives(matrix, rank):
 
 
 def _median_time(name, matrix, rank, cap):
-    """The median seconds to the minimum over three seeds, and the seconds to compile."""
+    """The median seconds to the minimum over five seeds, and the seconds to compile."""
     jax.config.update("jax_enable_x64", True)
     contest = Contest(misfit, (jnp.asarray(matrix),), Goal(GTOL))
     minimum = np.sum(np.linalg.svd(matrix, compute_uv=False)[rank:] ** 2) / 2
-    starts = [jnp.asarray(random_start(rank, seed)) for seed in range(3)]
+    starts = [jnp.asarray(random_start(rank, seed)) for seed in range(5)]
     compiling, seconds = contest.compile(name, starts[0]), []
     for x0 in starts:
-        if seconds.count(np.inf) < 2:  # Two failures settle the median.
+        if seconds.count(np.inf) < 3:  # Three failures settle the median.
             outcome, elapsed = contest.solve_by_clock(name, x0, 10**6, cap)
             seconds.append(elapsed if _is_solved(outcome.x, matrix, minimum) else np.inf)
     return np.median(seconds), compiling
@@ -143,9 +144,9 @@ def _race_rows(matrix, rank, peers):
 
 def race(options):
     matrix = load(options.movielens)
-    for rank in (2,) if options.quick else (2, 10):
+    for rank in (2,) if options.quick or options.alone else (2, 10):
         title = f"MovieLens, rank {rank}, from N(0, 10²) to ‖g‖ ≤ 1e-4"
-        header = ["Solver", "Median of three seeds", "÷ ours", "Compile"]
+        header = ["Solver", "Median of five seeds", "÷ ours", "Compile"]
         table(
             title, header, _race_rows(matrix, rank, PEERS[:1] if options.alone else (OURS, *PEERS))
         )

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsaddle as js
-from benchmarks.harness import duration, peak_gigabytes, table, timed
+from benchmarks.harness import duration, peak_gigabytes, timed
+from benchmarks.report import table
 from benchmarks.movielens import factors, load, misfit, random_start
 
 ALPHA, BETA, ITERATIONS = 0.1, 0.9, 20

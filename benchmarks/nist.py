@@ -13,7 +13,8 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks import nist_data
-from benchmarks.harness import table
+from benchmarks.harness import general_loops
+from benchmarks.report import table
 
 SOLVERS = {"default": None, "KrylovNCN": js.KrylovNCN(), "optax.lbfgs": optax.lbfgs()}
 PEER = "iminuit"
@@ -28,6 +29,7 @@ class Result(NamedTuple):
     is_strict: bool
     is_right: bool
     is_improvable: bool
+    is_settled_at_once: bool
 
 
 def _sum_of_squares(fit, x, units, columns):
@@ -90,7 +92,7 @@ def _solve_all(fit, dtype, names):
         for number, start in enumerate(fit.starts, 1):
             x0 = (start / units).astype(dtype)
             for name in names:
-                with jax.enable_x64(dtype == "float64"):
+                with jax.enable_x64(dtype == "float64"), general_loops() as general:
                     if name == PEER:
                         x, success, is_strict = _minuit(value_and_grad, x0, args)
                     else:
@@ -99,36 +101,36 @@ def _solve_all(fit, dtype, names):
                         is_strict = solution.certificate.is_strict
                 verdict = judge(np.asarray(x, float) * units)
                 label = f"{fit.name}/{number}"
-                yield (name, draw), Result(label, bool(success), bool(is_strict), *verdict)
+                yield (name, draw), Result(label, bool(success), bool(is_strict), *verdict, name != PEER and not general.called)
     jax.clear_caches()
 
 
-def _row(name, draws):
-    def counts(holds):
-        return " / ".join(str(sum(map(holds, results))) for results in draws)
-
-    return [
-        name,
-        counts(lambda r: r.success and r.is_right),
-        counts(lambda r: r.success and not r.is_strict),
-        counts(lambda r: r.is_strict and r.is_improvable),
-        counts(lambda r: r.success and not r.is_strict and r.is_improvable),
-    ]
+def _rows(name, draws):
+    counts = (
+        lambda r: r.success and r.is_right,
+        lambda r: r.success and not r.is_strict,
+        lambda r: r.is_strict and r.is_improvable,
+        lambda r: r.success and not r.is_strict and r.is_improvable,
+        lambda r: r.is_settled_at_once,
+    )
+    for draw, results in enumerate(draws):
+        yield name, f"Draw {draw}" if draw else "Plain", *(sum(map(c, results)) for c in counts)
 
 
 def run(options):
     fits = [nist_data.load(options.nist, name) for name in nist_data.MODELS]
     fits, names = fits[:: 6 if options.quick else 1], [*SOLVERS, PEER]
     names = names[:1] if options.alone else names
-    header = ["Solver", "Succeeds at the certified sum", "Successes that are not strict"]
+    header = ["Solver", "Units", "Succeeds at the certified sum", "Successes that are not strict"]
     header += ["Strict, but SciPy improves it", "Not strict, and SciPy improves it"]
+    header += ["Settled by the strict test"]
     for dtype in MARGINS:
         results = {name: [[] for _ in range(1 + UNIT_DRAWS)] for name in names}
         for fit in fits:
             for (name, draw), result in _solve_all(fit, dtype, names):
                 results[name][draw].append(result)
-        title = f"NIST, {2 * len(fits)} fits in {dtype}: plain units / {UNIT_DRAWS} random draws"
-        table(title, header, (_row(name, results[name]) for name in names))
+        title = f"NIST, {2 * len(fits)} fits in {dtype}"
+        table(title, header, (row for name in names for row in _rows(name, results[name])))
         for name in (name for name in names if name != PEER):
             everything = [result for draw in results[name] for result in draw]
             for heading, holds in {

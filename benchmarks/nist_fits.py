@@ -10,7 +10,8 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks import nist_data
-from benchmarks.harness import table, warm_times
+from benchmarks.harness import general_loops, warm_times
+from benchmarks.report import table
 from benchmarks.nist import DECADES, MARGINS, UNIT_DRAWS, Judge
 from benchmarks.solvers import OURS
 
@@ -56,7 +57,7 @@ def measure(fit, dtype, with_peers=True):
     exponents[0] = 0
     for draw, units in enumerate((10**exponents).astype(dtype)):
         for number, start in enumerate(fit.starts, 1):
-            with jax.enable_x64(dtype == "float64"):
+            with jax.enable_x64(dtype == "float64"), general_loops() as general:
                 inputs = jax.device_put(((start / units).astype(dtype), units, fit.columns))
                 solution = js.least_squares(residuals, inputs[0], args=inputs[1:], jit=False)
                 errors = js.uncertainty(residuals, solution.x, args=inputs[1:]).standard_errors
@@ -68,6 +69,7 @@ def measure(fit, dtype, with_peers=True):
                 "steps": int(solution.steps),
                 "success": bool(solution.success),
                 "is_strict": bool(solution.certificate.is_strict),
+                "is_settled_at_once": not general.called,
                 "is_right": is_right,
                 "is_improvable": is_improvable,
                 "digits": {OURS: digits(found, fit.parameters)},
@@ -87,6 +89,7 @@ def summarize(dtype, records):
     draws = [[r for r in records if r["draw"] == draw] for draw in range(1 + UNIT_DRAWS)]
     counts = {
         "Succeeds at the certified sum": lambda r: r["success"] and r["is_right"],
+        "Settled by the strict test": lambda r: r["is_settled_at_once"],
         "Six digits": lambda r: r["digits"][OURS] >= 6,
         "Deviations to two digits": lambda r: r["deviations"] >= 2,
         "Strict, but SciPy improves it": lambda r: r["is_strict"] and r["is_improvable"],

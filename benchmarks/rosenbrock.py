@@ -1,4 +1,4 @@
-"""Small problems, where overhead is everything: single solves, batches and first calls."""
+"""Small problems, where overhead is everything: single solves and first calls."""
 
 import functools
 import os
@@ -12,13 +12,13 @@ import optimistix
 import scipy.optimize
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, is_minimum, table, timed, warm_times
+from benchmarks.harness import duration, in_new_process, is_minimum, timed, warm_times
+from benchmarks.report import table
 from benchmarks.solvers import ALL, JAX, OURS, Contest, Goal, Outcome
 
 GOAL = Goal(gtol=1e-6)
 MAX_STEPS = 100_000
 BFGS = "optimistix BFGS"
-OWN_RULE = "optimistix BFGS, by its own stopping rule"
 fun = js.problems.rosenbrock().fun
 
 
@@ -49,75 +49,16 @@ def single(options):
         times = warm_times(calls, seconds=4) | slow
         columns.append(
             {
-                name: f"{duration(time)} ({time / times[OURS]:.2f}){notes.get(name, '')}"
+                name: f"{duration(time)}{notes.get(name, '')}"
                 for name, time in times.items()
             }
         )
     rows = [[name, *(column.get(name, "") for column in columns)] for name in columns[0]]
     table(
-        "Rosenbrock from (−1.2, 1, …): warm time (÷ ours)",
+        "Rosenbrock from (−1.2, 1, …): warm time",
         ["Solver", *(f"n = {n}" for n in sizes)],
         rows,
     )
-
-
-@jax.jit
-@jax.vmap
-def _bfgs_by_its_own_rule(x0):
-    """A few starts that stall above the gradient norm hold up a batch; this rule ends them."""
-    solver = optimistix.BFGS(rtol=1e-9, atol=1e-9)
-    solution = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=4000, throw=False)
-    return Outcome(
-        solution.value,
-        solution.stats["num_steps"],
-        solution.result == optimistix.RESULTS.successful,
-    )
-
-
-def batch(options):
-    rows = []
-    for size in (2, 10):
-        contest = Contest(fun, (), GOAL)
-        starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (2000, size)))
-        calls = {
-            name: functools.partial(
-                jax.jit(jax.vmap(contest.jitted[name], (0, None, None))), starts, (), 1000
-            )
-            for name in (OURS, BFGS)
-        }
-        calls[OWN_RULE] = functools.partial(_bfgs_by_its_own_rule, starts)
-        firsts = {name: timed(call) for name, call in calls.items()}
-        times = warm_times(calls, seconds=4)
-        for name, (outcome, first) in firsts.items():
-            solved = sum(map(is_solved, np.asarray(outcome.x)))
-            rows.append(
-                [
-                    size,
-                    name,
-                    solved,
-                    duration(times[name]),
-                    f"{times[name] / min(times[BFGS], times[OWN_RULE]):.2f}",
-                    duration(first - times[name]),
-                ]
-            )
-    table(
-        "2,000 starts in [−2, 2]ⁿ under vmap",
-        ["n", "Solver", "Solved", "Warm", "÷ the faster BFGS", "Compile"],
-        rows,
-    )
-    _certify_batch()
-
-
-def _certify_batch():
-    def certify(x):
-        return js.certify(fun, x)
-
-    points = jnp.ones((64, 300))
-    mapped = {"vmap": jax.vmap(certify), "lax.map": functools.partial(jax.lax.map, certify)}
-    calls = {name: functools.partial(jax.jit(each), points) for name, each in mapped.items()}
-    jax.block_until_ready([call() for call in calls.values()])
-    times = warm_times(calls)
-    table("`certify` at 64 minima, n = 300", [*times], [map(duration, times.values())])
 
 
 def busy(options):

@@ -10,7 +10,8 @@ from flax import linen
 from sklearn.datasets import load_digits
 
 import jaxsaddle as js
-from benchmarks.harness import duration, table, timed, warm_times
+from benchmarks.harness import duration, timed, warm_times
+from benchmarks.report import table
 from benchmarks.plateaus.training import training_step
 
 PRIMES = {10**4: 10_007, 10**6: 1_000_003, 10**7: 10_000_019}

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 
 import chex
 import jax
@@ -130,3 +131,8 @@ def descend(optimizer, fun, x, steps):
     x = jax.tree.map(jnp.asarray, x)
     (_, state), iterates = jax.lax.scan(step, (x, optimizer.init(x)), length=steps)
     return iterates, state
+
+
+def cases_of(row):
+    """Those of a row of a truth table, where a dot is either value."""
+    return itertools.product(*("01" if sign == "." else sign for sign in row))

@@ -10,7 +10,8 @@ import numpy as np
 
 from benchmarks.constrained.solvers import COMPILED, DIRECT, SOLVERS
 from benchmarks.constrained.task import cutest_problems, cutest_task
-from benchmarks.harness import duration, table
+from benchmarks.harness import duration
+from benchmarks.report import table
 
 
 class Outcome(NamedTuple):

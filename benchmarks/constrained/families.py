@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsaddle as js
 from benchmarks.constrained.task import Task
-from benchmarks.harness import table
+from benchmarks.report import table
 
 POSITIVE = np.zeros(8), np.full(8, np.inf)
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, peak_gigabytes, table, timed
+from benchmarks.harness import duration, in_new_process, peak_gigabytes, timed
+from benchmarks.report import table
 
 
 def membrane(side):

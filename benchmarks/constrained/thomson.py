@@ -7,7 +7,8 @@ import numpy as np
 from benchmarks.constrained.cutest import outcome
 from benchmarks.constrained.solvers import COMPILED, DIRECT, SOLVERS
 from benchmarks.constrained.task import Task
-from benchmarks.harness import duration, table
+from benchmarks.harness import duration
+from benchmarks.report import table
 
 WITH_PEERS = 4, 12, 30, 60, 100
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.stats
 
 import jaxsaddle as js
-from benchmarks.harness import table
+from benchmarks.report import table
 
 SETS = 2000
 LEVELS = 0.6827, 0.95

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsaddle as js
-from benchmarks.harness import table
+from benchmarks.report import table
 
 ROWS, COLUMNS = 24, 5
 DECADES = {"float32": 9, "float64": 14}  # Beyond 1e14, the reference itself would be in doubt.

@@ -11,7 +11,8 @@ import scipy.stats
 import statsmodels.api as statsmodels
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, table
+from benchmarks.harness import duration, in_new_process
+from benchmarks.report import table
 
 TIMES = np.linspace(0, 10, 60)
 NOISE = 0.1

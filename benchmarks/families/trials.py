@@ -12,7 +12,8 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks.families.models import MODELS
-from benchmarks.harness import table
+from benchmarks.harness import general_loops
+from benchmarks.report import table
 
 DRAWS = 50
 DECADES = {"float32": 3, "float64": 6}
@@ -28,6 +29,7 @@ class Trial(NamedTuple):
     is_strict: bool
     is_false: bool
     is_high: bool
+    is_settled_at_once: bool
 
     @property
     def is_good(self):
@@ -80,7 +82,7 @@ def trial(name, draw, dtype, jit=False):
     settings = {"solver": js.KrylovNCN(), "budget": 100} if is_free else {}
     settings |= {"bounds": js.Bounds(lower / units, upper / units)} if is_bounded else {}
     solve = functools.partial(js.least_squares, loss=model.loss) if model.loss else js.minimize
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), general_loops() as general:
         solution = solve(scaled, start / units, args=data, jit=jit, **settings)
         solution = jax.device_get(solution)
 
@@ -104,16 +106,18 @@ def trial(name, draw, dtype, jit=False):
         bool(solution.certificate.is_strict),
         is_false=success and bool(nearby < value - margin),
         is_high=bool(from_start < value - margin),
+        is_settled_at_once=not general.called,
     )
 
 
-def _row(name, trials):
+def _row(name, trials, jit):
     counts = (
         lambda t: t.is_good,
         lambda t: t.is_strict,
         lambda t: t.is_false,
         lambda t: t.success and not t.is_strict and t.is_high,
         lambda t: not t.success,
+        *[lambda t: t.is_settled_at_once] * (not jit),
     )
     return name, len(trials), *(sum(map(count, trials)) for count in counts)
 
@@ -125,7 +129,8 @@ def run(options, jit=False):
         jax.clear_caches()
     trials["All"] = [each for own in trials.values() for each in own]
     header = ["Model", "Solves", "Good", "Strict", "False", "Not strict, and high", "No success"]
-    table(f"The families, with `jit={jit}`", header, map(_row, trials, trials.values()))
+    header += ["Settled by the strict test"] * (not jit)
+    table(f"The families, with `jit={jit}`", header, (_row(*row, jit) for row in trials.items()))
     for each in trials["All"]:
         if not each.is_good:
             print(

@@ -9,7 +9,7 @@ import optax
 import sklearn.datasets
 
 import jaxsaddle as js
-from benchmarks.harness import table
+from benchmarks.report import table
 from benchmarks.plateaus.training import INNER, training_step
 
 SEEDS = 40

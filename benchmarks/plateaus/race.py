@@ -10,7 +10,8 @@ import numpy as np
 import optax
 
 import jaxsaddle as js
-from benchmarks.harness import duration, table, timed
+from benchmarks.harness import duration, timed
+from benchmarks.report import table
 from benchmarks.plateaus import tasks
 from benchmarks.plateaus.training import (
     INNER,

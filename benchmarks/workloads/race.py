@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, table, timed, warm_times
+from benchmarks.harness import duration, in_new_process, timed, warm_times
+from benchmarks.report import table
 from benchmarks.solvers import OURS, Contest, Goal
 from benchmarks.workloads.jobs import JOBS, network
 
