@@ -8,7 +8,6 @@ import jax
 
 from benchmarks import (
     batches,
-    report,
     bounded,
     curvature,
     cutest,
@@ -22,6 +21,7 @@ from benchmarks import (
     nist,
     nist_fits,
     plateaus,
+    report,
     rosenbrock,
     scaling,
     transforms,

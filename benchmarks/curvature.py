@@ -12,8 +12,8 @@ from sklearn.datasets import load_digits
 
 import jaxsaddle as js
 from benchmarks.harness import duration, in_new_process
-from benchmarks.report import table
 from benchmarks.plateaus.training import training_step
+from benchmarks.report import table
 
 
 def _loss(layers, batch):

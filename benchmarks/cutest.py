@@ -106,7 +106,9 @@ def summarize(title, results):
     width = len(header) if len(names) > 1 else 3
     table(title, header[:width], (row(name)[:width] for name in names))
     if settled := sum(r[DIRECT].is_settled_at_once for r in results.values() if DIRECT in r):
-        table("The direct call", ["Problems", "Settled by the strict test"], [[len(results), settled]])
+        table(
+            "The direct call", ["Problems", "Settled by the strict test"], [[len(results), settled]]
+        )
     for problem, result in results.items():
         if not result[ours].solved:
             winners = [name for name in result if result[name].solved]

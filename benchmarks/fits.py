@@ -10,7 +10,7 @@ import optimistix
 import scipy.optimize
 
 import jaxsaddle as js
-from benchmarks.harness import duration, in_new_process, peak_gigabytes, timed, warm_times
+from benchmarks.harness import duration, in_new_process, peak_gigabytes, timed
 from benchmarks.report import table
 from benchmarks.solvers import OURS, Contest, Goal
 from benchmarks.workloads import jobs

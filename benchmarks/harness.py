@@ -1,16 +1,13 @@
 """Timing and judging, for all benchmarks."""
 
 import contextlib
-from unittest import mock
 import multiprocessing
-import os
-import platform
 import re
 import resource
 import sys
 import time
-from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np

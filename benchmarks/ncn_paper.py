@@ -6,8 +6,8 @@ import numpy as np
 
 import jaxsaddle as js
 from benchmarks.harness import duration, peak_gigabytes, timed
-from benchmarks.report import table
 from benchmarks.movielens import factors, load, misfit, random_start
+from benchmarks.report import table
 
 ALPHA, BETA, ITERATIONS = 0.1, 0.9, 20
 

@@ -101,7 +101,16 @@ def _solve_all(fit, dtype, names):
                         is_strict = solution.certificate.is_strict
                 verdict = judge(np.asarray(x, float) * units)
                 label = f"{fit.name}/{number}"
-                yield (name, draw), Result(label, bool(success), bool(is_strict), *verdict, name != PEER and not general.called)
+                yield (
+                    (name, draw),
+                    Result(
+                        label,
+                        bool(success),
+                        bool(is_strict),
+                        *verdict,
+                        name != PEER and not general.called,
+                    ),
+                )
     jax.clear_caches()
 
 

@@ -11,8 +11,8 @@ import scipy.optimize
 import jaxsaddle as js
 from benchmarks import nist_data
 from benchmarks.harness import general_loops, warm_times
-from benchmarks.report import table
 from benchmarks.nist import DECADES, MARGINS, UNIT_DRAWS, Judge
+from benchmarks.report import table
 from benchmarks.solvers import OURS
 
 TIGHT = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)

@@ -18,7 +18,11 @@ _TABLES = []
 def machine():
     packages = {name: version(name) for name in ("jax", "optax", "optimistix", "scipy", "numpy")}
     device = jax.devices()[0].device_kind
-    return {"device": device, "cores": os.cpu_count(), "python": platform.python_version()} | packages
+    return {
+        "device": device,
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+    } | packages
 
 
 def _line(cells):

@@ -8,13 +8,12 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks.harness import duration, in_new_process, is_minimum, timed, warm_times
 from benchmarks.report import table
-from benchmarks.solvers import ALL, JAX, OURS, Contest, Goal, Outcome
+from benchmarks.solvers import ALL, JAX, OURS, Contest, Goal
 
 GOAL = Goal(gtol=1e-6)
 MAX_STEPS = 100_000
@@ -48,10 +47,7 @@ def single(options):
             )
         times = warm_times(calls, seconds=4) | slow
         columns.append(
-            {
-                name: f"{duration(time)}{notes.get(name, '')}"
-                for name, time in times.items()
-            }
+            {name: f"{duration(time)}{notes.get(name, '')}" for name, time in times.items()}
         )
     rows = [[name, *(column.get(name, "") for column in columns)] for name in columns[0]]
     table(

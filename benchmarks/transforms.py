@@ -11,8 +11,8 @@ from sklearn.datasets import load_digits
 
 import jaxsaddle as js
 from benchmarks.harness import duration, timed, warm_times
-from benchmarks.report import table
 from benchmarks.plateaus.training import training_step
+from benchmarks.report import table
 
 PRIMES = {10**4: 10_007, 10**6: 1_000_003, 10**7: 10_000_019}
 OPTIMIZERS = {

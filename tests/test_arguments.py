@@ -321,4 +321,4 @@ def test_new_numbers_compile_nothing_even_inside_loops():
             assert js.minimize(fun, 0.0, args=(rate, data)).x == pytest.approx(
                 1 / rate - 1, abs=1e-6
             )
-    assert sorted(seen) == ["hessian", "value_and_grad"]
+    assert sorted(seen) == ["newton_model"]

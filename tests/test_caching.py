@@ -212,7 +212,7 @@ def test_functions_that_differ_only_inside_a_loop_or_a_callback():
 
 
 EXPECTED_PROGRAMS = pytest.mark.parametrize(
-    ("jit", "programs"), [(False, ["hessian", "value_and_grad"]), (True, ["run"])]
+    ("jit", "programs"), [(False, ["newton_model"]), (True, ["run"])]
 )
 
 

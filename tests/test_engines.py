@@ -188,11 +188,11 @@ def test_a_direct_call_compiles_only_derivatives(float32):
 
     with compilations() as seen:
         js.uncertainty(residuals, js.least_squares(residuals, [1.1, 0.3]).x)
-    assert sorted(seen) == ["hessian", "jacobian", "value_and_grad"]
+    assert sorted(seen) == ["gauss_newton_model", "jacobian", "newton_model"]
 
 
 def test_a_function_that_is_solved_often_is_compiled(monkeypatch, float32):
-    monkeypatch.setattr(_dispatch, "_CALLS_TO_REPAY", 500)
+    monkeypatch.setattr(_dispatch, "_CALLS_TO_REPAY", 300)
     for jit, expected in [(False, 0), (None, 1)]:
         with compilations() as seen:
             for shift in range(40):
@@ -249,7 +249,7 @@ def test_threads_keep_their_engines_apart(float32):
 
     with compilations() as seen, concurrent.futures.ThreadPoolExecutor(4) as pool:
         np.testing.assert_allclose(list(pool.map(work, range(4))), 1, atol=1e-3)
-    assert sorted(seen) == ["hessian", "value_and_grad"]
+    assert sorted(seen) == ["newton_model"]
 
 
 def test_results_share_no_memory_with_the_start():

@@ -9,8 +9,8 @@ import optax
 import sklearn.datasets
 
 import jaxsaddle as js
-from benchmarks.report import table
 from benchmarks.plateaus.training import INNER, training_step
+from benchmarks.report import table
 
 SEEDS = 40
 STEPS = 300

@@ -11,7 +11,6 @@ import optax
 
 import jaxsaddle as js
 from benchmarks.harness import duration, timed
-from benchmarks.report import table
 from benchmarks.plateaus import tasks
 from benchmarks.plateaus.training import (
     INNER,
@@ -22,6 +21,7 @@ from benchmarks.plateaus.training import (
     trainer,
     training_step,
 )
+from benchmarks.report import table
 
 SLOWDOWNS = (1, 3, 10)
 _SHORT = 0.05  # Seconds. Such a run is timed more often.

@@ -43,6 +43,10 @@ class Derived(abc.ABC):
 class DerivedObjective(Objective):
     function: Derived  # type: ignore[assignment]
 
+    @property
+    def has_newton_model(self) -> bool:
+        return False
+
     def as_constant(self) -> Objective:
         """It is no pytree, so it keeps whatever derivatives its problem has."""
         return self

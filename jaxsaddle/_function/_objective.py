@@ -20,6 +20,7 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
 LARGEST_DENSE_DEFAULT = 64
+_CHEAP_HESSIAN = 20_000  # Intermediates. It then takes less time than calling it does.
 _SIMULATOR_EPSILON = 2.0**-26
 
 
@@ -108,13 +109,21 @@ class Objective:
         return point._replace(grad=vectors.without(is_blocked, point.grad))
 
     def value(self, x: Vector) -> Array:
-        return self.function.value(self.inside(x))
+        return self.value_and_grad(x)[0] if is_on_numpy() else self.function.value(self.inside(x))
 
     def grad(self, x: Vector) -> Vector:
-        return self.function.grad(self.inside(x))
+        return self.value_and_grad(x)[1]
 
     def value_and_grad(self, x: Vector) -> tuple[Array, Vector]:
-        return self.function.value_and_grad(self.inside(x))
+        return self._value_and_grad(self.inside(x))
+
+    def _value_and_grad(self, x: Vector) -> tuple[Array, Vector]:
+        """From NumPy, a cheap Hessian's program also serves here, which saves compiling another."""
+        if is_on_numpy() and self.constraints is None and self.has_newton_model:
+            work = len(x) * (self.traits.intermediates + self.function.data_size)
+            if work <= _CHEAP_HESSIAN and len(x) <= LARGEST_DENSE_DEFAULT:
+                return self.function.newton_model(x, xp.ones_like(x))[:2]
+        return self.function.value_and_grad(x)
 
     def reversible_value(self, x: Vector) -> Array:
         """The value, for code that takes its gradient whichever mode the function allows."""
@@ -135,7 +144,7 @@ class Objective:
     def at(self, x: Vector) -> Point:
         """The point at ``x``, or the nearest one inside the bounds."""
         x = self.inside(x)
-        return self.point(x, *self.function.value_and_grad(x))
+        return self.point(x, *self._value_and_grad(x))
 
     def point(self, x: Vector, value: Array, grad: Vector) -> Point:
         if self.box is None:

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsaddle._engine import when
+from jaxsaddle._engine import when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import DENSE_SIZE, MARGIN
-from jaxsaddle._model._definite import CholeskyModel
 from jaxsaddle._model._scales import (
     Scales,
     balanced_hessian,
@@ -20,7 +19,6 @@ from jaxsaddle._model._scales import (
     scales_of,
     sizes_of,
 )
-from jaxsaddle._model._tolerances import requested
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._conjugate_gradients import least_residual
@@ -72,10 +70,13 @@ def inverse_hessian(minimum: Minimum, sample: Callable[[], Vector] | None) -> Op
 def _definite_inverse(minimum: Minimum) -> Operator:
     objective, point, ending = minimum
     hessian = objective.hessian(point.x, point.grad)
-    model = CholeskyModel(objective, point, hessian, requested(None, None).gtol)
-    return lambda vector: vectors.scale(
-        jnp.where(ending.is_strict, 1, jnp.nan), model.solve(vector)
-    )
+
+    def inverse(vector: Vector) -> Vector:
+        entries, unflatten = vectors.flatten(vector)
+        solution, _ = xp.solve_definite(hessian, entries)
+        return unflatten(jnp.where(ending.is_strict, solution, jnp.nan))
+
+    return inverse
 
 
 def _dense_inverse(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:

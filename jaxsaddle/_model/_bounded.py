@@ -41,7 +41,8 @@ class BoundedModel:
         self._x, self._seed = point.x, seed
         self._unpinned = model.rebalanced_without(self.face.is_pinned)
         self._free = self._unpinned.holding(self.face.is_held)
-        self.scales, self.correction = self._unpinned.scales, self._free.correction
+        self.scales, self._objective = self._unpinned.scales, objective
+        self._weights_with_pinned = model.scales.weights
         self._is_dense = isinstance(model, DenseModel)
         self._most_in_doubt = 8 if self._is_dense else 4  # For a search through every face.
 
@@ -51,6 +52,15 @@ class BoundedModel:
             step=vectors.add_scaled(newton.step, 1, self.face.to_bound),
             is_definite=newton.is_definite & ~vectors.anywhere(self.face.in_doubt),
         )
+
+    def correction(self, trial: Point) -> Vector:
+        """Along a flat direction a multiplier can change its sign, which frees its variable."""
+        weights, slopes = self._weights_with_pinned, self._objective.projected(trial).grad
+        release = vectors.multiply(weights, vectors.multiply(weights, vectors.negative(slopes)))
+        release = vectors.masked(self.face.is_pinned, release)
+        if self._free.correction is None:
+            return release
+        return vectors.add_scaled(release, 1, self._free.correction(trial))
 
     def moving(self, vector: Vector) -> Vector:
         return self._free.moving(vector)

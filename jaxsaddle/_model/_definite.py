@@ -145,9 +145,6 @@ class CholeskyModel:
     def _applied(self, matrix: Array, vector: Vector) -> Vector:
         return self._unflatten(_times(matrix, vectors.flatten(vector)[0]))
 
-    def solve(self, gradient: Vector) -> Vector:
-        return self._applied(self._root.T, self.root_times(gradient))
-
     def times(self, direction: Vector) -> Vector:
         return self._applied(self._hessian, direction)
 

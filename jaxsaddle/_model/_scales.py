@@ -67,6 +67,18 @@ def shares_of_size(objective: Objective, step: Vector, x: Vector, largest: Vecto
     return tree_map(share, *map(vectors.magnitudes, (step, x)), largest)
 
 
+def stepped(x: Vector, step: Vector, share: float) -> Vector:
+    """``x + step``, with zero wherever less than this share of the step is left.
+
+    Newton's steps only approach a minimum at zero, where no rounding of x ends them.
+    """
+
+    def entry(x: Array, step: Array) -> Array:
+        return xp.where(xp.abs(x + step) < share * xp.abs(step), 0, x + step).astype(x.dtype)
+
+    return tree_map(entry, x, step)
+
+
 def extent_of(point: Point, weights: Vector) -> Array:
     """The length of the point or of its gradient, in these units. A weight of 0 drops an entry."""
 

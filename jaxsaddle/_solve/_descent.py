@@ -16,8 +16,11 @@ from jaxsaddle._solvers._trust_region import Turn, first_turn, next_turn
 
 def short_loop(
     task: Task, x: Array, counts: Counts, record: Record, gtol: Tolerance
-) -> tuple[Position, Array]:
-    """Also the Hessian where it ends, which is NaN if the steps ran out before one was due."""
+) -> tuple[Position, Array, Array]:
+    """Where it ends, the Hessian there, and whether it is stuck.
+
+    The Hessian is NaN if the steps ran out before one was due.
+    """
     objective, monitor = task.objective, task.monitor
 
     def proceed(carry: tuple[Turn, Record]) -> Array:
@@ -35,7 +38,7 @@ def short_loop(
     turn, record = loop(proceed, advance, (first_turn(objective, x, counts.steps), record))
     counts = counts._replace(steps=turn.steps).plus(turn.evaluations, turn.hessian_products)
     position = Position(objective.point(*turn[:3]), counts, record, turn.is_done)
-    return position, xp.where(turn.is_exact, turn.matrix, math.nan)
+    return position, xp.where(turn.is_exact, turn.matrix, math.nan), turn.is_stuck
 
 
 class Descent(NamedTuple):

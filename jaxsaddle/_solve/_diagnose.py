@@ -9,7 +9,7 @@ from jaxsaddle._solve._decide import SolveContext
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle._verdict._evidence import Evidence
 from jaxsaddle._verdict._rays import Ending
-from jaxsaddle._verdict._runaway import pull_into_funnel
+from jaxsaddle._verdict._runaway import STEADY_PULL, pull_into_funnel
 from jaxsaddle.linalg import _vectors as vectors
 
 
@@ -25,7 +25,7 @@ def diagnose(status: Array, kind: Array, evidence: Evidence, context: SolveConte
     is_blocked, ending = slopes & (status != Status.MAX_STEPS), newton.result.ending
     pulls, is_narrow = pull_into_funnel(context.start, point, evidence.weights)
     is_pulled = (is_narrow & is_blocked) | (slopes & ~spectrum.is_known)
-    is_pulled &= vectors.max_abs(pulls) > 1 / 8
+    is_pulled &= vectors.max_abs(pulls) > STEADY_PULL
     falls = newton.fell | search.found_lower
     finding = first_that_holds(
         {

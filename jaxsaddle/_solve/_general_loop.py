@@ -90,7 +90,7 @@ class Driver:
         context, tolerances = self._context(descent, round), settings.tolerances
         effort = context.effort(is_thorough=pace.has_arrived | ~context.can_step)
         evidence = examine(objective, context.point, settings, effort)
-        kind = classify(evidence, tolerances)
+        kind, context = classify(evidence, tolerances), context.given(evidence)
         action = decide(situation_of(kind, evidence, context))
         kind, action, finishes = once((kind, action, is_finishing(evidence, context)))
 

@@ -3,12 +3,14 @@
 import enum
 
 from jaxsaddle._feasible._problem import suits_matrices
+from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._function import Mode
 from jaxsaddle._function._objective import LARGEST_DENSE_DEFAULT
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._levenberg_marquardt import (
+    FEW,
     KrylovLevenbergMarquardt,
     LevenbergMarquardt,
     fits_in_memory,
@@ -54,3 +56,9 @@ def default_solver(call: Call) -> Solver:
         return LevenbergMarquardt(newton)
     has_products = not call.is_traced or mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
     return KrylovLevenbergMarquardt() if has_products else newton
+
+
+def short_steps(objective: Objective, size: int) -> int:
+    """A problem that takes more steps than these in the short loop is no ordinary one."""
+    bends = objective.traits.residuals is not None and objective.box is None and size > FEW
+    return 20 if bends else 100 + 2 * size  # Levenberg-Marquardt's bent steps go much further.

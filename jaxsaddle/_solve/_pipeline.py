@@ -8,7 +8,7 @@ opening -> strict test -> done
 
 import contextlib
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -24,7 +24,7 @@ from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._solve._constrained._loop import ConstrainedDriver
 from jaxsaddle._solve._descent import descend_to_end, short_loop
 from jaxsaddle._solve._general_loop import Driver
-from jaxsaddle._solve._method import Opening
+from jaxsaddle._solve._method import Opening, short_steps
 from jaxsaddle._solve._monitor import Monitor, Watch
 from jaxsaddle._solve._stage import Counts, Outcome, Position, Task
 from jaxsaddle._solve._start import point_to_start, unevaluated
@@ -36,8 +36,6 @@ from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle._verdict._strict import StrictTest, strict_test
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
-
-_SHORT_STEPS = 100  # And two for each variable. A problem that takes more is no ordinary one.
 
 
 class Plan(NamedTuple):
@@ -56,7 +54,7 @@ class Options(NamedTuple):
     solver: Solver
     key: jax.Array
     tolerances: Tolerances
-    max_steps: jax.Array
+    max_steps: Any
     lanczos: LanczosSettings
 
 
@@ -94,24 +92,28 @@ def solve_from(objective: Objective, x0: Vector, plan: Plan, options: Options) -
 def _short_loop_first(task: Task, solver: Solver, x0: Array, is_alone: bool) -> Outcome:
     objective, gtol = task.objective, task.settings.tolerances.gtol
 
-    def attempt() -> tuple[Position, StrictTest]:
-        short = task._replace(max_steps=xp.minimum(task.max_steps, _SHORT_STEPS + 2 * len(x0)))
+    def attempt() -> tuple[Position, StrictTest, Array]:
+        short = task._replace(max_steps=xp.minimum(task.max_steps, short_steps(objective, len(x0))))
         record = task.monitor.begin(unevaluated(objective, x0))
-        position, hessian = short_loop(short, x0, Counts.none(), record, gtol)
+        position, hessian, is_stuck = short_loop(short, x0, Counts.none(), record, gtol)
         model = CholeskyModel(objective, position.point, hessian, gtol)
         test = strict_test(objective, position.point, model, gtol)
-        return position._replace(counts=position.counts.plus(test.evaluations, test.products)), test
+        counts = position.counts.plus(test.evaluations, test.products)
+        return position._replace(counts=counts), test, is_stuck
 
     def go_on() -> Outcome:
-        start = point_to_start(objective, x0)
-        point = select(position.counts.steps > 0, position.point, start)
-        record = task.monitor.rewrite(position.record, point, position.counts.steps)
-        has_arrived = position.has_arrived & position.point.is_finite
-        return _generally(
-            task, solver, start, Position(point, position.counts, record, has_arrived)
+        start, (end, counts, record, has_arrived) = point_to_start(objective, x0), position
+        # A solver learns of a kink by crossing it, so it must not start on one.
+        is_near = test.is_definite & (
+            test.decrease < objective.epsilon**0.5 * (start.value - end.value)
         )
+        starts_again = is_stuck & ~is_near & (counts.steps <= task.max_steps // 2)
+        point = select(starts_again | (counts.steps == 0), start, end)
+        record = task.monitor.rewrite(record, point, counts.steps)
+        has_arrived &= end.is_finite & ~starts_again
+        return _generally(task, solver, start, Position(point, counts, record, has_arrived))
 
-    position, test = in_turn(attempt)
+    position, test, is_stuck = in_turn(attempt)
     proved = strict_outcome(task, position, test, is_saddle=xp.bool_(False))
     if is_alone:
         return proved
@@ -141,7 +143,7 @@ def _strictly(task: Task, solver: Solver, x0: Vector, opening: Opening) -> Outco
 
     def by_short_loop(position: Position) -> tuple[Position, DefiniteModel]:
         point, counts, record, _ = position
-        position, hessian = short_loop(
+        position, hessian, _ = short_loop(
             task, point.x, counts, record, tight.settings.tolerances.gtol
         )
         return position, CholeskyModel(objective, position.point, hessian, tolerances.gtol)

@@ -8,6 +8,7 @@ from jaxsaddle._engine import Array, loop, select, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._definite import DefiniteModel
 from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle._model._scales import stepped
 from jaxsaddle._results._diagnosis import Diagnosis, Finding
 from jaxsaddle._results._solution import Status
 from jaxsaddle._solve._stage import Outcome, Position, Task
@@ -17,6 +18,7 @@ from jaxsaddle._verdict._strict import StrictTest, strict_test
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
+_CANCELLED = 1e-3  # Of a step, which conjugate gradients give to about this accuracy.
 _TRIALS = 40  # Each is half as long as the last, and in the other sense.
 
 # From a position to the end of its descent, and the model there.
@@ -86,7 +88,7 @@ def _move(objective: Objective, point: Point, model: DefiniteModel) -> tuple[Vec
     def attempt(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
         trials = carry[2]
         share = (-0.5) ** trials.astype(point.grad_norm.dtype)
-        x = objective.inside(vectors.add_scaled(point.x, share, direction))
+        x = objective.inside(stepped(point.x, vectors.scale(share, direction), _CANCELLED))
         return x, objective.value(x) < highest, trials + 1
 
     has_way = vectors.max_abs(direction) > 0

@@ -25,7 +25,7 @@ _MOST_RANK = 1000
 # A long first step can land in another basin. Below a third, the line search's doublings could
 # take a variable that is too large across zero.
 _FIRST_RADIUS = 0.35
-_FEW = 12  # Up to this rank, a new Jacobian costs little more than a correction.
+FEW = 12  # Up to this rank, a new Jacobian costs little more than a correction.
 _MOST_CORRECTIONS = 32
 _SPREAD = 5 / 8  # Of the digits. A Hessian, which squares the sizes, resolves only half.
 _SMALL_SHARE = 0.02  # Of the value. If the linear model can gain no more, the residuals are large.
@@ -83,7 +83,7 @@ def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> M
     lift = lift_of(flat)
     factor, residuals = objective.jacobian(point, lift)
     target = residuals.flat(residuals.entries).astype(flat.x.dtype)
-    corrections = min(max(min(factor.shape) - _FEW, 0), _MOST_CORRECTIONS)
+    corrections = min(max(min(factor.shape) - FEW, 0), _MOST_CORRECTIONS)
     if not corrections or objective.box is not None:  # Corrections need every row.
         factor, target = compressed(factor, target)
     balance = equilibrate_columns(factor)

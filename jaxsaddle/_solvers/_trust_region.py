@@ -14,7 +14,7 @@ from typing import NamedTuple
 from jaxsaddle._engine import Array, once, select, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._rounding import decrement_rounding, value_rounding
-from jaxsaddle._model._scales import diagonal_weights
+from jaxsaddle._model._scales import diagonal_weights, stepped
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
 from jaxsaddle._solvers._bounded_step import bounded_step
 from jaxsaddle._solvers._line_search import is_sufficient, shortening
@@ -27,11 +27,13 @@ from jaxsaddle.linalg._shifted_solve import solve_within_radius
 _FIRST_RADIUS = 0.5
 _FIRST_FIT_RADIUS = 1.0  # Gauss-Newton's model holds further than Newton's.
 _LARGEST_RADIUS = 100
+_COLLAPSED_RADIUS = 1e-3
 _LEAST_SIZE = 0.3  # Of the size that its curvature suggests, so that a variable can leave zero.
 _FADED = 1e-2  # Of a variable's curvature before the step.
 _FADED_SIZE = 1 / 32  # Of the step that made it fade: from then on, its least size is no more.
-_SMALL_GAIN = 1e-3  # Of the value. A fit turns to the Hessian once a step gains less,
+_TINY_GAIN = 1e-3  # Of the value. A fit turns to the Hessian once a step gains less,
 _SHORT_STEP = 0.05  # and is no longer than this.
+_SMALL_GAIN = 0.1  # It also does if a step gains less than this and Gauss-Newton misjudges it.
 _FAST_RATE = 1 / 16  # While the decrement shrinks so fast, steps add digits that f cannot show.
 
 
@@ -62,7 +64,13 @@ class Turn(NamedTuple):
     steps: Array
     evaluations: Array
     hessian_products: Array
+    has_arrived: Array
     is_done: Array
+
+    @property
+    def is_stuck(self) -> Array:
+        """The radius has collapsed away from a stationary point, as it does at a kink."""
+        return ~self.has_arrived & (self.radius < _COLLAPSED_RADIUS)
 
 
 def first_turn(objective: Objective, x: Array, steps: Array) -> Turn:
@@ -85,13 +93,15 @@ def first_turn(objective: Objective, x: Array, steps: Array) -> Turn:
         steps=steps,
         evaluations=none,
         hessian_products=none,
-        is_done=no,
+        has_arrived=no,
+        is_done=no if objective.box is None else xp.any(objective.box.is_broken),
     )
 
 
 def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
     """The step of the ``last`` turn is tried, and the next one planned."""
-    x, is_exact, stays = _trial_point(objective, last), last.inexact_turns == 0, last.length == 0
+    x = objective.inside(stepped(last.x, last.step, negligible_step(objective.epsilon)))
+    is_exact, stays = last.inexact_turns == 0, last.length == 0
     value, grad, matrix = _model(objective, last, x, is_exact)
 
     # Where values are too close to compare, the slopes at both ends still give the change.
@@ -104,8 +114,8 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
     has_faded = (after < _FADED * before) & (xp.abs(step) > xp.abs(last.x))
     has_moved, change = once((has_fallen & xp.all((after < math.inf) & ~has_faded), change))
 
-    # The radius follows the ratio of the change to that of Newton's model.
-    ratio = 2 * change / slope
+    # The radius follows the ratio of the change to that of the model.
+    ratio = change / (slope + xp.sum(step[:, None] * last.matrix * step) / 2)
     radius = xp.where(ratio > 0.75, xp.maximum(last.radius, 2 * last.length), last.radius)
     radius = xp.where(has_moved & (ratio > 0.25), radius, last.length * shortening(change, slope))
     radius = xp.where(stays, last.radius, xp.minimum(radius, _LARGEST_RADIUS))
@@ -119,15 +129,7 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
         evaluations=last.evaluations + 1,
         hessian_products=last.hessian_products + xp.int32(len(x)) * is_exact,
     )
-    return _planned(objective, gtol, turn, is_kept)
-
-
-def _trial_point(objective: Objective, last: Turn) -> Array:
-    """A variable that the step all but cancels goes to zero, which Newton's steps only approach."""
-    x = last.x + last.step
-    return objective.inside(
-        xp.where(xp.abs(x) < negligible_step(objective.epsilon) * xp.abs(last.step), 0, x)
-    )
+    return _planned(objective, gtol, turn, is_kept, is_misjudged=~(stays | (ratio > 0.75)))
 
 
 def _model(objective: Objective, last: Turn, x: Array, is_exact: Array) -> tuple:
@@ -141,7 +143,9 @@ def _model(objective: Objective, last: Turn, x: Array, is_exact: Array) -> tuple
     return xp.branch(is_exact, exact, updated) if steps_per_hessian(objective, len(x)) else exact()
 
 
-def _planned(objective: Objective, gtol: Tolerance, turn: Turn, is_new: Array) -> Turn:
+def _planned(
+    objective: Objective, gtol: Tolerance, turn: Turn, is_new: Array, is_misjudged: Array
+) -> Turn:
     """The turn with its next step, or as the last."""
     x, value, grad, matrix, is_exact = turn[:5]
     point = objective.projected(Point(x, value, grad, value))
@@ -162,7 +166,9 @@ def _planned(objective: Objective, gtol: Tolerance, turn: Turn, is_new: Array) -
     ends = once(has_arrived | has_stalled | ~(length < math.inf))
 
     if objective.traits.residuals is not None:
-        inexact_turns = xp.int32((decrement > _SMALL_GAIN * value) | (length > _SHORT_STEP))
+        is_near = (decrement <= _TINY_GAIN * value) & (length <= _SHORT_STEP)
+        has_large_residuals = (decrement <= _SMALL_GAIN * value) & (is_exact | is_misjudged)
+        inexact_turns = xp.int32(~(is_near | has_large_residuals))
     else:
         fresh = xp.int32(steps_per_hessian(objective, len(x)))
         inexact_turns = xp.where(turn.inexact_turns == 0, fresh, turn.inexact_turns - 1)
@@ -172,6 +178,7 @@ def _planned(objective: Objective, gtol: Tolerance, turn: Turn, is_new: Array) -
         decrement=xp.where(ends, math.inf, decrement).astype(x.dtype),
         rounding=value_rounding(objective, xp.abs(value) + xp.sqrt(squared_extent * xp.abs(value))),
         inexact_turns=inexact_turns * ~(ends | is_stationary),
+        has_arrived=has_arrived,
         is_done=ends & is_exact,
     )
 

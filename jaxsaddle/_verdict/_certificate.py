@@ -101,7 +101,9 @@ def strict_certificate(
         direction=vectors.cast_like(lowest.direction, point.x),
         is_stationary=is_stationary,
         is_saddle=is_saddle,
-        gtol=tolerances.gtol.otherwise(point.grad_norm * xp.where(is_stationary, 2, 0.5)),
+        gtol=tolerances.gtol.otherwise(
+            xp.where(is_stationary, 2 * point.grad_norm, point.grad_norm / 2)
+        ),
         ctol=tolerances.ctol.otherwise(objective.curvature_error * lowest.operator_norm),
         is_strict=test.is_strict,
         remaining_decrease=xp.abs(test.decrease),

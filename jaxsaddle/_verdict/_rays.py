@@ -109,15 +109,18 @@ def _corrected(
     if correct is None:
         return objective.at(guess.x), xp.int32(1)
 
-    def improve(carry: tuple[Point, Array, Array]) -> tuple:
-        best, count, _ = carry
-        x = either(count > 0, lambda: vectors.add_scaled(best.x, 1, correct(best)), best.x)
-        trial = objective.at(x)
+    def improve(carry: tuple[Point, Vector, Array, Array]) -> tuple:
+        best, move, count, _ = carry
+        trial = objective.at(vectors.add_scaled(best.x, 1, move))
         is_better = (count == 0) | (trial.is_finite & (trial.value < best.value))
         goes_on = is_better & bends & (count < MAX_CORRECTIONS)
-        return select(is_better, trial, best), count + 1, goes_on
+        move = either(goes_on, lambda: correct(trial), move)
+        goes_on &= vectors.max_abs(move) > 0
+        return select(is_better, trial, best), move, count + 1, goes_on
 
-    return loop(lambda carry: carry[2], improve, (guess, xp.int32(0), xp.bool_(True)))[:2]
+    first = guess, vectors.zeros_like(guess.x), xp.int32(0), xp.bool_(True)
+    best, _, count, _ = loop(lambda carry: carry[3], improve, first)
+    return best, count
 
 
 def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | None) -> RayResult:

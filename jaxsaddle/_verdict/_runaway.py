@@ -5,6 +5,8 @@ from jaxsaddle._function import Point
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
+STEADY_PULL = 1 / 8  # Above it, the slope has hardly eased since the start.
+
 
 def _is_near_overflow(point: Point) -> Array:
     def limit(number: Array) -> float:

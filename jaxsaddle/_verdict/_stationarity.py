@@ -27,6 +27,7 @@ class Prediction(NamedTuple):
         decrease: That decrease, half of Newton's decrement.
         reachable_decrease: The decrease of ``step``.
         rounding_of_x: What one rounding of each moving variable changes in the model.
+        has_curvature: The Hessian is finite. Otherwise the step is that of steepest descent.
     """
 
     step: Vector
@@ -35,6 +36,7 @@ class Prediction(NamedTuple):
     reachable_decrease: Array
     rounding_of_x: Array
     is_complete: Array
+    has_curvature: Array
     noise: Noise
 
     def ray(self, gtol: Tolerance) -> Ray:
@@ -71,7 +73,8 @@ class NewtonTest(NamedTuple):
 def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vector) -> Prediction:
     # The Hessian can be NaN or inf where the gradient is not.
     steepest = vectors.scale(-1, vectors.multiply(weights, vectors.multiply(weights, point.grad)))
-    step = select(xp.isfinite(vectors.max_abs(newton.step)), newton.step, steepest)
+    has_curvature = xp.isfinite(vectors.max_abs(newton.step))
+    step = select(has_curvature, newton.step, steepest)
     step = without_rounding_steps(step, point.x, weights, objective.epsilon)
     # Rounding in conjugate gradients can turn the step uphill, where it would predict nothing.
     step = select(vectors.dot(point.grad, step) > 0, vectors.negative(step), step)
@@ -89,6 +92,7 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
         reachable,
         vectors.dot(roundings, roundings),
         newton.is_complete,
+        has_curvature,
         measure_noise(objective, point, step, enough),
     )
 

@@ -44,7 +44,7 @@ def recur(operator: Operator, recurrence: Recurrence) -> Recurrence:
     alpha = vectors.dot(current, residual)
     residual = vectors.add_scaled(residual, -alpha, current)
     # As in `vectors.norm`, but on the scaled copy throughout, so that there is only one.
-    unit, inverse = xp.binary_scale(xp.abs(alpha) + beta)
+    unit, inverse = xp.binary_scale(vectors.first_positive(xp.abs(alpha) + beta, 1))
     residual = xp.barrier(vectors.scale(inverse, residual))
     beta = unit * xp.sqrt(vectors.dot(residual, residual))
     return Recurrence(

@@ -61,7 +61,9 @@ def test_members_take_turns_only_on_a_cpu():
     def fun(x):
         return jnp.sum(jnp.cosh(jnp.arange(200.0)[:, None] * x / 200))
 
-    traced = jax.jit(jax.vmap(lambda x0: js.minimize(fun, x0, strict=True).x)).trace(np.ones((7, 3)))
+    traced = jax.jit(jax.vmap(lambda x0: js.minimize(fun, x0, strict=True).x)).trace(
+        np.ones((7, 3))
+    )
     for platform in ("cpu", "cuda", "tpu"):
         program = traced.lower(lowering_platforms=(platform,)).as_text()
         assert ("tensor<7x200x3x" in program) == (platform != "cpu")

@@ -1,7 +1,5 @@
 """The truth table of ``decide``."""
 
-import itertools
-
 import numpy as np
 import pytest
 from support import cases_of

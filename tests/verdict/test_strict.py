@@ -74,7 +74,10 @@ def test_a_bowl_passes_in_any_units(size, dtype):
         solution = js.minimize(bowl, np.zeros(size), args=args, strict=True)
         assert solution.success and solution.certificate.kind == js.Kind.STRICT_MINIMUM, solution
         np.testing.assert_allclose(solution.x * units, centre, atol=3 * np.finfo(dtype).eps ** 0.5)
-        lowest, certificate = np.linalg.eigvalsh(units * matrix * units[:, None])[0], solution.certificate
+        lowest, certificate = (
+            np.linalg.eigvalsh(units * matrix * units[:, None])[0],
+            solution.certificate,
+        )
         assert certificate.lower_bound * 0.99 <= lowest <= certificate.min_eigenvalue * 1.01
 
 
