@@ -7,18 +7,21 @@ import matplotlib
 import numpy as np
 import pytest
 
+from jaxsaddle._function._tracing import _cache
 from jaxsaddle._function._tracing._cache import COMPILATIONS, Compilation
 
 
 def xla_flags(is_quick):
-    """XLA's defaults, or those that compile a third as long. It reads them anew each time."""
+    """XLA's defaults, or those that compile in half the time. It reads them anew each time."""
     flags = f"--xla_flags_reset=true --xla_cpu_parallel_codegen_split_count={1 if is_quick else 32}"
-    has_old_emitters = jax.__version_info__ < (0, 11)
-    return flags + f" --xla_cpu_use_fusion_emitters={str(not is_quick).lower()}" * has_old_emitters
+    if jax.__version_info__ < (0, 11):
+        return flags + f" --xla_cpu_use_fusion_emitters={str(not is_quick).lower()}"
+    return flags + " --xla_cpu_opt_preset=FAST_COMPILE" * is_quick
 
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Else the workers' threads wait for each other.
-os.environ.setdefault("XLA_FLAGS", xla_flags(is_quick=False))
+os.environ["XLA_FLAGS"] = xla_flags(is_quick=True)
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # Both cores are busy anyway.
 gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
@@ -54,13 +57,14 @@ def _double_precision():
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture
-def unoptimized(monkeypatch):
-    """For tests of how a compiled solve is batched or differentiated, which only compile."""
-    monkeypatch.setenv("XLA_FLAGS", xla_flags(is_quick=True))
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+@pytest.fixture(autouse=True)
+def _optimization(request, monkeypatch):
+    """Most tests spend their time compiling, so XLA optimises only in those marked for it."""
+    is_quick = request.node.get_closest_marker("optimized") is None
+    monkeypatch.setenv("XLA_FLAGS", xla_flags(is_quick))
+    jax.config.update("jax_disable_most_optimizations", is_quick)
+    if is_quick:
+        monkeypatch.setitem(_cache._LESS_OPTIMIZATION, "xla_backend_optimization_level", 0)
 
 
 @pytest.fixture

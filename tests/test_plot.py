@@ -44,7 +44,7 @@ def test_paths_draw_the_box_and_stay_inside(ax):
     assert contours[:, 0].max() == pytest.approx(0.5)
 
 
-def test_basins_group_starts_by_their_end(ax, unoptimized):
+def test_basins_group_starts_by_their_end(ax):
     starts = np.array([[-2.0, 1], [-1, 1], [2, 1], [0, 1]])
     solutions = jax.vmap(lambda x: js.minimize(well, x, solver=js.lsgd(0.02, 0.0), escape=False))(
         starts

@@ -24,7 +24,7 @@ def test_scipy_stops_at_the_flat_hexagon():
 
 
 @pytest.mark.parametrize("atoms", [4, 7])
-def test_cluster_energies_are_the_best_of_many_starts(atoms, unoptimized):
+def test_cluster_energies_are_the_best_of_many_starts(atoms):
     fun, _, _, minimum = problems.lennard_jones(atoms)
     starts = np.random.default_rng(0).uniform(-1, 1, (60, atoms, 3))
     values = jax.vmap(lambda x: js.minimize(fun, x, max_steps=200).value)(starts)

@@ -62,7 +62,7 @@ def test_the_gradient_descent_bound_is_nearly_attained():
     assert steps <= theory.gradient_descent_steps(1, float(ramp(10.0)), 0.1) <= 2.1 * steps
 
 
-def test_pgd_ends_at_a_second_order_point(unoptimized):
+def test_pgd_ends_at_a_second_order_point():
     solver = js.PGD.published(1, 1, eps=0.1, c=1, delta=0.1, gap=6)
     solve = jax.vmap(
         lambda key: js.minimize(waves, jnp.zeros(3), solver=solver, key=key, escape=False).x

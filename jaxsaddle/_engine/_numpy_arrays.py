@@ -22,6 +22,7 @@ __all__ = [
     "clip",
     "complex",
     "cummax",
+    "diagonal",
     "eigh",
     "finfo",
     "full",
@@ -60,6 +61,7 @@ _LONGEST_BLAS_DOT = 8192  # Beyond it, BLAS starts threads that compete with XLA
 _LARGEST_INVERTED = 200  # Beyond it, a triangular inverse repays importing SciPy's.
 
 abs = builtins.abs
+diagonal = np.ndarray.diagonal
 finfo = functools.cache(jnp.finfo)  # These two also know bfloat16.
 issubdtype = jnp.issubdtype
 

@@ -70,17 +70,17 @@ def descend(
     escapes: Array,
     must_step: Array,
     is_active: Array,
-    looks_ahead: bool,
+    origin: Array | None,
 ) -> Descent:
-    """Step until a verdict is due. If it ``looks_ahead``, that is also at each doubling of steps.
+    """Step until a verdict is due. One is also due at each doubling of the steps since ``origin``.
 
     A long solve on NumPy compiles its steps, unless each of them calls Python anyway.
     """
-    objective, settings = task.objective, (task.monitor, looks_ahead)
+    objective, settings = task.objective, (task.monitor,)
     problem = objective, solver, task.settings.tolerances, task.max_steps
-    arguments = *problem, first, escapes, must_step, is_active
+    arguments = *problem, first, escapes, must_step, is_active, origin
     if task.monitor.watch.reaches_host:
-        return _descend(task.monitor, looks_ahead, *arguments)
+        return _descend(task.monitor, *arguments)
     return on_device_if_long(objective.function.evaluate, _descend, *arguments, settings=settings)
 
 
@@ -91,12 +91,11 @@ def descend_to_end(task: Task, solver: Solver, position: Position) -> Position:
         position.counts.escapes,
         xp.bool_(False),
     )
-    return descend(task, solver, first, escapes, no, ~no, looks_ahead=False).position(escapes)
+    return descend(task, solver, first, escapes, no, ~no, origin=None).position(escapes)
 
 
 def _descend(
     monitor: Monitor,
-    looks_ahead: bool,
     objective: Objective,
     solver: Solver,
     tolerances: Tolerances,
@@ -105,12 +104,14 @@ def _descend(
     escapes: Array,
     must_step: Array,
     is_active: Array,
+    origin: Array | None,
 ) -> Descent:
     def proceed(descent: Descent) -> Array:
         state, pace, record = descent
         owed = must_step & (state.steps == first.state.steps)
         pauses = pace.has_arrived & ~xp.asarray(solver._is_busy(state.memory))
-        pauses |= is_check_due(state.steps) & looks_ahead
+        if origin is not None:
+            pauses |= is_check_due(state.steps - origin)
         has_steps = (state.steps < max_steps) & ~xp.asarray(record.is_stopped)
         return is_active & (owed | ~pauses) & ~state.done & has_steps
 

@@ -56,12 +56,15 @@ class _Round(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Driver:
+    """It goes on from a ``position`` that earlier stages have reached from the ``start``."""
+
     task: Task
     solver: Solver
     start: Point
+    position: Position
 
-    def solve(self, position: Position) -> Outcome:
-        start, no = self.start, xp.bool_(False)
+    def solve(self) -> Outcome:
+        start, position, no = self.start, self.position, xp.bool_(False)
         state, pace, record = first_descent(self.task, self.solver, position)
         sizes = tree_map(xp.maximum, pace.largest_sizes, vectors.magnitudes(start.x))
         descent = Descent(state, pace._replace(largest_sizes=sizes), record)
@@ -85,7 +88,7 @@ class Driver:
             round.escapes,
             round.must_step,
             round.is_running,
-            looks_ahead=True,
+            origin=self.position.counts.steps,
         )
         context, tolerances = self._context(descent, round), settings.tolerances
         effort = context.effort(is_thorough=pace.has_arrived | ~context.can_step)

@@ -61,4 +61,4 @@ def default_solver(call: Call) -> Solver:
 def short_steps(objective: Objective, size: int) -> int:
     """A problem that takes more steps than these in the short loop is no ordinary one."""
     bends = objective.traits.residuals is not None and objective.box is None and size > FEW
-    return 20 if bends else 100 + 2 * size  # Levenberg-Marquardt's bent steps go much further.
+    return 12 if bends else 100 + 2 * size  # Levenberg-Marquardt's bent steps go much further.

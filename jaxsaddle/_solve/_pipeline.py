@@ -129,11 +129,13 @@ def _opened(task: Task, x0: Vector, opening: Opening) -> tuple[Point, Position]:
         Counts.none()._replace(evaluations=xp.int32(1)),
     )
     position = Position(start, counts, task.monitor.begin(start), xp.bool_(False))
-    return start, descend_to_end(task, LBFGS(), position) if opening is Opening.LBFGS else position
+    if opening is Opening.LBFGS:  # Its steps can be tiny far from a minimum, so Newton's follow.
+        position = descend_to_end(task, LBFGS(), position)._replace(has_arrived=xp.bool_(False))
+    return start, position
 
 
 def _generally(task: Task, solver: Solver, start: Point, position: Position) -> Outcome:
-    return _unless_underflowed(task.objective, start, Driver(task, solver, start).solve(position))
+    return _unless_underflowed(task.objective, start, Driver(task, solver, start, position).solve())
 
 
 def _strictly(task: Task, solver: Solver, x0: Vector, opening: Opening) -> Outcome:

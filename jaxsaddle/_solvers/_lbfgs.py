@@ -18,6 +18,7 @@ from jaxsaddle.linalg._vectors import Vector
 _PAIRS = 10
 _WINDOW = 30  # In each run of this many steps, the record for the gradient norm must fall
 _FAST_FALL = 0.3  # to this share.
+_WOLFE = 0.9  # The usual curvature condition, which lets most steps take one evaluation.
 _FIRST_STEP = 0.1  # Of the point's size.
 
 
@@ -58,7 +59,7 @@ class LBFGS(Solver):
         if objective.box is not None:
             is_held = objective.box.blocks(point.x, vectors.negative(point.grad))
             direction = vectors.without(is_held, direction)
-        search = line_search(objective, point, direction)
+        search = line_search(objective, point, direction, still_steep=_WOLFE)
 
         step = vectors.difference(search.point.x, point.x)
         change = vectors.difference(search.point.grad, point.grad)

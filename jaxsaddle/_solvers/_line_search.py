@@ -48,8 +48,11 @@ def line_search(
     direction: Vector,
     first_step: Scalar = 1.0,
     seeks_kink: Array | bool = False,
+    still_steep: float = _STILL_STEEP,
 ) -> LineSearchResult:
     """Shorten the step until the function falls, or double it while the slope stays steep.
+
+    It is ``still_steep`` while it keeps that share of the first slope.
 
     A secant update learns of a kink only from a step across it. With ``seeks_kink``, a shortened
     step along which the slope has not eased is bisected toward the one that was too long.
@@ -76,7 +79,7 @@ def line_search(
         predicted = step * before
         is_enough = is_sufficient(change, predicted) & (change < best_change)
         accepted = trial.is_finite & has_moved & is_enough
-        steep = (trial_slope < _STILL_STEEP * slope) & (step >= first_step) & (step < _MAX_STEP)
+        steep = (trial_slope < still_steep * slope) & (step >= first_step) & (step < _MAX_STEP)
         hopeless = (best.step > 0) | ~has_moved | ~(step * slope < 0)
         count = best.evaluations + 1
         following = step * xp.where(accepted, 2, shortening(change, predicted))

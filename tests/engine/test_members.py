@@ -9,8 +9,6 @@ from support import compilations, well
 import jaxsaddle as js
 from jaxsaddle._engine import _batches, in_turn, when_needed
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 
 def counted(function, seen):
     """``function``, which notes each member that it is computed for."""

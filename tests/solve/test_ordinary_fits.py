@@ -55,14 +55,14 @@ def test_a_damped_cosine_keeps_its_frequency(dtype):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_exact_curves_give_their_parameters(name, float32, unoptimized):
+def test_exact_curves_give_their_parameters(name, float32):
     truths, readings = curves(name, 3000)
     solutions = jax.vmap(lambda y: fit(name, y))(readings)
     assert solutions.success.all()
     np.testing.assert_allclose(solutions.x, truths, atol=1e-3)
 
 
-def test_noisy_curves_agree_with_scipy_and_none_is_slow(float32, unoptimized):
+def test_noisy_curves_agree_with_scipy_and_none_is_slow(float32):
     name = "damped cosine"
     (model, start, _), (_, readings) = MODELS[name], curves(name, 5000, noise=0.05)
     solutions = jax.vmap(lambda y: fit(name, y))(readings)
@@ -97,7 +97,7 @@ class GradientDescent(js.Solver):
 
 
 @pytest.mark.parametrize("jit", [False, True])
-def test_a_solver_needs_only_its_two_methods(jit, unoptimized):
+def test_a_solver_needs_only_its_two_methods(jit):
     solution = js.minimize(well, [0.0, 1.0], solver=GradientDescent(0.1), jit=jit)
     assert solution.success
     np.testing.assert_allclose(np.abs(solution.x), [1, 0], atol=1e-6)

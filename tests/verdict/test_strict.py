@@ -83,7 +83,7 @@ def test_a_bowl_passes_in_any_units(size, dtype):
 
 @pytest.mark.parametrize("jit", [False, True])
 @pytest.mark.parametrize("size", [3, 300])
-def test_it_leaves_a_saddle(size, jit, unoptimized):
+def test_it_leaves_a_saddle(size, jit):
     def wells(x):
         return jnp.sum((x**2 - 1) ** 2)
 
@@ -149,7 +149,7 @@ def test_constraints():
     assert not flat.success and "again without strict=True" in flat.message
 
 
-def test_the_derivative_is_exact_or_nan(unoptimized):
+def test_the_derivative_is_exact_or_nan():
     def root(a):
         return js.minimize(lambda x: (x**2 - a) ** 2, 1.0, strict=True).x
 

@@ -220,7 +220,7 @@ def test_a_plain_minimum_takes_ten_evaluations(dtype):
         assert verdict.certificate.is_strict and verdict.evaluations <= 1 + 10
 
 
-def test_a_held_variable_has_no_derivative_in_any_unit(float32, unoptimized):
+def test_a_held_variable_has_no_derivative_in_any_unit(float32):
     matrix = with_spectrum([1, 2, 3])
 
     def end(centre, units):
@@ -236,7 +236,7 @@ def test_a_held_variable_has_no_derivative_in_any_unit(float32, unoptimized):
         np.testing.assert_allclose(slopes, expected, atol=1e-4)
 
 
-def test_a_derivative_beyond_the_precision_is_right_or_nan(float32, unoptimized):
+def test_a_derivative_beyond_the_precision_is_right_or_nan(float32):
     def end(targets, design):
         return js.minimize(lambda x: jnp.sum((design @ x - targets) ** 2), np.zeros(4)).x
 

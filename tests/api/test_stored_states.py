@@ -115,7 +115,7 @@ def test_a_migration_names_what_is_missing_or_of_another_shape():
         js.migrate(stored, js.escape_saddles(optax.adam(1), 0).init(jnp.zeros(3)))
 
 
-def test_stored_states_carry_on(folder, unoptimized):
+def test_stored_states_carry_on(folder):
     stored = unpickled(folder)
     for name, solver in stored["solvers"].items():
         state = jax.jit(lambda state, solver=solver: solver.step(write.well, state))(stored[name])

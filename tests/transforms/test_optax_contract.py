@@ -26,7 +26,7 @@ FACTORIES = {
     "pt_inverse": (js.scale_by_pt_inverse, {"m": 20.0}),
 }
 every_transformation = pytest.mark.parametrize("name", FACTORIES)
-pytestmark = pytest.mark.usefixtures("float32", "unoptimized")
+pytestmark = pytest.mark.usefixtures("float32")
 
 
 def build(name, **changes):

@@ -72,6 +72,7 @@ def quartics(dtype, count, lowest):
         yield split((start / units).astype(dtype)), tuple(part.astype(dtype) for part in args)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("precision", [np.float32, np.float64])  # With x64 on, as NumPy has it.
 @pytest.mark.parametrize(
     "method", [{}, {"solver": js.KrylovNCN(), "budget": 30}], ids=["dense", "matrix-free"]

@@ -7,8 +7,6 @@ from support import every_solver, well
 import jaxsaddle as js
 from jaxsaddle import Status
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 
 @every_solver
 def test_a_status_for_each_start(solver, capfd):

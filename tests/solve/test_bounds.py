@@ -196,7 +196,7 @@ def test_a_nonnegative_factorization_leaves_zero(shape, dtype):
     np.testing.assert_allclose(solution.x[0] @ solution.x[1].T, left @ right.T, atol=2e-3)
 
 
-def test_derivatives_follow_the_active_bound(unoptimized):
+def test_derivatives_follow_the_active_bound():
     def argmin(a, b):
         solution = js.minimize(lambda x: (x - a) ** 2, 0.0, bounds=js.Bounds(upper=b))
         return jnp.stack([solution.x, solution.value])
@@ -208,7 +208,7 @@ def test_derivatives_follow_the_active_bound(unoptimized):
         np.testing.assert_allclose(by_b, [[0, 0], [1, -2]], atol=1e-9)
 
 
-def test_free_variables_follow_a_held_one_to_second_order(unoptimized):
+def test_free_variables_follow_a_held_one_to_second_order():
     def second(bound):
         def fun(x, power):
             return x[0] + (x[1] - x[0] ** power) ** 2
@@ -219,7 +219,7 @@ def test_free_variables_follow_a_held_one_to_second_order(unoptimized):
     np.testing.assert_allclose(derivatives, [12, 12], rtol=1e-6)
 
 
-def test_traced_bounds_that_make_no_sense_give_a_status(unoptimized):
+def test_traced_bounds_that_make_no_sense_give_a_status():
     def solve(upper):
         return js.minimize(lambda x: jnp.sum(x["a"] ** 2), {"a": jnp.ones(2)}, bounds=(0.5, upper))
 

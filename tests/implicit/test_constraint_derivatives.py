@@ -9,8 +9,6 @@ import scipy.stats
 
 import jaxsaddle as js
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 
 def test_a_batch_with_its_derivatives(dtype):
     """The nearest point of a ball below a lid. One member is inside, and one has crossed limits."""

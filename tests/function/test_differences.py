@@ -74,7 +74,7 @@ def test_a_function_without_a_gradient_is_refused():
         js.minimize(lambda x: jax.pure_callback(np.square, x, x), 1.0)
 
 
-def test_derivatives_of_a_solve(unoptimized):
+def test_derivatives_of_a_solve():
     def minimum(units):
         return js.minimize(scaled_well, [2, 1], args=units).x[0]
 

@@ -124,7 +124,7 @@ def test_functions_that_differ_only_in_a_custom_rule():
     assert [js.hessian(with_slope(factor), 1.0).item() for factor in (2.0, 7.0)] == [2, 7]
 
 
-def test_a_corrected_rule_reaches_the_derivative_of_a_solve(float32, unoptimized):
+def test_a_corrected_rule_reaches_the_derivative_of_a_solve(float32):
     def slope(factor):
         double = jax.custom_jvp(lambda a: 2 * a)
         double.defjvps(lambda tangent, *_: factor * tangent)
@@ -217,7 +217,7 @@ EXPECTED_PROGRAMS = pytest.mark.parametrize(
 
 
 @EXPECTED_PROGRAMS
-def test_one_compilation_for_new_lambdas(jit, programs, unoptimized):
+def test_one_compilation_for_new_lambdas(jit, programs):
     with compilations() as seen:
         for size in range(1, 5):
             data = np.full(7, float(size))
@@ -230,7 +230,7 @@ def test_one_compilation_for_new_lambdas(jit, programs, unoptimized):
 
 
 @EXPECTED_PROGRAMS
-def test_one_compilation_for_any_kind_of_number(jit, programs, unoptimized):
+def test_one_compilation_for_any_kind_of_number(jit, programs):
     with compilations() as seen:
         for target in (1.0, 2, np.float64(3)):
             assert (

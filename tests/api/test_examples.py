@@ -15,7 +15,7 @@ from matplotlib import pyplot
 import jaxsaddle as js
 from jaxsaddle.__main__ import main
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.usefixtures("float32")
 
 

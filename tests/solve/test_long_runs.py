@@ -31,7 +31,7 @@ def test_watching_records_every_step_and_changes_nothing(capfd):
     assert f"{rows - 1} steps" in capfd.readouterr().err
 
 
-def test_a_batch_reports_only_real_steps(unoptimized):
+def test_a_batch_reports_only_real_steps():
     seen = []
     solve = jax.vmap(lambda x: js.minimize(well, x, callback=seen.append, history=True))
     solutions = solve(jnp.array([[0.0, 0], [1, 0], [30, 2]]))

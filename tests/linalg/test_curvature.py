@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from support import compilations, flat, quadratic, well, with_spectrum
 
 import jaxsaddle as js
+from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 
 
 def network(layers, batch):
@@ -144,3 +145,10 @@ def misfit(x, batch):
 def test_mistakes_are_named(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_a_first_product_that_is_orthogonal_to_its_vector(float32):
+    """Then nothing gives a scale to the residual."""
+    start, swap = jnp.array([1.0, 0]), lambda vector: 1e3 * vector[::-1]
+    step = tridiagonalization.recur(swap, tridiagonalization.begin(start, 2).recurrence)
+    assert (step.alpha, step.beta) == (0, 1e3)

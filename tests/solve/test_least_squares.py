@@ -128,7 +128,7 @@ def test_bounds_read_as_in_scipy_and_hold_their_parameters():
     assert js.uncertainty(decays, fit.x, args=counts, bounds=fixed).standard_errors[2] == 0
 
 
-def test_a_batch_of_derivatives(unoptimized):
+def test_a_batch_of_derivatives():
     design = np.random.default_rng(0).normal(size=(5, 2))
 
     def fitted(data):

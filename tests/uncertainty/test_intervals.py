@@ -144,7 +144,7 @@ def test_no_parameter_compiles_anything_new():
     assert len(seen) <= 1
 
 
-def test_a_batch_equals_separate_calls(unoptimized):
+def test_a_batch_equals_separate_calls():
     counts = np.array([[1.0, 4], [30, 2], [0, 7]])
 
     def ends(counts):

@@ -12,8 +12,7 @@ from devices.worker import problem
 
 import jaxsaddle as js
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-SCRIPTS = Path(__file__).parent / "devices"
+SCRIPTS = Path(__file__).parent.parent / "devices"
 
 
 def launch(*arguments, devices):

@@ -63,7 +63,7 @@ def test_padding_is_no_data(settings, dtype):
         )
 
 
-def test_padded_fits_in_a_batch(unoptimized):
+def test_padded_fits_in_a_batch():
     def errors(x, count):
         return js.uncertainty(lambda x: jnp.where(np.arange(40) < count, line(x), 0), x)
 
@@ -258,7 +258,7 @@ def test_complex_parameters_have_two_rows():
     assert found.propagate(lambda z: 2 * z)[1] == pytest.approx(2 * error * (1 + 1j))
 
 
-def test_errors_have_a_gradient_in_the_design(unoptimized):
+def test_errors_have_a_gradient_in_the_design():
     def error(spacing):
         return js.uncertainty(
             lambda x: x[0] + x[1] * spacing * TIMES, [0, 0], absolute_sigma=True

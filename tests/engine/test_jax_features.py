@@ -13,8 +13,6 @@ from support import SOLVERS, assert_converged_to, every_solver
 
 import jaxsaddle as js
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 TRANSFORMATIONS = {
     "perturbed": js.perturbed(optax.sgd(0.1), 0, threshold=math.inf),
     "escape_saddles": js.escape_saddles(optax.sgd(0.1), 0),

@@ -58,7 +58,7 @@ FREEZERS = {
 
 @both_wrappers
 @pytest.mark.parametrize("inner", FREEZERS.values(), ids=FREEZERS)
-def test_a_leaf_that_the_inner_optimiser_freezes_keeps_its_bits(wrap, inner, unoptimized):
+def test_a_leaf_that_the_inner_optimiser_freezes_keeps_its_bits(wrap, inner):
     """The frozen leaf has the steeper saddle, and then also a large gradient."""
     for frozen in ([0.0, 0.0], [0.7, -0.2]):
         start = {"free": np.zeros(2, "f"), "frozen": np.array(frozen, "f")}
@@ -77,7 +77,7 @@ def test_a_leaf_that_the_inner_optimiser_freezes_keeps_its_bits(wrap, inner, uno
     ],
     ids=["pytree", "function", "arrays"],
 )
-def test_a_mask_limits_the_wrapper_alone(wrap, mask, unoptimized):
+def test_a_mask_limits_the_wrapper_alone(wrap, mask):
     start = {"free": np.zeros(2, "f"), "frozen": np.array([1e-3, 0], "f")}
     (end,), _ = iterates(wrap(optax.sgd(1e-3), mask=mask), start, 1, two_saddles)
     assert np.linalg.norm(end["free"]) > 0.05
@@ -100,7 +100,7 @@ WAITERS = {
 
 @both_wrappers
 @pytest.mark.parametrize(("inner", "spoil"), WAITERS.values(), ids=WAITERS)
-def test_a_jump_waits_for_the_next_real_update(wrap, inner, spoil, unoptimized):
+def test_a_jump_waits_for_the_next_real_update(wrap, inner, spoil):
     for start in np.array([[0.01, 0.02], [0, 0]], "f"):
         seen, _ = iterates(wrap(inner), start, 4, spoil=spoil)
         np.testing.assert_array_equal(seen[:3], [start] * 3)
@@ -132,7 +132,7 @@ ANCHORED = {
 
 @both_wrappers
 @pytest.mark.parametrize("inner", ANCHORED.values(), ids=ANCHORED)
-def test_an_optimiser_that_measures_from_its_start_keeps_a_jump(wrap, inner, unoptimized):
+def test_an_optimiser_that_measures_from_its_start_keeps_a_jump(wrap, inner):
     seen, _ = iterates(wrap(inner), np.zeros(2), 30)
     assert np.linalg.norm(seen[0]) > 0.05
     assert np.linalg.norm(seen[1] - seen[0]) < 0.1 * np.linalg.norm(seen[0])
@@ -194,7 +194,7 @@ def test_a_loss_with_aux(optimizer):
 
 
 @both_wrappers
-def test_updates_outside_jit_agree_and_stop_compiling(wrap, unoptimized):
+def test_updates_outside_jit_agree_and_stop_compiling(wrap):
     optimizer = wrap(optax.adam(0.01), **({"interval": 3} if wrap is WRAPPERS["perturbed"] else {}))
     direct, _ = iterates(optimizer, np.zeros(2), 30, compiler=lambda step: step)
     assert_close(flat(direct), flat(iterates(optimizer, np.zeros(2), 30)[0]), atol=1e-5)

@@ -93,6 +93,7 @@ def test_huge_curvature_at_the_start_excuses_nothing(method, dtype):
     assert_found(solve("lasso", [0, 1], **method), [1.5, 2.5])
 
 
+@pytest.mark.optimized
 def test_ten_million_variables_in_float32(float32):
     def chain(x):
         return jnp.sum((x**2 - 1) ** 2) + jnp.sum(jnp.diff(x) ** 2) / 2

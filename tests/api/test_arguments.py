@@ -245,7 +245,7 @@ def test_limits_are_rounded_inward(limit):
     assert fixed.success and fixed.x == np.float32(limit)
 
 
-def test_a_traced_limit_is_rounded_inward_and_keeps_its_derivative(unoptimized):
+def test_a_traced_limit_is_rounded_inward_and_keeps_its_derivative():
     def end(limit):
         return js.minimize(lambda x: -x, np.float32(0), bounds=js.Bounds(upper=limit)).x
 

@@ -6,8 +6,6 @@ from support import every_solver
 
 import jaxsaddle as js
 
-pytestmark = pytest.mark.usefixtures("unoptimized")
-
 MODES = [jax.jacfwd, jax.jacrev]
 
 
