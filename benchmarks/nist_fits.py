@@ -114,6 +114,7 @@ def summarize(dtype, records):
 
 
 def run(options):
+    warnings.filterwarnings("ignore", "This point is no minimum")  # The table counts these.
     fits = [nist_data.load(options.nist, name) for name in nist_data.MODELS]
     for dtype in MARGINS:
         chosen = fits[:: 6 if options.quick else 1]

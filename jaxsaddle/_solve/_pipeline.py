@@ -103,11 +103,8 @@ def _short_loop_first(task: Task, solver: Solver, x0: Array, is_alone: bool) -> 
 
     def go_on() -> Outcome:
         start, (end, counts, record, has_arrived) = point_to_start(objective, x0), position
-        # A solver learns of a kink by crossing it, so it must not start on one.
-        is_near = test.is_definite & (
-            test.decrease < objective.epsilon**0.5 * (start.value - end.value)
-        )
-        starts_again = is_stuck & ~is_near & (counts.steps <= task.max_steps // 2)
+        starts_again = _has_misled(objective, start, position, test, is_stuck)
+        starts_again &= counts.steps <= task.max_steps // 2
         point = select(starts_again | (counts.steps == 0), start, end)
         record = task.monitor.rewrite(record, point, counts.steps)
         has_arrived &= end.is_finite & ~starts_again
@@ -120,6 +117,24 @@ def _short_loop_first(task: Task, solver: Solver, x0: Array, is_alone: bool) -> 
     # With blanks for the proved members, XLA can drop the parts of their report that nobody reads.
     others = when_needed(~test.is_strict, go_on, xp.blank_like(proved))
     return select(test.is_strict, proved, others)
+
+
+def _has_misled(
+    objective: Objective, start: Point, position: Position, test: StrictTest, is_stuck: Array
+) -> Array:
+    """Whether the short loop has ended where the next solver would do worse than from the start.
+
+    BFGS learns of a kink only by crossing it, so it must not start on one. And ``JᵀJ`` loses the
+    weak directions that an SVD of ``J`` resolves, so a fit's singular end may be no minimum.
+    """
+    end = position.point
+    is_near = test.is_definite & (
+        test.decrease < objective.epsilon**0.5 * (start.value - end.value)
+    )
+    if objective.traits.residuals is None:
+        return is_stuck & ~is_near
+    is_saddle = vectors.max_abs(test.curvature.way_down(end.x)) > 0
+    return (is_stuck & ~is_near) | (position.has_arrived & ~(test.is_definite | is_saddle))
 
 
 def _opened(task: Task, x0: Vector, opening: Opening) -> tuple[Point, Position]:
