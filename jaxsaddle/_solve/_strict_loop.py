@@ -4,14 +4,20 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxsaddle._engine import Array, loop, select, when, xp
+from jaxsaddle._engine import Array, in_turn, loop, select, when, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._definite import DefiniteModel
+from jaxsaddle._model._definite import CholeskyModel, DefiniteModel, blank_curvature, definite_model
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._scales import stepped
+from jaxsaddle._model._tolerances import requested
 from jaxsaddle._results._diagnosis import Diagnosis, Finding
 from jaxsaddle._results._solution import Status
-from jaxsaddle._solve._stage import Outcome, Position, Task
+from jaxsaddle._solve._descent import descend_to_end, short_loop
+from jaxsaddle._solve._method import Opening
+from jaxsaddle._solve._opening import opened
+from jaxsaddle._solve._stage import Counts, Outcome, Position, Task
+from jaxsaddle._solve._start import unevaluated
+from jaxsaddle._solvers._base import Solver
 from jaxsaddle._verdict._certificate import strict_certificate
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle._verdict._strict import StrictTest, strict_test
@@ -32,7 +38,36 @@ class _Round(NamedTuple):
     is_running: Array
 
 
-def strict_solve(
+def solve_strictly(task: Task, solver: Solver, x0: Vector, opening: Opening) -> Outcome:
+    """A loose ``gtol`` must not stop the steps before the strict test can pass."""
+    objective, (tolerances, lanczos, key, _) = task.objective, task.settings
+    tight = task._replace(settings=task.settings._replace(tolerances=requested(None, None)))
+
+    def by_short_loop(position: Position) -> tuple[Position, DefiniteModel]:
+        point, counts, record, _ = position
+        position, hessian, _ = short_loop(
+            task, point.x, counts, record, tight.settings.tolerances.gtol
+        )
+        return position, CholeskyModel(objective, position.point, hessian, tolerances.gtol)
+
+    def by_solver(position: Position) -> tuple[Position, DefiniteModel]:
+        position = position._replace(point=objective.at(position.point.x))
+        position = descend_to_end(tight, solver, position)
+        return position, definite_model(objective, position.point, tolerances.gtol, lanczos, key)
+
+    def solve() -> tuple[Position, StrictTest, Array]:
+        if opening is Opening.SHORT_LOOP:
+            start = unevaluated(objective, x0)
+            position = Position(start, Counts.none(), task.monitor.begin(start), xp.bool_(False))
+        else:
+            position = opened(tight, x0, opening)[1]
+        descend = by_short_loop if opening is Opening.SHORT_LOOP else by_solver
+        return _rounds(task, descend, position, blank_curvature(x0, lanczos))
+
+    return strict_outcome(task, *(solve() if opening is Opening.NONE else in_turn(solve)))
+
+
+def _rounds(
     task: Task, descend: Descend, start: Position, blank: Any
 ) -> tuple[Position, StrictTest, Array]:
     """The last position, its test, and whether it is a saddle.

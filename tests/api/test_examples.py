@@ -13,6 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxsaddle as js
+from benchmarks import report
 from jaxsaddle.__main__ import main
 
 ROOT = Path(__file__).parents[2]
@@ -62,3 +63,7 @@ def test_demo(capsys):
     assert re.search(r"best.*-16.505384", output)
     assert re.search(r"known minimum.*-16.505384", output)
     assert "not a saddle" not in output
+
+
+def test_the_benchmark_page_shows_its_data_file():
+    assert report.PAGE.read_text("utf-8") == report.page_with_figures()

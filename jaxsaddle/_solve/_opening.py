@@ -1,0 +1,71 @@
+"""The first stage of a default solve, and where the next one goes on from."""
+
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, select, xp
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._definite import CholeskyModel
+from jaxsaddle._solve._descent import descend_to_end, short_loop
+from jaxsaddle._solve._method import Opening, short_steps
+from jaxsaddle._solve._stage import Counts, Position, Task
+from jaxsaddle._solve._start import point_to_start, unevaluated
+from jaxsaddle._solvers._lbfgs import LBFGS
+from jaxsaddle._verdict._strict import StrictTest, strict_test
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+
+class ShortAttempt(NamedTuple):
+    position: Position
+    test: StrictTest
+    is_stuck: Array
+
+
+def short_attempt(task: Task, x0: Array) -> ShortAttempt:
+    """The short loop, and the strict test at its end."""
+    objective, gtol = task.objective, task.settings.tolerances.gtol
+    short = task._replace(max_steps=xp.minimum(task.max_steps, short_steps(objective, len(x0))))
+    record = task.monitor.begin(unevaluated(objective, x0))
+    position, hessian, is_stuck = short_loop(short, x0, Counts.none(), record, gtol)
+    model = CholeskyModel(objective, position.point, hessian, gtol)
+    test = strict_test(objective, position.point, model, gtol)
+    counts = position.counts.plus(test.evaluations, test.products)
+    return ShortAttempt(position._replace(counts=counts), test, is_stuck)
+
+
+def after_short_attempt(task: Task, x0: Array, attempt: ShortAttempt) -> tuple[Point, Position]:
+    """The start, and the position for the general loop."""
+    start, (end, counts, record, has_arrived) = point_to_start(task.objective, x0), attempt.position
+    starts_again = _has_misled(task.objective, start, attempt) & (
+        counts.steps <= task.max_steps // 2
+    )
+    point = select(starts_again | (counts.steps == 0), start, end)
+    record = task.monitor.rewrite(record, point, counts.steps)
+    return start, Position(point, counts, record, has_arrived & end.is_finite & ~starts_again)
+
+
+def _has_misled(objective: Objective, start: Point, attempt: ShortAttempt) -> Array:
+    """Whether the short loop has ended where the next solver would do worse than from the start.
+
+    BFGS learns of a kink only by crossing it, so it must not start on one. And ``JᵀJ`` loses the
+    weak directions that an SVD of ``J`` resolves, so a fit's singular end may be no minimum.
+    """
+    position, test, is_stuck = attempt
+    end = position.point
+    is_near = test.is_definite & (
+        test.decrease < objective.epsilon**0.5 * (start.value - end.value)
+    )
+    if objective.traits.residuals is None:
+        return is_stuck & ~is_near
+    is_saddle = vectors.max_abs(test.curvature.way_down(end.x)) > 0
+    return (is_stuck & ~is_near) | (position.has_arrived & ~(test.is_definite | is_saddle))
+
+
+def opened(task: Task, x0: Vector, opening: Opening) -> tuple[Point, Position]:
+    """The start, and the position after any steps of L-BFGS."""
+    start, no = point_to_start(task.objective, x0), xp.bool_(False)
+    counts = Counts.none()._replace(evaluations=xp.int32(1))
+    position = Position(start, counts, task.monitor.begin(start), no)
+    if opening is Opening.LBFGS:  # Its steps can be tiny far from a minimum, so Newton's follow.
+        position = descend_to_end(task, LBFGS(), position)._replace(has_arrived=no)
+    return start, position
