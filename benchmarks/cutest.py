@@ -37,7 +37,7 @@ def compete(problem, names, max_steps, seconds, is_moved=False):
     x0 = jnp.asarray(problem.y0, float)
     if is_moved:
         draws = np.random.default_rng(list(problem.name.encode())).normal(size=x0.shape)
-        x0 += draws * jnp.maximum(jnp.abs(x0), 1) / 5
+        x0 += draws * jnp.abs(x0) / 5
 
     def hessian(x):
         if len(x) <= 200:
@@ -146,7 +146,7 @@ def small(options):
 
 
 def moved(options):
-    """Each variable is moved by about a fifth of its size, or of 1 if it is smaller."""
+    """Each variable is moved by about a fifth of its size."""
     chosen = problems(1, 200)[:: 12 if options.quick else 1]
     names = (DIRECT,) if options.alone else (DIRECT, *SCIPY)
     results = run_all(chosen, names, 1000, 10, options.output / "cutest_moved.json", is_moved=True)

@@ -18,6 +18,8 @@ from jaxsaddle._solvers._levenberg_marquardt import (
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._quasi_ncn import QuasiNCN
 
+ORDINARY_STEPS = 100
+
 
 class Opening(enum.Enum):
     """The textbook method with which a solve starts, if any."""
@@ -61,4 +63,6 @@ def default_solver(call: Call) -> Solver:
 def short_steps(objective: Objective, size: int) -> int:
     """A problem that takes more steps than these in the short loop is no ordinary one."""
     bends = objective.traits.residuals is not None and objective.box is None and size > FEW
-    return 12 if bends else 100 + 2 * size  # Levenberg-Marquardt's bent steps go much further.
+    return (
+        12 if bends else ORDINARY_STEPS + 2 * size
+    )  # Levenberg-Marquardt's bent steps go much further.

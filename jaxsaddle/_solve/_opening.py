@@ -6,7 +6,7 @@ from jaxsaddle._engine import Array, select, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._definite import CholeskyModel
 from jaxsaddle._solve._descent import descend_to_end, short_loop
-from jaxsaddle._solve._method import Opening, short_steps
+from jaxsaddle._solve._method import ORDINARY_STEPS, Opening, short_steps
 from jaxsaddle._solve._stage import Counts, Position, Task
 from jaxsaddle._solve._start import point_to_start, unevaluated
 from jaxsaddle._solvers._lbfgs import LBFGS
@@ -47,18 +47,20 @@ def after_short_attempt(task: Task, x0: Array, attempt: ShortAttempt) -> tuple[P
 def _has_misled(objective: Objective, start: Point, attempt: ShortAttempt) -> Array:
     """Whether the short loop has ended where the next solver would do worse than from the start.
 
-    BFGS learns of a kink only by crossing it, so it must not start on one. And ``JᵀJ`` loses the
-    weak directions that an SVD of ``J`` resolves, so a fit's singular end may be no minimum.
+    BFGS learns of a kink only by crossing it, so it must not start on one. A long run has often
+    entered a valley that a line search avoids. And ``JᵀJ`` loses the weak directions that an SVD of
+    ``J`` resolves, so a fit's singular end may be no minimum.
     """
     position, test, is_stuck = attempt
     end = position.point
     is_near = test.is_definite & (
         test.decrease < objective.epsilon**0.5 * (start.value - end.value)
     )
+    is_lost = (is_stuck | (position.counts.steps >= ORDINARY_STEPS)) & ~is_near
     if objective.traits.residuals is None:
-        return is_stuck & ~is_near
+        return is_lost
     is_saddle = vectors.max_abs(test.curvature.way_down(end.x)) > 0
-    return (is_stuck & ~is_near) | (position.has_arrived & ~(test.is_definite | is_saddle))
+    return is_lost | (position.has_arrived & ~(test.is_definite | is_saddle))
 
 
 def opened(task: Task, x0: Vector, opening: Opening) -> tuple[Point, Position]:

@@ -193,6 +193,9 @@ class DirectionSearch(NamedTuple):
         # Variables at zero bring no noise to measure, until they move.
         is_new = tree_map(lambda idle, x: ~idle & (x == 0), scales.is_idle, self.point.x)
         new = vectors.masked(is_new, vectors.divide(direction, scales.weights))
+        # On a slope, the corrections alone would gain, however short the step.
+        terms = xp.abs(self.point.value) + scales.extent**2
+        is_level = self.prediction.reachable_decrease <= value_epsilon**0.5 * terms
         return Ray(
             vectors.scale(xp.where(is_uphill == (number % 2 == 0), -1, 1), direction),
             MARGIN * noise,
@@ -202,7 +205,7 @@ class DirectionSearch(NamedTuple):
             ),
             trusts_slopes=is_descent,
             highest_parabola=xp.where(spectrum.is_definite, CLEAR_GAIN * visible * visible, 0),
-            bends=~(is_descent | spectrum.is_definite | (row == Row.OUTWARD)),
+            bends=is_level & ~(is_descent | spectrum.is_definite | (row == Row.OUTWARD)),
             max_trials=xp.int32(MAX_TRIALS),
         )
 
