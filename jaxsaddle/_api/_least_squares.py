@@ -57,8 +57,9 @@ def least_squares(
         fun: ``fun(x, *args)`` returns any pytree of real or complex residuals.
         loss: A robust loss ρ, as in SciPy: each ``|r|²`` becomes ``C² ρ(|r|² / C²)``.
         f_scale: C, the size of residual at which outliers begin.
-        solver: By default Levenberg-Marquardt, which turns to the true Hessian where the residuals
-            stay large. It factors the Jacobian, or uses its products if it is too large.
+        solver: By default Gauss-Newton in a trust region, which turns to the true Hessian near the
+            end. Where that proves no strict minimum, or above 64 variables, Levenberg-Marquardt
+            factors the Jacobian, or uses its products if it is too large.
         bounds: A :class:`Bounds`, or as in SciPy ``(lower, upper)``.
         jac: For a function that JAX cannot trace: ``jac(x, *args)`` gives the Jacobian, as an
             array, a sparse matrix or a ``LinearOperator``. With ``True``, ``fun`` returns

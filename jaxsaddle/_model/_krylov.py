@@ -1,6 +1,7 @@
 """The model from Hessian-vector products alone."""
 
 import copy
+import math
 
 from jaxsaddle._engine import Array, in_turn, loop, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
@@ -90,6 +91,7 @@ class KrylovModel:
         last = conjugate_gradients(hessian, vectors.normalize(gradient), is_enough)
         solution = select(last.curvature > 0, last.solution, with_flipped_direction(last, reach))
         shrink = xp.minimum(1, reach / vectors.norm(solution))
+        shrink = xp.where(xp.isfinite(last.curvature), shrink, math.nan)
         return NewtonStep(
             vectors.multiply(weights, vectors.scale(-length * shrink, solution)),
             is_complete=is_thorough | ~(last.residual_norm_squared > hides_nothing),
