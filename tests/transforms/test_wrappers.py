@@ -210,6 +210,7 @@ def network(layers, inputs):
 
 
 @both_wrappers
+@pytest.mark.optimized
 def test_at_most_six_more_copies_of_the_parameters(wrap):
     """This reads XLA's plan for 64 MiB of parameters, and runs nothing."""
     layers, inputs = [jax.ShapeDtypeStruct((2048, 2048), "f")] * 4, np.zeros((32, 2048), "f")
