@@ -21,6 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxsaddle._engine._jax_control import when
+from jaxsaddle._engine._packing import packer
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._engine._sharding import is_manual, is_sharded
 from jaxsaddle._engine._traces import with_constants_as_inputs
@@ -101,7 +102,9 @@ def _expanded(devices: _Devices, *operands: Any, jaxpr: Any, axes: tuple[_Axis, 
             chunk = 1 if devices is _Devices.CPU else math.ceil(total / _CHUNKS)
             outputs = _redone(condition, member, skipped, chunk)
         else:
-            outputs = jax.lax.map(member, jnp.arange(total, dtype=jnp.int32))
+            pack, unpack = packer([var.aval for var in jaxpr.outvars])
+            indices = jnp.arange(total, dtype=jnp.int32)
+            outputs = unpack(jax.lax.map(lambda index: pack(member(index)), indices))
         return [output.reshape(shape + output.shape[1:]) for output in outputs]
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsaddle._engine._packing import packer
 from jaxsaddle._engine._sharding import is_manual, varying, varying_axes
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "loop",
     "map",
     "once",
+    "packed_loop",
     "repeat",
     "select_tree",
     "stop_gradient",
@@ -81,6 +83,18 @@ def loop(proceed: Callable[[T], jax.Array], advance: Callable[[T], T], first: T)
     axes = _axes(first, lambda: (proceed(first), advance(first)))
     return jax.lax.while_loop(
         proceed, lambda state: varying(advance(state), axes), varying(first, axes)
+    )
+
+
+def packed_loop(proceed: Callable[[T], jax.Array], advance: Callable[[T], T], first: T) -> T:
+    """``loop``, which starts sooner and compiles more slowly."""
+    pack, unpack = packer(first)
+    return unpack(
+        loop(
+            lambda last: proceed(unpack(last)),
+            lambda last: pack(advance(unpack(last))),
+            pack(first),
+        )
     )
 
 

@@ -16,6 +16,7 @@ __all__ = [
     "loop",
     "map",
     "once",
+    "packed_loop",
     "repeat",
     "select_tree",
     "stop_gradient",
@@ -67,5 +68,6 @@ def once(tree: T) -> T:
     return tree
 
 
+packed_loop = loop
 either = when_needed = when
 barrier = blank_like = stop_gradient = once

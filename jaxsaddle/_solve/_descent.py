@@ -35,7 +35,9 @@ def short_loop(
             record = monitor.note(record, point, turn.steps, counts.escapes, is_step)
         return turn, record
 
-    turn, record = loop(proceed, advance, (first_turn(objective, x, counts.steps), record))
+    turn, record = xp.packed_loop(
+        proceed, advance, (first_turn(objective, x, counts.steps), record)
+    )
     counts = counts._replace(steps=turn.steps).plus(turn.evaluations, turn.hessian_products)
     position = Position(objective.point(*turn[:3]), counts, record, turn.is_done)
     return position, xp.where(turn.is_exact, turn.matrix, math.nan), turn.is_stuck

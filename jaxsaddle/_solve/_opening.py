@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, select, xp
+from jaxsaddle._engine import Array, select, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._definite import CholeskyModel
 from jaxsaddle._solve._descent import descend_to_end, short_loop
@@ -10,7 +10,7 @@ from jaxsaddle._solve._method import ORDINARY_STEPS, Opening, short_steps
 from jaxsaddle._solve._stage import Counts, Position, Task
 from jaxsaddle._solve._start import point_to_start, unevaluated
 from jaxsaddle._solvers._lbfgs import LBFGS
-from jaxsaddle._verdict._strict import StrictTest, strict_test
+from jaxsaddle._verdict._strict import StrictTest, strict_test, untested
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -27,8 +27,13 @@ def short_attempt(task: Task, x0: Array) -> ShortAttempt:
     short = task._replace(max_steps=xp.minimum(task.max_steps, short_steps(objective, len(x0))))
     record = task.monitor.begin(unevaluated(objective, x0))
     position, hessian, is_stuck = short_loop(short, x0, Counts.none(), record, gtol)
-    model = CholeskyModel(objective, position.point, hessian, gtol)
-    test = strict_test(objective, position.point, model, gtol)
+
+    def tested() -> StrictTest:
+        model = CholeskyModel(objective, position.point, hessian, gtol)
+        return strict_test(objective, position.point, model, gtol)
+
+    # As a branch, its kernels are not among those that are ready when the short loop starts.
+    test = when(position.point.is_finite, tested, untested(position.point, task.settings.lanczos))
     counts = position.counts.plus(test.evaluations, test.products)
     return ShortAttempt(position._replace(counts=counts), test, is_stuck)
 

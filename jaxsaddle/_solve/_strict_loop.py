@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxsaddle._engine import Array, in_turn, loop, select, when, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._definite import CholeskyModel, DefiniteModel, blank_curvature, definite_model
+from jaxsaddle._model._definite import CholeskyModel, DefiniteModel, definite_model
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._scales import stepped
 from jaxsaddle._model._tolerances import requested
@@ -20,7 +20,7 @@ from jaxsaddle._solve._start import unevaluated
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._verdict._certificate import strict_certificate
 from jaxsaddle._verdict._classification import first_that_holds
-from jaxsaddle._verdict._strict import StrictTest, strict_test
+from jaxsaddle._verdict._strict import StrictTest, strict_test, untested
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -62,18 +62,13 @@ def solve_strictly(task: Task, solver: Solver, x0: Vector, opening: Opening) -> 
         else:
             position = opened(tight, x0, opening)[1]
         descend = by_short_loop if opening is Opening.SHORT_LOOP else by_solver
-        return _rounds(task, descend, position, blank_curvature(x0, lanczos))
+        return _rounds(task, descend, position)
 
     return strict_outcome(task, *(solve() if opening is Opening.NONE else in_turn(solve)))
 
 
-def _rounds(
-    task: Task, descend: Descend, start: Position, blank: Any
-) -> tuple[Position, StrictTest, Array]:
-    """The last position, its test, and whether it is a saddle.
-
-    ``blank`` is any curvature of the kind that ``descend`` gives.
-    """
+def _rounds(task: Task, descend: Descend, start: Position) -> tuple[Position, StrictTest, Array]:
+    """The last position, its test, and whether it is a saddle."""
     objective, gtol = task.objective, task.settings.tolerances.gtol
 
     def advance(last: _Round) -> _Round:
@@ -102,8 +97,8 @@ def _rounds(
         test = test._replace(decrease=xp.where(test.is_definite, test.decrease, math.inf))
         return _Round(Position(point, counts, record, no), test, is_saddle, moves)
 
-    no, none, unknown = xp.bool_(False), xp.int32(0), xp.full_like(start.point.grad_norm, math.inf)
-    first = _Round(start, StrictTest(no, no, no, unknown, blank, none, none), no, ~no)
+    no = xp.bool_(False)
+    first = _Round(start, untested(start.point, task.settings.lanczos), no, ~no)
     return loop(lambda last: last.is_running, advance, first)[:3]
 
 

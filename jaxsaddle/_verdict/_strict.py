@@ -7,14 +7,15 @@
 It takes one Hessian and four gradients. A point that fails may still be a minimum.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._definite import Curvature, DefiniteModel
+from jaxsaddle._model._definite import Curvature, DefiniteModel, blank_curvature
 from jaxsaddle._model._rounding import X_ROUNDINGS, decrement_rounding, value_rounding
-from jaxsaddle._model._tolerances import Tolerance
+from jaxsaddle._model._tolerances import LanczosSettings, Tolerance
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -33,6 +34,11 @@ class StrictTest(NamedTuple):
     curvature: Curvature
     evaluations: Array
     products: Array
+
+
+def untested(point: Point, settings: LanczosSettings) -> StrictTest:
+    no, none, unknown = xp.bool_(False), xp.int32(0), xp.full_like(point.grad_norm, math.inf)
+    return StrictTest(no, no, no, unknown, blank_curvature(point.x, settings), none, none)
 
 
 def strict_test(
