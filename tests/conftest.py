@@ -16,7 +16,7 @@ def xla_flags(is_quick):
     flags = f"--xla_flags_reset=true --xla_cpu_parallel_codegen_split_count={1 if is_quick else 32}"
     if jax.__version_info__ < (0, 11):
         return flags + f" --xla_cpu_use_fusion_emitters={str(not is_quick).lower()}"
-    return flags + " --xla_cpu_opt_preset=FAST_COMPILE" * is_quick
+    return flags + f" --xla_cpu_opt_preset={'FAST_COMPILE' if is_quick else 'DEFAULT'}"
 
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Else the workers' threads wait for each other.
