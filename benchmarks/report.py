@@ -59,6 +59,7 @@ def page_with_figures():
     def filled(place):
         runs = sorted(data.get(place[2], {}).items(), reverse=True)
         tables = (markdown(release, **each) for release, run in runs for each in run["tables"])
-        return place[1] + "".join(tables) + "\n" + place[3]
+        missing = f"\n`{place[2]}` has no figures for this version.\n"
+        return place[1] + ("".join(tables) or missing) + "\n" + place[3]
 
     return _PLACE.sub(filled, PAGE.read_text("utf-8"))
