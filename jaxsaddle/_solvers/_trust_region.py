@@ -43,7 +43,7 @@ class Turn(NamedTuple):
     Attributes:
         matrix: The curvature at ``x``, which is the Hessian if it ``is_exact``.
         step: That to the next trial. Its ``length`` is in units of the variables' sizes.
-        decrement: ``−gᵀ step`` for the first step tried from ``x``.
+        decrement: ``−gᵀ step``.
         rounding: That of the value.
         size_limits: The most that curvature may add to the size of each variable.
         inexact_turns: Those that are left until the next Hessian.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsaddle._engine import Array, select, tree_map, when_needed, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._tracing._layout import Layout
-from jaxsaddle._model._definite import CholeskyModel
+from jaxsaddle._model._definite import definite_model
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._solution import Certificate, Kind
 from jaxsaddle._verdict._classification import classify, first_that_holds
@@ -29,7 +29,7 @@ def certificate_at(objective: Objective, point: Point, settings: VerdictSettings
 
     if not (objective.has_newton_model and settings.lanczos.is_dense(point.x)):
         return in_general()
-    model = CholeskyModel(objective, point, objective.hessian(point.x, point.grad), tolerances.gtol)
+    model = definite_model(objective, point, tolerances.gtol, settings.lanczos, settings.key)
     test = strict_test(objective, point, model, tolerances.gtol)
     proved = strict_certificate(objective, point, test, xp.bool_(False), tolerances)
     return when_needed(~test.is_strict, in_general, proved)

@@ -113,9 +113,7 @@ def newton_test(
     # If f is NaN within one Newton step, allow only the noise of the moving variables.
     allowed = xp.where(result.meets_nan & (result.too_long <= 1), noise.of_step, allowed)
     terms = xp.abs(point.value) + scales.extent**2 / 16
-    if (
-        objective.has_inexact_point
-    ):  # That point rounds either way, so a jump in f shows on both sides.
+    if objective.has_inexact_point:  # It rounds either way, so a jump in f shows on both sides.
         allowed = xp.minimum(allowed, objective.value_epsilon**0.5 * terms).astype(allowed.dtype)
     is_within = prediction.is_complete & (prediction.reachable_decrease <= allowed)
     is_at_floor = point.is_finite & ~fell & is_within
