@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsaddle._api._bounds import from_pairs, within
 from jaxsaddle._api._constraints import subject_to
@@ -15,6 +16,7 @@ from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._numpy_function import derivatives_of
 from jaxsaddle._function._output import Reading
+from jaxsaddle._function._retracing import Source, by_differences, in_float64
 from jaxsaddle._function._tracing._inputs import PyTree, as_point
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._scales import flattened
@@ -25,6 +27,7 @@ from jaxsaddle._model._tolerances import (
     requested,
 )
 from jaxsaddle._results._solution import Certificate
+from jaxsaddle._solve._second_attempt import in_wide_precision, may_be_retraced
 from jaxsaddle._solve._start import point_to_certify
 from jaxsaddle._verdict._certificate import certificate_at, completed, split_certificate
 from jaxsaddle._verdict._evidence import VerdictSettings
@@ -78,7 +81,19 @@ def certify(
     bounds = from_pairs(bounds, x)
     call = Call.of(fun, x, args, Reading(has_aux), (settings, bounds), derivatives)
     call = subject_to(within(call, bounds), constraints).as_constants()
-    return completed(call.run(_certify, (), *settings, jit=jit))
+    certificate, is_in_doubt = call.run(_certify, (), *settings, jit=jit)
+    if jit or not may_be_retraced(call, certificate):
+        return completed(certificate)
+
+    def certified(wide: Call) -> Certificate:
+        return wide.run(_certify, (), *settings, jit=jit)[0]
+
+    source = Source(fun, args, Reading(has_aux))
+    if np.isnan(certificate.grad_norm) or np.isnan(certificate.min_eigenvalue):
+        wide = by_differences(call, source)
+    else:
+        wide = in_float64(call, source) if is_in_doubt else None
+    return completed(in_wide_precision(certificate, call, wide, certified))
 
 
 def _certify(
@@ -87,11 +102,12 @@ def _certify(
     key: jax.Array,
     tolerances: Tolerances,
     lanczos: LanczosSettings,
-) -> Certificate:
+) -> tuple[Certificate, jax.Array | None]:
     point = point_to_certify(objective, x)
     settings = VerdictSettings(tolerances, lanczos, key)
     if objective.constraints is None:
-        certificate = certificate_at(objective, point, settings)
+        certificate, is_in_doubt = certificate_at(objective, point, settings)
     else:
         certificate = constrained_certificate(Problem(objective, x), flattened(point), settings)
-    return split_certificate(objective.traits.layout, certificate)
+        is_in_doubt = None
+    return split_certificate(objective.traits.layout, certificate), is_in_doubt

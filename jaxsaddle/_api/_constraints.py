@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._api._bounds import Subject, checked_limits
-from jaxsaddle._engine._settings import lenient
+from jaxsaddle._engine._settings import exact_products, lenient
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._building import traced_function
 from jaxsaddle._function._call import Call
@@ -150,6 +150,7 @@ def _joined(outputs: list[PyTree], library: Any) -> Any:
     return library.concatenate(leaves)
 
 
+@exact_products()
 def _traced(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
     """The rows as one function, and the type of each constraint's output."""
     types: list[PyTree] = []

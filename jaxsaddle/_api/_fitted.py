@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,17 +12,33 @@ from jaxsaddle._api._constraints import are_given, subject_to
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._misfit import require_loss
 from jaxsaddle._function._output import Reading
+from jaxsaddle._function._retracing import Source, in_float64, is_float32
 from jaxsaddle._function._tracing._inputs import PyTree, as_point, variables_of
 from jaxsaddle._function._tracing._precision import caller_level
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._results._uncertainty import Formula
+from jaxsaddle._solve._second_attempt import in_wide_precision, may_be_retraced
 from jaxsaddle.linalg._vectors import Scalar
+
+T = TypeVar("T")
 
 
 class Fitted(NamedTuple):
     call: Call
     formula: Formula
     loss: str
+    source: Source
+
+    def finished(
+        self, result: T, is_in_doubt: Callable[[], Any], compute: Callable[["Fitted"], T]
+    ) -> T:
+        """The ``result``, or in a direct call the same from float64 if float32 left it in doubt."""
+        if not (may_be_retraced(self.call, result) and is_float32(self.call) and is_in_doubt()):
+            return result
+        wide = in_float64(self.call, self.source)
+        return in_wide_precision(
+            result, self.call, wide, lambda call: compute(self._replace(call=call))
+        )
 
 
 def fitted(
@@ -50,7 +66,8 @@ def fitted(
         if not is_loss_given and problem.get("loss"):
             ((loss, f_scale),) = problem["loss"].items()
         x = x.x
-    call = Call.of(fun, as_point(x, "x"), args, Reading(has_aux, loss, f_scale, may_be_scalar=True))
+    source = Source(fun, args, Reading(has_aux, loss, f_scale, may_be_scalar=True))
+    call = Call.of(fun, as_point(x, "x"), args, source.reading)
     rows, columns = call.objective.traits.residual_count, call.size
     if not rows:
         if is_loss_given:
@@ -67,7 +84,7 @@ def fitted(
             "Divide them by their known standard deviations, and pass `absolute_sigma=True`."
         )
     call = within(call, (from_sides if rows else from_pairs)(bounds, call.x))
-    return Fitted(subject_to(call, constraints), formula, loss)
+    return Fitted(subject_to(call, constraints), formula, loss, source)
 
 
 def _bounds_of(solution: Solution) -> Bounds | None:

@@ -1,5 +1,6 @@
 """``intervals``."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxsaddle._api._fitted import Fitted, fitted, warn_if_in_doubt
 from jaxsaddle._api._spelling import naming_our_spelling
+from jaxsaddle._api._uncertainty import is_in_doubt, uncertainty_of
 from jaxsaddle._checks import known_value, require_fraction
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective
@@ -67,7 +69,8 @@ def intervals(
         Profile-likelihood intervals at 68.27%.
     """
     fit = fitted(fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux)
-    result = run_profiles(_intervals, fit, level)
+    compute = functools.partial(run_profiles, _intervals, level=level)
+    result = fit.finished(compute(fit), lambda: is_in_doubt(uncertainty_of(fit)), compute)
     warn_if_in_doubt(result)
     return result
 

@@ -14,6 +14,7 @@ from jaxsaddle._engine._settings import lenient
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._numpy_function import Derivatives
 from jaxsaddle._function._output import Reading
+from jaxsaddle._function._retracing import Source
 from jaxsaddle._function._tracing._inputs import (
     PyTree,
     Static,
@@ -83,7 +84,7 @@ def prepare_problem(
     given = solver, words, tolerances, max_steps, lanczos, bounds
     call = within(Call.of(fun, x0, args, reading, given, derivatives), bounds)
     call = subject_to(call, constraints)
-    may_retry = solver is None and not (settings.jit or settings.strict or are_given(constraints))
+    has_default_solver = solver is None
     opening = Opening.NONE if solver else default_opening(call, settings.budget)
     solver = solver or default_solver(call)
 
@@ -93,7 +94,9 @@ def prepare_problem(
     with lenient():
         options = Options(solver, words, tolerances, _as_step_count(max_steps), lanczos)
     plan = Plan(opening, bool(settings.strict), escape, watch)
-    return Prepared(call, reading, plan, options, settings.jit, (fun, args) if may_retry else None)
+    return Prepared(
+        call, Source(fun, args, reading), plan, options, settings.jit, has_default_solver
+    )
 
 
 def _as_solver(solver: Any, bounds: Bounds | None) -> Solver:

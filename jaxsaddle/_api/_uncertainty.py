@@ -4,7 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxsaddle._api._fitted import fitted, warn_if_in_doubt
+import numpy as np
+
+from jaxsaddle._api._fitted import Fitted, fitted, warn_if_in_doubt
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective
@@ -66,21 +68,32 @@ def uncertainty(
         Covariance: s² (JᵀJ)⁻¹, for residuals whose noise is estimated.
         Sum of squares: 14, with 3 degrees of freedom.
     """
-    call, formula, loss_name = fitted(
+    fit = fitted(
         fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux, sandwich
     )
-    scores = None
-    if formula is Formula.LIKELIHOOD_SANDWICH:
-        if not has_aux:
-            raise ValueError(
-                "The sandwich needs each datum's term of the likelihood. Return `(total, terms)` "
-                "from `fun`, and pass `has_aux=True`."
-            )
-        args, reading = as_arguments(args, fun), Reading(loss="linear")
-        scores = Call.of(lambda *both: fun(*both)[1], call.x, args, reading).run(_scores, ())
-    result = call.run(_uncertainty, (formula, loss_name), scores)
+    if fit.formula is Formula.LIKELIHOOD_SANDWICH and not has_aux:
+        raise ValueError(
+            "The sandwich needs each datum's term of the likelihood. Return `(total, terms)` "
+            "from `fun`, and pass `has_aux=True`."
+        )
+    result = uncertainty_of(fit)
+    result = fit.finished(result, lambda: is_in_doubt(result), uncertainty_of)
     warn_if_in_doubt(result)
     return result
+
+
+def uncertainty_of(fit: Fitted) -> Uncertainty:
+    call, scores, (fun, args, _) = fit.call, None, fit.source
+    if fit.formula is Formula.LIKELIHOOD_SANDWICH:
+        args, reading = as_arguments(args, fun), Reading(loss="linear")
+        scores = Call.of(lambda *both: fun(*both)[1], call.x, args, reading).run(_scores, ())
+    return call.run(_uncertainty, (fit.formula, fit.loss), scores)
+
+
+def is_in_doubt(result: Uncertainty) -> bool:
+    """Whether a direction is lost in rounding, or the point seems to be no minimum."""
+    is_null = np.asarray(result.details["spread"]["tilts"]) == math.inf
+    return bool(is_null.any()) or int(result.details["doubt"]) in (Doubt.SLOPES, Doubt.CURVES_DOWN)
 
 
 def _scores(terms: Objective, x: Vector) -> Array:

@@ -51,8 +51,13 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def binary_scale(magnitude: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A normal power of two near ``magnitude``, and its inverse. Bit shifts need no kernel."""
+    """A power of two, over which ``magnitude`` can be squared, and its inverse."""
     info = jnp.finfo(magnitude.dtype)
+    if info.bits == 64:  # A TPU has no integers to view it as, and three scales span its range.
+        is_large, is_small = magnitude > 2.0**256, magnitude < 2.0**-256
+        large, small, one = (info.dtype.type(2.0**power) for power in (640, -640, 0))
+        unit = jnp.where(is_large, large, jnp.where(is_small, small, one))
+        return unit, jnp.where(is_large, small, jnp.where(is_small, large, one))
     exponent = jnp.clip(magnitude.view(f"int{info.bits}") >> info.nmant, 1, 2 * info.maxexp - 3)
     inverse = 2 * info.maxexp - 2 - exponent
     return (exponent << info.nmant).view(info.dtype), (inverse << info.nmant).view(info.dtype)

@@ -86,6 +86,7 @@ def _analysed(
         _jaxprs.count_intermediates(program.jaxpr),
         may_have_kinks=_jaxprs.may_have_kinks(program.jaxpr),
         has_open_loop=_jaxprs.has_open_loop(program.jaxpr),
+        is_coarse=_jaxprs.coarsest_rounding(program.jaxpr) > vectors.epsilon(x),
         is_uniform=all(
             leaf.dtype == vectors.wide_dtype(value.dtype) == value.dtype
             for leaf in jax.tree.leaves(x)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._engine import is_on_numpy, on_numpy
+from jaxsaddle._engine._settings import exact_products
 from jaxsaddle._engine._sharding import varying, varying_axes
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._building import traced_function
@@ -40,6 +41,7 @@ class Call(NamedTuple):
     is_constant: bool = False  # Nothing that it runs is differentiated.
 
     @staticmethod
+    @exact_products()
     def of(
         fun: Callable[..., Any],
         x: PyTree,
@@ -92,6 +94,7 @@ class Call(NamedTuple):
         objective, variables = _constants((self.objective, variables_of(self.x)))
         return Call(objective, with_variables(self.x, variables), is_constant=True)
 
+    @exact_products()  # A custom rule is traced only when it is needed.
     def run(
         self, task: Callable[..., Any], settings: tuple, *traced: Any, jit: bool | None = None
     ) -> Any:

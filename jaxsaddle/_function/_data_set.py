@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsaddle._engine._settings import exact_products
 from jaxsaddle._function._building import traced_function
 from jaxsaddle._function._function import Function
 from jaxsaddle._function._objective import Objective
@@ -64,6 +65,7 @@ class DataSet:
         self._examples = examples
         return means
 
+    @exact_products()
     def _of_batch(self, batch: Packed, vector: Vector) -> Means:
         kind = batch.structure, batch.others, tuple((a.shape, a.dtype) for a in batch.arrays)
         if kind not in self._functions:

@@ -51,6 +51,7 @@ class Traits(NamedTuple):
         has_open_loop: It holds a loop whose length is not known in advance.
         is_lagrangian: Its variables include multipliers, so its Hessian is indefinite.
         is_uniform: Its variables and its value share one dtype, of at least 32 bits.
+        is_coarse: It rounds to fewer bits than its variables have.
     """
 
     mode: Mode
@@ -65,6 +66,7 @@ class Traits(NamedTuple):
     has_open_loop: bool = False
     is_lagrangian: bool = False
     is_uniform: bool = False
+    is_coarse: bool = False
 
 
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:

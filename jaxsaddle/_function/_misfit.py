@@ -15,14 +15,14 @@ from jaxsaddle.linalg._vectors import Scalar, Vector
 class Loss(NamedTuple):
     """ρ and its slope, of a squared residual in units of f_scale, as in SciPy.
 
-    The tails take the residual itself, where its square could overflow. ``curvature`` is the
-    second derivative in the residual, from the slope.
+    The tails take a residual's size and f_scale, whose ratio could overflow, and ``tail`` gives ρ
+    times f_scale. ``curvature`` is the second derivative in the residual, from the slope.
     """
 
     rho: Callable[[Array], Array]
     slope: Callable[[Array], Array]
-    tail: Callable[[Array], Array]
-    tail_weight: Callable[[Array], Array]
+    tail: Callable[[Array, Array], Array]
+    tail_weight: Callable[[Array, Array], Array]
     curvature: Callable[[Array], Array]
 
 
@@ -38,29 +38,29 @@ LOSSES = {
     "soft_l1": Loss(
         lambda z: 2 * z / (1 + xp.sqrt(1 + z)),
         lambda z: xp.rsqrt(1 + z),
-        lambda size: 2 * size - 2,
-        lambda size: xp.rsqrt(size),
+        lambda size, unit: 2 * (size - unit),
+        lambda size, unit: xp.sqrt(unit) * xp.rsqrt(size),
         lambda slope: slope**3,
     ),
     "huber": Loss(
         lambda z: xp.where(z <= 1, z, 2 * _huber_root(z) - 1),
         lambda z: 1 / _huber_root(z),
-        lambda size: 2 * size - 1,
-        lambda size: xp.rsqrt(size),
+        lambda size, unit: 2 * size - unit,
+        lambda size, unit: xp.sqrt(unit) * xp.rsqrt(size),
         lambda slope: xp.where(slope < 1, 0, slope),
     ),
     "cauchy": Loss(
         lambda z: xp.log1p(z),
         lambda z: 1 / (1 + z),
-        lambda size: 2 * xp.log(size),
-        lambda size: 1 / size,
+        lambda size, unit: 2 * unit * (xp.log(size) - xp.log(unit)),
+        lambda size, unit: unit / size,
         lambda slope: slope * (2 * slope - 1),
     ),
     "arctan": Loss(
         lambda z: xp.arctan(z),
         lambda z: 1 / (1 + z * z),
-        lambda size: xp.full_like(size, math.pi / 2),
-        lambda size: 1 / size / size,
+        lambda size, unit: unit * xp.full_like(size, math.pi / 2),
+        lambda size, unit: (unit / size) ** 2,
         lambda slope: slope * (4 * slope - 3),
     ),
 }
@@ -123,17 +123,21 @@ def misfit_of(output: PyTree, loss: str = "linear", f_scale: Scalar = 1.0) -> Mi
     unit = xp.asarray(f_scale, vectors.scalar_dtype(entries))
 
     def piecewise(
-        near: Callable[[Array], Array], far: Callable[[Array], Array], leaf: Array
+        near: Callable[[Array], Array],
+        far: Callable[[Array, Array], Array],
+        unit: Array,
+        leaf: Array,
     ) -> Array:
-        is_far = xp.abs(leaf) > _TAIL
-        size = xp.abs(xp.where(is_far, leaf, _TAIL))
-        return xp.where(is_far, far(size), near(_square(xp.where(is_far, 0, leaf))))
+        is_far = xp.abs(leaf) > _TAIL * unit
+        size = xp.abs(xp.where(is_far, leaf, unit))
+        return xp.where(is_far, far(size, unit), near(_square(xp.where(is_far, 0, leaf) / unit)))
 
-    scaled = vectors.scale(1 / unit, wide)
-    terms = tree_map(functools.partial(piecewise, robust.rho, robust.tail), scaled)
-    weight = functools.partial(piecewise, lambda z: xp.sqrt(robust.slope(z)), robust.tail_weight)
-    weights = tree_map(weight, xp.stop_gradient(scaled))
-    return Misfit(unit * (unit * vectors.total(terms)) / 2, Residuals(entries, weights))
+    term = functools.partial(piecewise, lambda z: unit * robust.rho(z), robust.tail, unit)
+    weight = functools.partial(
+        piecewise, lambda z: xp.sqrt(robust.slope(z)), robust.tail_weight, xp.stop_gradient(unit)
+    )
+    weights = tree_map(weight, xp.stop_gradient(wide))
+    return Misfit(unit / 2 * vectors.total(tree_map(term, wide)), Residuals(entries, weights))
 
 
 def _square(leaf: Array) -> Array:
@@ -147,7 +151,9 @@ def _as_residual(leaf: Any) -> Array:
             "If it returns `(residuals, aux)`, pass `has_aux=True`."
         )
     leaf = xp.asarray(leaf)
-    return leaf if xp.issubdtype(leaf.dtype, xp.inexact) else leaf.astype(float)
+    return leaf.astype(
+        xp.canonical_dtype(leaf.dtype if xp.issubdtype(leaf.dtype, xp.inexact) else float)
+    )
 
 
 def first_non_finite(entries: Vector) -> Vector:

@@ -66,4 +66,4 @@ def _real_scalar(value: Any) -> Array:
         raise TypeError("`fun` must return a real value, not a complex one. Use `abs` or `.real`.")
     if not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(f"`fun` must return a floating-point value, got {value.dtype}.")
-    return value.reshape(())
+    return value.reshape(()).astype(xp.canonical_dtype(value.dtype))

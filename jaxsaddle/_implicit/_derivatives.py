@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsaddle._engine import is_on_numpy
-from jaxsaddle._engine._settings import lenient
+from jaxsaddle._engine._settings import exact_products, lenient
 from jaxsaddle._engine._sharding import varying, varying_axes
 from jaxsaddle._function import Objective
 from jaxsaddle._function._active_set import as_lagrangian, on_active_set, with_active_bounds
@@ -75,6 +75,7 @@ def _implicit(
 
 
 @lenient()
+@exact_products()
 def _tangents(primals: tuple, tangents: tuple) -> tuple:
     objective, ending = primals[0], primals[-1]
     # Going through the rule again is what makes higher derivatives right.

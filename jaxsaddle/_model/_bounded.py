@@ -41,7 +41,7 @@ class BoundedModel:
         self._x, self._seed = point.x, seed
         self._unpinned = model.rebalanced_without(self.face.is_pinned)
         self._free = self._unpinned.holding(self.face.is_held)
-        self.scales, self._objective = self._unpinned.scales, objective
+        self.scales = self._unpinned.scales
         self._weights_with_pinned = model.scales.weights
         self._is_dense = isinstance(model, DenseModel)
         self._most_in_doubt = 8 if self._is_dense else 4  # For a search through every face.
@@ -53,20 +53,18 @@ class BoundedModel:
             is_definite=newton.is_definite & ~vectors.anywhere(self.face.in_doubt),
         )
 
-    def correction(self, trial: Point) -> Vector:
+    def curvature(self, direction: Vector) -> Array:
+        return self._free.curvature(direction)
+
+    def inverse_times(self, gradient: Vector, bend: Array) -> Vector:
         """Along a flat direction a multiplier can change its sign, which frees its variable."""
-        weights, slopes = self._weights_with_pinned, self._objective.projected(trial).grad
-        release = vectors.multiply(weights, vectors.multiply(weights, vectors.negative(slopes)))
-        release = vectors.masked(self.face.is_pinned, release)
-        if self._free.correction is None:
-            return release
-        return vectors.add_scaled(release, 1, self._free.correction(trial))
+        weights = self._weights_with_pinned
+        held = vectors.multiply(weights, vectors.masked(self.face.is_held, gradient))
+        free = self._free.inverse_times(gradient, bend)
+        return vectors.add_scaled(free, 1, vectors.multiply(weights, held))
 
     def moving(self, vector: Vector) -> Vector:
         return self._free.moving(vector)
-
-    def eigenvector(self, number: Array) -> Vector:
-        return self._free.eigenvector(number)
 
     def sample(self, draw: Vector) -> Vector:
         return self._free.sample(draw)

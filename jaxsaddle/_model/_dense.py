@@ -42,7 +42,8 @@ class DenseModel:
         self._zero_share = xp.full_like(self._norm, objective.curvature_error)
         self._zero = self._zero_share * self._norm
         # Just off a symmetry's minima, its eigenvalues scatter as far above zero as below.
-        self._is_curved = self._values > xp.maximum(self._zero, -SYMMETRY_SCATTER * self._values[0])
+        scatter = -SYMMETRY_SCATTER * self._values[0]
+        self._is_curved = self._values > xp.maximum(self._counting_threshold(), scatter)
         self._radius = xp.maximum(scales.extent, xp.sqrt(xp.abs(point.value)))
 
         is_idle = tree_map(lambda leaf: leaf > 0, self._by_leaf(self._moving(scales.is_idle)))
@@ -56,9 +57,6 @@ class DenseModel:
 
     def moving(self, vector: Vector) -> Vector:
         return self._unflatten(self._moving(vectors.flatten(vector)[0]))
-
-    def eigenvector(self, number: Array) -> Vector:
-        return self._in_user_units(self._columns[:, number])
 
     def holding(self, is_held: Vector) -> "DenseModel":
         held = vectors.flatten_parts(is_held, self._point.x) > 0
@@ -124,13 +122,11 @@ class DenseModel:
         of_orbit = MARGIN * vectors.norm(self._gradient) / vectors.norm(self._point.x) * lengths
         return xp.fmin(self._zero**0.75 + xp.nan_to_num(of_orbit), self._zero**0.5)
 
-    def correction(self, trial: Point) -> Vector:
-        """The damping grows with the gradient, as the change in the Hessian does."""
-        gradient = self._moving(vectors.flatten(trial.grad)[0])
-        components = matmul(self._weights * gradient, self._columns)
-        damping = xp.max(xp.abs(components)) / self._radius.astype(components.dtype)
-        steps = xp.where(self._is_curved, components / (self._values + damping), 0)
-        return self._in_user_units(-matmul(self._columns, steps))
+    def inverse_times(self, gradient: Vector, bend: Array) -> Vector:
+        balanced = self._weights * self._moving(vectors.flatten(gradient)[0])
+        gained = xp.where(self._is_curved, bend * bend, bend + self._zero)
+        steps = matmul(balanced, self._columns) / (xp.abs(self._values) + gained)
+        return self._in_user_units(matmul(self._columns, steps))
 
     def sample(self, draw: Vector) -> Vector:
         """From the flat subspace, or else from the Gaussian that has this curvature."""

@@ -29,7 +29,7 @@ INEXACT_PRODUCTS = 30  # Tuned. The most for Newton's direction while the solver
 class KrylovModel:
     """``refine`` spends more products to report a saddle's curvature in the user's units."""
 
-    correction = face = None
+    face = None
 
     def __init__(
         self,
@@ -150,9 +150,9 @@ class KrylovModel:
             has_flat_space=vectors.anywhere(self.scales.is_idle),
         )
 
-    def eigenvector(self, number: Array) -> Vector:
-        """Lanczos counts none."""
-        return vectors.zeros_like(self._point.x)
+    def inverse_times(self, gradient: Vector, bend: Array) -> Vector:
+        weights = self.scales.weights
+        return vectors.multiply(weights, vectors.multiply(weights, self.moving(gradient)))
 
     def sample(self, draw: Vector) -> Vector:
         """Among the idle variables. Lanczos has already drawn from the rest of the flat space."""

@@ -1,19 +1,15 @@
 """The quadratic model of a function at a point, in balanced units."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._function import Point
 from jaxsaddle._model._face import Face
 from jaxsaddle._model._scales import Scales
 from jaxsaddle._model._tolerances import Tolerance
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._lowest_eigenvalue import LowestEigenpair, unknown_eigenpair
 from jaxsaddle.linalg._vectors import Vector
-
-Correction = Callable[[Point], Vector]
 
 
 class NewtonStep(NamedTuple):
@@ -98,10 +94,6 @@ class Model(Protocol):
     def face(self) -> Face | None:
         """What the bounds leave free, if there are any."""
 
-    @property
-    def correction(self) -> Correction | None:
-        """Newton's step among the curved directions, if it is cheap to repeat."""
-
     def moving(self, vector: Vector) -> Vector:
         """The vector without the entries that bounds hold."""
 
@@ -109,8 +101,11 @@ class Model(Protocol):
 
     def spectrum(self) -> Spectrum: ...
 
-    def eigenvector(self, number: Array) -> Vector:
-        """From the lowest up, for a ``number`` below the spectrum's ``index``."""
+    def curvature(self, direction: Vector) -> Array:
+        """``directionᵀ H direction``."""
+
+    def inverse_times(self, gradient: Vector, bend: Array) -> Vector:
+        """Roughly ``H⁻¹ gradient``, where flat directions have gained a curvature of ``bend``."""
 
     def sample(self, draw: Vector) -> Vector:
         """A direction of the flattest kind from a random ``draw``, about one balanced unit long."""

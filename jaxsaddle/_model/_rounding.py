@@ -1,5 +1,6 @@
 """What rounding allows: the least that any function has, and what this one shows."""
 
+import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, tree_map, xp
@@ -7,7 +8,7 @@ from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import JUMP_RATIO, NUDGE_ROUNDINGS, VALUE_ROUNDINGS
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._vectors import Vector
+from jaxsaddle.linalg._vectors import Scalar, Vector
 
 FEWEST_NOISE_PAIRS = 2  # Derived from the ten evaluations that a plain minimum may take.
 MOST_NOISE_PAIRS = 6  # Tuned. Half of these move only the variables that Newton's step moves.
@@ -26,6 +27,11 @@ def decrement_rounding(objective: Objective, value: Array, squared_extent: Array
     """
     of_x = (X_ROUNDINGS * objective.epsilon) ** 2 * squared_extent
     return value_rounding(objective, value).astype(of_x.dtype) + of_x
+
+
+def slope_floor(objective: Objective, squared_extent: Array) -> Array:
+    """The decrement that slopes alone can reach, beside a constant that swamps the value."""
+    return objective.epsilon**1.5 * squared_extent
 
 
 class Noise(NamedTuple):
@@ -49,11 +55,13 @@ class Noise(NamedTuple):
         return xp.minimum(self.of_moving, self.without_jumps)
 
 
-def measure_noise(objective: Objective, point: Point, step: Vector, enough: Array) -> Noise:
+def measure_noise(
+    objective: Objective, point: Point, step: Vector, enough: Array, most: Scalar = math.inf
+) -> Noise:
     """Compare ``f(x + δ) − f(x − δ)`` with ``2 gᵀδ``, for ``δ`` of a few roundings.
 
     Curvature cancels in that difference, so all that is left is noise. More samples can only raise
-    the estimate, so a few will do if they show that it is at least ``enough``.
+    the estimate, so a few will do if they show that it is at least ``enough``, and at ``most``.
     """
     dtype, half = point.grad_norm.dtype, MOST_NOISE_PAIRS // 2
     floor = value_rounding(objective, point.value).astype(dtype) / 2 + 16 * xp.finfo(dtype).tiny
@@ -90,6 +98,7 @@ def measure_noise(objective: Objective, point: Point, step: Vector, enough: Arra
 
     def proceed(noise: Noise) -> Array:
         is_enough = xp.minimum(noise.of_all, noise.without_jumps) >= enough
+        is_enough &= noise.of_all <= most
         return noise.evaluations < 2 * xp.where(is_enough, FEWEST_NOISE_PAIRS, MOST_NOISE_PAIRS)
 
     noise = loop(proceed, add_pair, Noise(floor, floor, floor, 0 * floor, xp.int32(0)))

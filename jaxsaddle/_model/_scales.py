@@ -14,6 +14,7 @@ PROBE_LENGTH = 1 / 8  # Tuned. Times √|f|, in balanced units: where a unit is 
 PROBE_SHARE = 1 / 16  # Tuned. That check moves no variable by more of its size.
 SUSPECT_UNIT = 30  # Tuned. A unit is checked if that length is this many times the variable.
 ROW_GROWTH = 1  # Derived: a balanced row has a length of 1.
+_MOST_TERMS = 4  # Tuned. A value above this many times its model's terms is mostly a constant.
 _HUGE = 2.0**10  # Beyond this size, a variable is rescaled before its curvature can underflow.
 
 
@@ -38,6 +39,18 @@ class Scales(NamedTuple):
         return other._replace(weights=weights, is_idle=self.is_idle, extent=self.extent)
 
 
+def without_constant(value: Array, terms: Array) -> Array:
+    """``|f|``, unless that dwarfs the ``terms`` of its model, as it does with a huge constant."""
+    return xp.minimum(xp.abs(value), _MOST_TERMS * terms).astype(terms.dtype)
+
+
+def height_of(flat: Point, weights: Array) -> Array:
+    """The balanced length over which the function changes by about as much as it can."""
+    slopes = xp.abs(weights * flat.grad)
+    extent = xp.max(xp.maximum(xp.abs(flat.x) / weights, slopes))
+    return xp.maximum(xp.sqrt(without_constant(flat.value, extent * extent)), xp.max(slopes))
+
+
 def sizes_of(point: Point) -> Vector:
     """Each variable's size. At zero, it is the step over which the slope would use up the value."""
 
@@ -49,8 +62,10 @@ def sizes_of(point: Point) -> Vector:
 
 def diagonal_weights(flat: Point, matrix: Array) -> Array:
     """The weights that give a unit diagonal. Without curvature, a weight comes from the size."""
-    curvatures, height = xp.abs(xp.diagonal(matrix)), xp.abs(flat.value).astype(matrix.dtype)
-    by_size = xp.where(height > 0, height, 1) / xp.where(flat.x == 0, 1, flat.x * flat.x)
+    curvatures, sizes = xp.abs(xp.diagonal(matrix)), xp.where(flat.x == 0, 1, xp.abs(flat.x))
+    terms = xp.max(xp.maximum(curvatures * flat.x * flat.x, xp.abs(flat.grad) * sizes))
+    height = without_constant(flat.value, terms)
+    by_size = xp.where(height > 0, height, 1) / sizes / sizes
     return xp.rsqrt(xp.where(curvatures == 0, by_size, curvatures))
 
 
@@ -150,11 +165,28 @@ def without_rounding_steps(step: Vector, x: Vector, weights: Vector, epsilon: fl
     return tree_map(kept, step, x, balanced)
 
 
-def balanced_hessian(objective: Objective, point: Point) -> tuple[Array, Scales]:
+class KnownHessian(NamedTuple):
+    """One that an earlier stage has taken, in the user's units. It may be NaN."""
+
+    x: Vector
+    matrix: Array
+
+    def is_at(self, x: Vector) -> Array:
+        is_same = ~vectors.anywhere(tree_map(xp.not_equal, x, self.x))
+        return is_same & (vectors.max_abs(x) <= _HUGE) & xp.all(xp.isfinite(self.matrix))
+
+
+def balanced_hessian(
+    objective: Objective, point: Point, known: KnownHessian | None = None
+) -> tuple[Array, Scales]:
     """The dense Hessian in balanced units, and those units, over the flat coordinates."""
     flat = flattened(point)
     lift = lift_of(flat)
-    matrix = xp.barrier(objective.hessian(point.x, point.grad, lift))
+
+    def hessian() -> Array:
+        return xp.barrier(objective.hessian(point.x, point.grad, lift))
+
+    matrix = hessian() if known is None else when(~known.is_at(point.x), hessian, known.matrix)
     balance = equilibrate_matrix(matrix, lambda: sizes_of(flat) / lift)
     scales = scales_of(flat, balance._replace(weights=balance.weights * lift))
     scales = checked_nearby(flat_gradient(objective, point), flat, scales)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsaddle._function._tracing._inputs import PyTree
 
 _MOST_NAMES = 3
+IN_FLOAT64 = 256  # Added to the finding of a solve that was finished in float64.
 
 
 class Finding(enum.IntEnum):
@@ -37,6 +38,8 @@ class Finding(enum.IntEnum):
     BROKEN_LIMITS = 20
     NAN_CONSTRAINT = 21
     NOT_STRICT = 22
+    NO_RETURN = 23
+    COARSE = 24
 
 
 class Diagnosis(NamedTuple):
@@ -105,6 +108,14 @@ _FINDINGS = {
         "No strict minimum was proved. Call again without strict=True, which accepts other minima "
         "and says more of a failure."
     ),
+    Finding.NO_RETURN: (
+        "The curvature is not proved positive, and a descent from a point nearby did not come "
+        "back. The problem is too ill-conditioned: rescale it, or give a larger budget."
+    ),
+    Finding.COARSE: (
+        "`fun` computes with fewer bits than x has, through a lowered matmul precision or a "
+        "narrower type, so it is too rough to go further. Raise that precision, or give a gtol."
+    ),
     Finding.OPEN_CONE: (
         "The bounds block all the negative curvature that was found, but too many variables rest "
         "on them with no slope for a proof."
@@ -112,6 +123,7 @@ _FINDINGS = {
 }
 _NEEDS_PRECISION = {
     Finding.FLAT: "If that is no symmetry, the problem needs float64.",
+    Finding.NO_RETURN: "It may need float64.",
     Finding.AT_FLOOR: "To reach it, use float64.",
     Finding.ROUGH: "If so, the problem needs float64.",
 }
@@ -119,13 +131,16 @@ _NEEDS_PRECISION = {
 
 def explain(diagnosis: Diagnosis, x: PyTree) -> str:
     """The finding in words. It advises float64 only to those who do not use it."""
-    finding = Finding(int(diagnosis.finding))
+    was_widened, number = divmod(int(diagnosis.finding), IN_FLOAT64)
+    finding = Finding(number)
     rows = "" if diagnosis.constraints is None else _names(diagnosis.constraints, "constraints")
     text = _FINDINGS[finding].format(names=_names(diagnosis.suspects, "x"), rows=rows)
     for path, place in jax.tree.leaves_with_path(diagnosis.non_finite_residuals):
         if finding == Finding.NAN_VALUE and place[0]:
             name = jax.tree_util.keystr(path) + (str(place[1:].tolist()) if len(place) > 1 else "")
             return f"residuals{name} is NaN or infinite at x0. Check x0 and the data."
+    if was_widened:
+        return f"{text} float32 left it in doubt, so it was finished in float64.".strip()
     dtypes = (getattr(leaf, "dtype", np.dtype(bool)) for leaf in jax.tree.leaves(x))
     inexact = (dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.inexact))
     is_coarse = any(jax.dtypes.finfo(dtype).bits < 64 for dtype in inexact)

@@ -10,7 +10,7 @@ from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._verdict._classification import first_that_holds, passes
 from jaxsaddle._verdict._evidence import Effort, Evidence
-from jaxsaddle._verdict._runaway import STEADY_PULL, has_run_away, pull_into_funnel
+from jaxsaddle._verdict._runaway import STEADY_PULL, has_lost_slope, has_run_away, pull_into_funnel
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
@@ -139,6 +139,7 @@ def situation_of(kind: Array, evidence: Evidence, context: SolveContext) -> Situ
     has_fallen = start - value > _UNBOUNDED_FALL * xp.abs(start)
     runs_away = test.result.ran_away & (has_fallen | context.escape)
     runs_away = (runs_away | has_run_away(context.start, context.point)) & ~test.is_stationary
+    runs_away |= has_lost_slope(context.start, context.point) & (kind != Kind.STRICT_MINIMUM)
 
     # A diverging solver would only diverge again, but a start can lack just its gradient.
     wants_escape = may_help & search.found_lower & ~(context.met_nan & context.point.is_finite)
@@ -146,7 +147,7 @@ def situation_of(kind: Array, evidence: Evidence, context: SolveContext) -> Situ
 
     # Under a given gtol, a smaller gradient will tell a symmetry's curvature from a saddle's.
     is_in_doubt = evidence.spectrum.is_negative & ~test.is_at_floor & (search.lowest.gain > 0)
-    is_unfinished = (is_in_doubt & ~ctol.is_given) | ~passes(kind, evidence)
+    is_unfinished = (is_in_doubt & ~ctol.is_given) | (kind == Kind.NOT_STATIONARY)
     by_itself = xp.bool_(context.leaves_saddles and not context.escape)
     wants_retry = xp.where(kind == Kind.SADDLE, by_itself, is_unfinished)
     return Situation(
@@ -196,9 +197,9 @@ def status_of(action: Array, kind: Array, evidence: Evidence, context: SolveCont
         {
             Status.UNBOUNDED: action == Action.STOP_UNBOUNDED,
             Status.SADDLE: kind == Kind.SADDLE,
-            Status.CONVERGED: passes(kind, evidence),
+            Status.CONVERGED: passes(kind),
             Status.NON_FINITE: context.met_nan | lacks_curvature,
-            Status.STALLED: context.is_done & context.has_steps,
+            Status.STALLED: (context.is_done & context.has_steps) | (kind == Kind.UNPROVED),
         },
         otherwise=Status.MAX_STEPS,
     )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, loop, once, tree_map, when, xp
 from jaxsaddle._function import Point
+from jaxsaddle._model._scales import KnownHessian
 from jaxsaddle._results._diagnosis import Diagnosis
 from jaxsaddle._results._solution import Certificate, Status
 from jaxsaddle._solve._decide import (
@@ -28,7 +29,7 @@ from jaxsaddle._solve._pause import Pace, first_pace
 from jaxsaddle._solve._stage import Outcome, Position, Task
 from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle._verdict._certificate import blank_certificate, certificate_of
-from jaxsaddle._verdict._classification import classify
+from jaxsaddle._verdict._classification import classify, is_in_doubt
 from jaxsaddle._verdict._evidence import examine
 from jaxsaddle.linalg import _vectors as vectors
 
@@ -41,7 +42,7 @@ class _Round(NamedTuple):
         solver_disabled: The solver ended above the start, so only the driver moves from now on.
         has_gained: The solve has been below its start.
         last_decrease: What the last verdict predicted.
-        report: The status, the certificate and the diagnosis, once the solve has ended.
+        report: The status, the certificate, the diagnosis and any doubt, once the solve has ended.
     """
 
     descent: Descent
@@ -51,7 +52,7 @@ class _Round(NamedTuple):
     last_decrease: Array
     escapes: Array
     is_running: Array
-    report: tuple[Array, Certificate, Diagnosis]
+    report: tuple[Array, Certificate, Diagnosis, Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,21 +63,23 @@ class Driver:
     solver: Solver
     start: Point
     position: Position
+    known: KnownHessian | None
 
     def solve(self) -> Outcome:
         start, position, no = self.start, self.position, xp.bool_(False)
         state, pace, record = first_descent(self.task, self.solver, position)
         sizes = tree_map(xp.maximum, pace.largest_sizes, vectors.magnitudes(start.x))
         descent = Descent(state, pace._replace(largest_sizes=sizes), record)
-        report = xp.int32(0), blank_certificate(self.task.objective, start), blank_diagnosis(start)
+        certificate = blank_certificate(self.task.objective, start)
+        report = xp.int32(0), certificate, blank_diagnosis(start), no
         unknown = xp.full_like(start.grad_norm, math.inf)
         first = _Round(descent, no, no, no, unknown, position.counts.escapes, ~no, report)
 
         last = loop(lambda round: round.is_running, self._round, first)
         point, counts, record, _ = last.descent.position(last.escapes)
-        status, certificate, diagnosis = last.report
+        status, certificate, diagnosis, doubt = last.report
         status = xp.where(record.is_stopped, xp.int32(Status.STOPPED), status)
-        return Outcome(*point[:3], status, counts, certificate, diagnosis, record.history)
+        return Outcome(*point[:3], status, counts, certificate, diagnosis, record.history, doubt)
 
     def _round(self, round: _Round) -> _Round:
         """In a batch, members that are no longer running go along."""
@@ -92,15 +95,21 @@ class Driver:
         )
         context, tolerances = self._context(descent, round), settings.tolerances
         effort = context.effort(is_thorough=pace.has_arrived | ~context.can_step)
-        evidence = examine(objective, context.point, settings, effort)
+        evidence = examine(objective, context.point, settings, effort, self.known)
         kind, context = classify(evidence, tolerances), context.given(evidence)
         action = decide(situation_of(kind, evidence, context))
         kind, action, finishes = once((kind, action, is_finishing(evidence, context)))
 
-        def report() -> tuple[Array, Certificate, Diagnosis]:
+        def report() -> tuple[Array, Certificate, Diagnosis, Array]:
             status = status_of(action, kind, evidence, context)
             certificate = certificate_of(objective, context.point, evidence, kind, tolerances)
-            return status, certificate, diagnose(status, kind, evidence, context)
+            diagnosis = diagnose(status, kind, evidence, context)
+            return (
+                status,
+                certificate,
+                diagnosis,
+                is_in_doubt(kind, context.point.value, evidence, tolerances),
+            )
 
         is_running, moves = action >= Action.CONTINUE, action >= Action.NEWTON_STEP
         finishes &= action == Action.NEWTON_STEP

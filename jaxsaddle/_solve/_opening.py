@@ -19,6 +19,7 @@ class ShortAttempt(NamedTuple):
     position: Position
     test: StrictTest
     is_stuck: Array
+    hessian: Array
 
 
 def short_attempt(task: Task, x0: Array) -> ShortAttempt:
@@ -35,7 +36,7 @@ def short_attempt(task: Task, x0: Array) -> ShortAttempt:
     # As a branch, its kernels are not among those that are ready when the short loop starts.
     test = when(position.point.is_finite, tested, untested(position.point, task.settings.lanczos))
     counts = position.counts.plus(test.evaluations, test.products)
-    return ShortAttempt(position._replace(counts=counts), test, is_stuck)
+    return ShortAttempt(position._replace(counts=counts), test, is_stuck, hessian)
 
 
 def after_short_attempt(task: Task, x0: Array, attempt: ShortAttempt) -> tuple[Point, Position]:
@@ -56,7 +57,7 @@ def _has_misled(objective: Objective, start: Point, attempt: ShortAttempt) -> Ar
     entered a valley that a line search avoids. And ``JᵀJ`` loses the weak directions that an SVD of
     ``J`` resolves, so a fit's singular end may be no minimum.
     """
-    position, test, is_stuck = attempt
+    position, test, is_stuck, _ = attempt
     end = position.point
     is_near = test.is_definite & (
         test.decrease < objective.epsilon**0.5 * (start.value - end.value)
@@ -68,10 +69,12 @@ def _has_misled(objective: Objective, start: Point, attempt: ShortAttempt) -> Ar
     return is_lost | (position.has_arrived & ~(test.is_definite | is_saddle))
 
 
-def opened(task: Task, x0: Vector, opening: Opening) -> tuple[Point, Position]:
+def opened(
+    task: Task, x0: Vector, opening: Opening, earlier: Counts | None = None
+) -> tuple[Point, Position]:
     """The start, and the position after any steps of L-BFGS."""
     start, no = point_to_start(task.objective, x0), xp.bool_(False)
-    counts = Counts.none()._replace(evaluations=xp.int32(1))
+    counts = (earlier or Counts.none()).plus(xp.int32(1), xp.int32(0))
     position = Position(start, counts, task.monitor.begin(start), no)
     if opening is Opening.LBFGS:  # Its steps can be tiny far from a minimum, so Newton's follow.
         position = descend_to_end(task, LBFGS(), position)._replace(has_arrived=no)

@@ -8,6 +8,7 @@ opening -> strict test -> done
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,17 +16,19 @@ import jax
 from jaxsaddle._engine import Array, either, in_turn, select, when, when_needed, xp
 from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._function import Objective, Point
+from jaxsaddle._function._call import Call
 from jaxsaddle._function._misfit import first_non_finite
-from jaxsaddle._model._scales import flattened
+from jaxsaddle._model._scales import KnownHessian, flattened
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._solve._constrained._loop import ConstrainedDriver
 from jaxsaddle._solve._general_loop import Driver
+from jaxsaddle._solve._interrupt import interruptible
 from jaxsaddle._solve._method import Opening
 from jaxsaddle._solve._monitor import Monitor, Watch
 from jaxsaddle._solve._opening import after_short_attempt, opened, short_attempt
-from jaxsaddle._solve._stage import Outcome, Position, Task
+from jaxsaddle._solve._stage import Counts, Outcome, Position, Task
 from jaxsaddle._solve._start import point_to_start
 from jaxsaddle._solve._strict_loop import solve_strictly, strict_outcome
 from jaxsaddle._solvers._base import Solver
@@ -53,6 +56,12 @@ class Options(NamedTuple):
     tolerances: Tolerances
     max_steps: Any
     lanczos: LanczosSettings
+    earlier: Counts | None = None  # Those of an attempt that this one follows.
+
+
+def run_pipeline(call: Call, plan: Plan, options: Options, jit: bool | None) -> Outcome:
+    run = functools.partial(call.as_constants().run, solve_from, (plan,), options, jit=jit)
+    return interruptible(run) if plan.watch.reaches_host else run()
 
 
 def solve_from(objective: Objective, x0: Vector, plan: Plan, options: Options) -> Outcome:
@@ -71,7 +80,7 @@ def solve_from(objective: Objective, x0: Vector, plan: Plan, options: Options) -
         elif plan.opening is Opening.LBFGS:
             outcome = in_turn(lambda: _generally(task, solver, *opened(task, x0, plan.opening)))
         else:
-            outcome = _generally(task, solver, *opened(task, x0, plan.opening))
+            outcome = _generally(task, solver, *opened(task, x0, plan.opening, options.earlier))
         history = monitor.end(outcome.history, outcome.counts.steps)
     return outcome._replace(
         x=layout.split(outcome.x),
@@ -91,17 +100,21 @@ def _short_loop_first(task: Task, solver: Solver, x0: Array, is_alone: bool) -> 
     proved = strict_outcome(task, attempt.position, attempt.test, is_saddle=xp.bool_(False))
     if is_alone:
         return proved
+    known = KnownHessian(attempt.position.point.x, attempt.hessian)
     # With blanks for the proved members, XLA can drop the parts of their report that nobody reads.
     others = when_needed(
         ~attempt.test.is_strict,
-        lambda: _generally(task, solver, *after_short_attempt(task, x0, attempt)),
+        lambda: _generally(task, solver, *after_short_attempt(task, x0, attempt), known),
         xp.blank_like(proved),
     )
     return select(attempt.test.is_strict, proved, others)
 
 
-def _generally(task: Task, solver: Solver, start: Point, position: Position) -> Outcome:
-    return _unless_underflowed(task.objective, start, Driver(task, solver, start, position).solve())
+def _generally(
+    task: Task, solver: Solver, start: Point, position: Position, known: KnownHessian | None = None
+) -> Outcome:
+    outcome = Driver(task, solver, start, position, known).solve()
+    return _unless_underflowed(task.objective, start, outcome)
 
 
 def _with_constraints(task: Task, solver: Solver, x0: Vector, strict: bool) -> Outcome:

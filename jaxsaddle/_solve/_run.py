@@ -1,7 +1,5 @@
 """From a prepared problem to its ``Solution``: the stages, a second attempt, and derivatives."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,38 +11,37 @@ from jaxsaddle._engine._traces import holds_in_whole_batch, is_eager_transformat
 from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._output import Reading
+from jaxsaddle._function._retracing import Source
 from jaxsaddle._function._tracing._inputs import PyTree, with_variables
 from jaxsaddle._implicit._derivatives import as_constrained_minimum, as_minimum
 from jaxsaddle._results._solution import Solution
-from jaxsaddle._solve._interrupt import interruptible
 from jaxsaddle._solve._method import Opening
-from jaxsaddle._solve._pipeline import Options, Plan, solve_from
-from jaxsaddle._solve._second_attempt import MOST_STEPS, by_differences, in_types_of, may_be_rescued
+from jaxsaddle._solve._pipeline import Options, Plan, run_pipeline
+from jaxsaddle._solve._second_attempt import after_first_attempt, may_be_retraced
 from jaxsaddle._solve._stage import Outcome
 from jaxsaddle._verdict._certificate import completed
 from jaxsaddle.linalg._vectors import Vector
 
 
 class Prepared(NamedTuple):
-    """A call with checked settings. ``retry`` has ``fun`` and ``args``, if it may be retried."""
+    """A call with checked settings."""
 
     call: Call
-    reading: Reading
+    source: Source
     plan: Plan
     options: Options
     jit: bool | None
-    retry: tuple[Callable[..., Any], Any] | None
+    has_default_solver: bool
 
 
 def run_solver(problem: Prepared) -> Solution:
-    call, reading, plan, options, jit, retry = problem
+    call, source, plan, options, jit, has_default_solver = problem
     outcome, is_strict = _first_attempt(call, plan, options, jit)
-    may_retry = retry is not None and may_be_rescued(call, outcome)
-    if retry and may_retry and (second := by_differences(call, *retry, reading)) is not None:
-        options = options._replace(max_steps=np.minimum(options.max_steps, MOST_STEPS))
-        plan = plan._replace(opening=Opening.NONE)
-        outcome = in_types_of(outcome, _run(second, plan, options, jit=False))
+    may_retry = options.solver._takes_constraints and not (jit or plan.strict)
+    if may_retry and may_be_retraced(call, outcome):
+        outcome = after_first_attempt(outcome, call, source, plan, options, has_default_solver)
 
+    reading = source.reading
     call = call._replace(x=with_variables(call.x, outcome.x))
     x, value, multipliers, aux = outcome.x, outcome.value, outcome.multipliers, None
     certificate = outcome.certificate
@@ -82,15 +79,10 @@ def _first_attempt(
         plan.strict or plan.watch.reaches_host
     )
     if is_optional and is_eager_transformation():
-        outcome = _run(call, plan._replace(stops_after_opening=True), options, jit)
+        outcome = run_pipeline(call, plan._replace(stops_after_opening=True), options, jit)
         if holds_in_whole_batch(outcome.success):
             return outcome, True
-    return _run(call, plan, options, jit), plan.strict
-
-
-def _run(call: Call, plan: Plan, options: Options, jit: bool | None) -> Outcome:
-    run = functools.partial(call.as_constants().run, solve_from, (plan,), options, jit=jit)
-    return interruptible(run) if plan.watch.reaches_host else run()
+    return run_pipeline(call, plan, options, jit), plan.strict
 
 
 def _problem_of(call: Call, reading: Reading) -> dict[str, Any] | None:

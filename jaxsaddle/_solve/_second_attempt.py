@@ -1,90 +1,155 @@
-"""A second attempt where autodiff or float32 failed a smooth function: differences in float64."""
+"""A second attempt in float64, in a direct call on a CPU.
 
-import contextlib
-import dataclasses
+Where float32 leaves an ending in doubt, it goes on from there. Where autodiff gave NaN for a smooth
+function, it starts again with differences. Either way the result has the user's types.
+"""
+
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxsaddle._engine import on_numpy
-from jaxsaddle._engine._settings import lenient
-from jaxsaddle._function._box import Box
+from jaxsaddle._engine import Array, tree_map, xp
+from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
-from jaxsaddle._function._central_differences import DIFFERENCE_ERROR, central_differences
-from jaxsaddle._function._function import Function
-from jaxsaddle._function._numpy_function import Derivatives
-from jaxsaddle._function._objective import LARGEST_DENSE_DEFAULT
-from jaxsaddle._function._output import Reading
-from jaxsaddle._function._tracing._cache import compilation_of
+from jaxsaddle._function._retracing import Source, by_differences, in_float64
 from jaxsaddle._function._tracing._dispatch import can_run_on_numpy
-from jaxsaddle._function._tracing._inputs import PyTree, as_point, variables_of
-from jaxsaddle._results._diagnosis import Finding
+from jaxsaddle._function._tracing._inputs import Static, with_variables
+from jaxsaddle._model._constants import MARGIN, NUDGE_ROUNDINGS
+from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle._model._tolerances import LanczosSettings, requested
+from jaxsaddle._results._diagnosis import IN_FLOAT64, Finding
 from jaxsaddle._results._solution import Status
+from jaxsaddle._solve._method import Opening, default_solver
+from jaxsaddle._solve._monitor import Watch
+from jaxsaddle._solve._pipeline import Options, Plan, run_pipeline
 from jaxsaddle._solve._stage import Outcome
+from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._keys import key_data
+from jaxsaddle.linalg._vectors import Vector
 
-_CURABLE = (
+T = TypeVar("T")
+
+_FAULTS_OF_AUTODIFF = (
     Finding.NAN_GRADIENT,
     Finding.NAN_GRADIENT_AHEAD,
     Finding.NAN_CURVATURE,
     Finding.UNDERFLOW,
 )
-MOST_STEPS = 200  # Each Hessian takes 4n² values, and the function may have no minimum at all.
+_MOST_STEPS = 200  # A Hessian by differences takes 4n² values, and there may be no minimum at all.
+_POLISHING_STEPS = 10
 
 
-def may_be_rescued(call: Call, outcome: Outcome) -> bool:
-    is_small = call.objective.traits.layout.is_joined and call.size <= LARGEST_DENSE_DEFAULT
-    if not (call.is_traced and is_small and can_run_on_numpy(jax.tree.leaves(outcome))):
-        return False
-    return int(outcome.diagnosis.finding) in _CURABLE and int(outcome.status) != Status.STOPPED
+def may_be_retraced(call: Call, result: Any) -> bool:
+    is_plain = call.is_traced and call.objective.constraints is None
+    return is_plain and can_run_on_numpy(jax.tree.leaves(result))
 
 
-def by_differences(call: Call, fun: Callable[..., Any], args: Any, reading: Reading) -> Call | None:
-    """The same call as a function in NumPy, unless ``fun`` insists on its own precision."""
-    x, box = as_point(call.x, "x0", in_float64=True), call.objective.box
-    box = box and jax.tree.map(lambda limit: np.asarray(limit, float), box)
-    with jax.enable_x64(True), contextlib.suppress(Exception):
-        function = Call.of(fun, x, args, reading).objective.function
-        layout, is_fit = function.traits.layout, reading.loss is not None
-
-        def flat(tree: PyTree) -> np.ndarray:
-            with on_numpy():
-                return layout.join(tree)
-
-        arguments = jax.device_put(function), flat(variables_of(x))
-        compiled, (*data, _) = compilation_of(function.evaluate, _output, (), arguments)
-
-        def evaluate(point: np.ndarray) -> Any:
-            with jax.enable_x64(True), lenient():
-                return jax.tree.map(np.asarray, compiled.for_numpy([*data, point]))
-
-        def derivative(x: PyTree) -> Any:
-            limits = Box(*map(flat, box)) if box else Box(-np.inf, np.inf)
-            with np.errstate(all="ignore"):
-                matrix = central_differences(evaluate, flat(variables_of(x)), limits)
-            return matrix if is_fit else matrix[0]
-
-        if any(map(np.iscomplexobj, jax.tree.leaves(evaluate(flat(variables_of(x)))))):
-            return None
-        derivatives = Derivatives(derivative, error=DIFFERENCE_ERROR)
-        plain = dataclasses.replace(reading, has_aux=False)
-        rescued = Call.of(lambda x: evaluate(flat(variables_of(x))), x, (), plain, (), derivatives)
-        return rescued.within(box)
-    return None
-
-
-def _output(function: Function, x: Any) -> Any:
-    return function.residuals(x).entries if function.traits.residuals else function.value(x)
-
-
-def in_types_of(first: Outcome, second: Outcome) -> Outcome:
-    """The second attempt if it succeeded, and else the first, whose message names the cause."""
-    if not second.success:
+def after_first_attempt(
+    first: Outcome, call: Call, source: Source, plan: Plan, options: Options, may_start_again: bool
+) -> Outcome:
+    """The second attempt if it is needed and does better, and else the first."""
+    status, finding, steps = (
+        int(first.status),
+        int(first.diagnosis.finding),
+        int(first.counts.steps),
+    )
+    at_end = call._replace(x=with_variables(call.x, first.x))
+    if finding in _FAULTS_OF_AUTODIFF and status != Status.STOPPED:
+        wide = by_differences(call, source) if may_start_again else None
+    elif first.is_in_doubt and status in (Status.CONVERGED, Status.STALLED):
+        wide = in_float64(at_end, source)
+    else:
         return first
-    if second.diagnosis.finding == Finding.NONE and first.diagnosis.finding != Finding.UNDERFLOW:
-        diagnosis = second.diagnosis._replace(finding=np.int32(Finding.BY_DIFFERENCES))  # type: ignore[arg-type]
-        second = second._replace(diagnosis=diagnosis)
+    if wide is None:
+        return first
+
+    options = options._replace(
+        max_steps=np.minimum(options.max_steps, steps + _MOST_STEPS).astype(np.int32),
+        earlier=jax.device_get(first.counts),
+    )
+    plan = plan._replace(opening=Opening.NONE, watch=_in_types_of_x(plan.watch, first.x))
+    with jax.enable_x64(True):
+        second = jax.device_get(run_pipeline(wide, plan, options, jit=None))
+    has_risen = wide.is_traced and _fell(at_end, second.value, first.value)  # As across a jump.
+    is_refuted = first.success and _fell(at_end, first.value, second.value)
+    if has_risen or not (second.success or is_refuted):
+        return first._replace(counts=in_types_of(first.counts, second.counts._replace(steps=steps)))
+
+    found = int(second.diagnosis.finding)
+    if wide.is_traced or finding == Finding.UNDERFLOW:
+        found += IN_FLOAT64
+    elif found == Finding.NONE:
+        found = Finding.BY_DIFFERENCES
+    history = tree_map(
+        lambda old, new: np.concatenate([old[: steps + 1], new[steps + 1 :]]),
+        first.history,
+        second.history,
+    )
+    diagnosis = second.diagnosis._replace(finding=found)
+    rounded = in_types_of(first, second._replace(diagnosis=diagnosis, history=history))
+    return rounded if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rounded.x)) else first
+
+
+def _in_types_of_x(watch: Watch, like: Vector) -> Watch:
+    """The user's callback sees the types that it has seen so far."""
+    callback = watch.callback.value
+    if callback is None:
+        return watch
+
+    def narrowed(info: Any) -> Any:
+        return callback(info._replace(x=tree_map(lambda a, b: a.astype(b.dtype), info.x, like)))
+
+    return Watch(watch.rows, watch.iterates, Static(narrowed), watch.progress, watch.debugs_nans)
+
+
+def in_wide_precision(first: T, call: Call, wide: Call | None, compute: Callable[[Call], T]) -> T:
+    """``compute(wide)`` in the types of ``first``, which the ``call`` gave.
+
+    A point that is a minimum of ``wide`` but for its rounding is moved to that minimum.
+    """
+    if wide is None:
+        return first
+    with jax.enable_x64(True):
+        watch = Watch(0, False, Static(None), False, False)
+        steps, tolerances = np.int32(_POLISHING_STEPS), requested(None, None)
+        options = Options(
+            default_solver(wide), key_data(None), tolerances, steps, LanczosSettings()
+        )
+        end = run_pipeline(wide, Plan(Opening.NONE, False, False, watch), options, jit=None)
+        values = float(wide.run(_value, ())), float(end.value)
+    if end.success and not _fell(call, *values):
+        wide = wide._replace(x=with_variables(wide.x, end.x))
+    with jax.enable_x64(True):
+        second = jax.device_get(compute(wide))
+    return in_types_of(first, second)
+
+
+def in_types_of(first: T, second: T) -> T:
     with np.errstate(all="ignore"):
         rounded = jax.tree.map(lambda old, new: np.asarray(new, old.dtype), first, second)
-    return jax.device_put(rounded, first.value.sharding if first.value.committed else None)
+    places = (leaf.sharding for leaf in jax.tree.leaves(first) if getattr(leaf, "committed", False))
+    return jax.device_put(rounded, next(places, None))
+
+
+def _fell(call: Call, before: Any, after: Any) -> bool:
+    """Whether by more than the rounding of the ``call`` at its point explains."""
+    return float(before) - float(after) > float(call.run(_rounding, (), jit=False))
+
+
+def _value(objective: Objective, x: Vector) -> Array:
+    return objective.value(x)
+
+
+def _rounding(objective: Objective, x: Vector) -> Array:
+    """That of the value, and the most that a few roundings of x change it both ways."""
+    value, lengths = objective.value(x), vectors.scale(NUDGE_ROUNDINGS, vectors.roundings(x))
+
+    def change(seed: Array) -> Array:
+        nudge = vectors.multiply(lengths, draws.scattered_like(seed, x))
+        ends = (objective.value(vectors.add_scaled(x, sense, nudge)) for sense in (1, -1))
+        return xp.fmin(*(xp.abs(end - value) for end in ends))
+
+    return value_rounding(objective, value) + MARGIN * xp.nanmax(xp.map(change, xp.arange(6)))

@@ -60,5 +60,6 @@ class Outcome(NamedTuple):
     certificate: Certificate
     diagnosis: Diagnosis
     history: History | None
+    is_in_doubt: Any = None  # More precision may change the verdict.
     multipliers: PyTree = None
     success: Any = None

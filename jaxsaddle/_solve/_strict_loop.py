@@ -151,4 +151,5 @@ def strict_outcome(task: Task, position: Position, test: StrictTest, is_saddle: 
         strict_certificate(task.objective, point, test, is_saddle, task.settings.tolerances),
         Diagnosis(finding, suspects, xp.bool_(task.escape)),
         record.history,
+        is_in_doubt=xp.bool_(False),
     )

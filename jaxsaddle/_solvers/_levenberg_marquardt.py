@@ -9,7 +9,9 @@ import jax
 
 from jaxsaddle._engine import Array, loop, select, when, xp
 from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._scales import flattened, lift_of, scales_of
+from jaxsaddle._model._slopes import short_step
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._bounded_step import bounded_step
@@ -123,6 +125,8 @@ def _gauss_newton_move(objective: Objective, point: Point, memory: _Memory) -> M
     image = matmul(factor, moved / units) * largest
     is_misjudged = ~(xp.abs(curvature / vectors.dot(image, image) - 1) <= _MISJUDGED)
     needs_hessian = is_misjudged & (search.point.value > (1 - _SMALL_SHARE) * point.value)
+    is_visible = point.value - search.point.value > value_rounding(objective, point.value)
+    needs_hessian &= is_visible | (short_step(flat.x, flat.grad, moved) >= 1)
     if objective.box is None:
         needs_hessian &= vectors.dot(target, target) * largest**2 < 2 * _SMALL_SHARE * point.value
     return Move(

@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, loop, select, tree_map, xp
+from jaxsaddle._engine import Array, either, loop, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle._model._slopes import change_by_slopes, short_step
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
@@ -60,7 +61,9 @@ def line_search(
     direction, seeks_kink = objective.feasible(start.x, direction), xp.asarray(seeks_kink)
     slope = vectors.dot(start.grad, direction)
     first_step = xp.asarray(first_step, slope.dtype)
-    rounding = value_rounding(objective, start.value)
+    rounding, endless = value_rounding(objective, start.value), xp.full_like(slope, math.inf)
+    is_blind = -first_step * slope <= rounding
+    short = either(is_blind, lambda: short_step(start.x, start.grad, direction), endless)
 
     def try_step(last: _Trial) -> _Trial:
         best, best_change, step, too_long, _ = last
@@ -72,11 +75,9 @@ def line_search(
             chord = vectors.difference(trial.x, start.x)
             before, after = (vectors.dot(end.grad, chord) / step for end in (start, trial))
 
-        # Where values are too close to compare, the slopes at both ends still give the change.
-        change = (trial.value - start.value).astype(slope.dtype)
-        change = xp.where(xp.abs(change) <= rounding, step * (before + after) / 2, change)
-
-        predicted = step * before
+        change, predicted = (trial.value - start.value).astype(slope.dtype), step * before
+        by_slopes = change_by_slopes(predicted, step * after, is_long=step > short)
+        change = xp.where(xp.abs(change) <= rounding, by_slopes, change)
         is_enough = is_sufficient(change, predicted) & (change < best_change)
         accepted = trial.is_finite & has_moved & is_enough
         steep = (trial_slope < still_steep * slope) & (step >= first_step) & (step < _MAX_STEP)
@@ -100,7 +101,7 @@ def line_search(
         LineSearchResult(start, zero, xp.int32(0)),
         zero,
         first_step,
-        zero + math.inf,
+        endless,
         xp.bool_(False),
     )
     return loop(lambda last: ~last.finished, try_step, first).best

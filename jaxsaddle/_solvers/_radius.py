@@ -2,6 +2,7 @@
 
 from jaxsaddle._engine import Array, either, xp
 from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._scales import height_of
 from jaxsaddle._solvers._line_search import LineSearchResult, line_search
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -16,8 +17,7 @@ def own_units(flat: Point, weights: Array, spread: float) -> Array:
     Curvature alone would let a variable that has no effect yet be thrown onto a plateau.
     ``spread`` is the largest ratio of two sizes that the method's factorisation can resolve.
     """
-    height = xp.maximum(xp.sqrt(xp.abs(flat.value)), vectors.max_abs(weights * flat.grad))
-    least = _LEAST_SIZE * height.astype(weights.dtype)
+    least = _LEAST_SIZE * height_of(flat, weights)
     return xp.clip(xp.abs(flat.x) / weights, least, least * spread)
 
 

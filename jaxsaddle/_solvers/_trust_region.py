@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, once, select, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._rounding import decrement_rounding, value_rounding
-from jaxsaddle._model._scales import diagonal_weights, stepped
+from jaxsaddle._model._rounding import decrement_rounding, slope_floor, value_rounding
+from jaxsaddle._model._scales import diagonal_weights, height_of, stepped
+from jaxsaddle._model._slopes import change_by_slopes, short_step
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
 from jaxsaddle._solvers._bounded_step import bounded_step
 from jaxsaddle._solvers._line_search import is_sufficient, shortening
@@ -45,6 +46,7 @@ class Turn(NamedTuple):
         step: That to the next trial. Its ``length`` is in units of the variables' sizes.
         decrement: ``−gᵀ step``.
         rounding: That of the value.
+        largest_extent: The largest squared length of ``x`` so far, in balanced units.
         size_limits: The most that curvature may add to the size of each variable.
         inexact_turns: Those that are left until the next Hessian.
     """
@@ -58,6 +60,7 @@ class Turn(NamedTuple):
     length: Array
     decrement: Array
     rounding: Array
+    largest_extent: Array
     radius: Array
     size_limits: Array
     inexact_turns: Array
@@ -87,6 +90,7 @@ def first_turn(objective: Objective, x: Array, steps: Array) -> Turn:
         length=zero,
         decrement=zero + math.inf,
         rounding=zero,
+        largest_extent=zero,
         radius=zero + (_FIRST_FIT_RADIUS if is_fit else _FIRST_RADIUS),
         size_limits=zeros + math.inf,
         inexact_turns=xp.int32(is_fit),
@@ -104,10 +108,14 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
     is_exact, stays = last.inexact_turns == 0, last.length == 0
     value, grad, matrix = _model(objective, last, x, is_exact)
 
-    # Where values are too close to compare, the slopes at both ends still give the change.
     step = x - last.x
     slope, new_slope, change = xp.sum(last.grad * step), xp.sum(grad * step), value - last.value
-    change = xp.where(xp.abs(change) <= last.rounding, (slope + new_slope) / 2, change)
+    bend, new_bend = (xp.sum(step[:, None] * each * step) for each in (last.matrix, matrix))
+    # Where the curvatures at the ends of a long step differ, it may have crossed a pole.
+    known_bend = xp.maximum(bend, 0) - xp.abs(new_bend - bend) / 3
+    is_long = short_step(last.x, last.grad, step) < 1
+    by_slopes = change_by_slopes(slope, new_slope, is_long, known_bend)
+    change = xp.where(xp.abs(change) <= last.rounding, by_slopes, change)
     has_fallen = xp.isfinite(value + new_slope) & (slope < 0) & is_sufficient(change, slope)
     # A variable that more than doubles and loses its effect has been thrown onto a plateau.
     before, after = xp.abs(xp.diagonal(last.matrix)), xp.abs(xp.diagonal(matrix))
@@ -115,7 +123,7 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
     has_moved, change = once((has_fallen & xp.all((after < math.inf) & ~has_faded), change))
 
     # The radius follows the ratio of the change to that of the model.
-    ratio = change / (slope + xp.sum(step[:, None] * last.matrix * step) / 2)
+    ratio = change / (slope + bend / 2)
     radius = xp.where(ratio > 0.75, xp.maximum(last.radius, 2 * last.length), last.radius)
     radius = xp.where(has_moved & (ratio > 0.25), radius, last.length * shortening(change, slope))
     radius = xp.where(stays, last.radius, xp.minimum(radius, _LARGEST_RADIUS))
@@ -150,7 +158,7 @@ def _planned(
     x, value, grad, matrix, is_exact = turn[:5]
     point = objective.projected(Point(x, value, grad, value))
     weights = diagonal_weights(point, matrix)
-    height = xp.maximum(xp.sqrt(xp.abs(value)), xp.max(xp.abs(weights * point.grad)))
+    height = height_of(point, weights)
     sizes = xp.maximum(xp.abs(x), xp.minimum(_LEAST_SIZE * height * weights, turn.size_limits))
     sizes = once(xp.where(sizes > 0, sizes, weights))
     relative = _relative_step(objective, point, grad, matrix, weights, sizes, turn.radius)
@@ -158,7 +166,12 @@ def _planned(
 
     decrement = -xp.sum(point.grad * step)
     squared_extent = xp.sum((x / weights) ** 2)
-    is_stationary = decrement <= decrement_rounding(objective, value, squared_extent)
+    largest_extent = xp.fmax(turn.largest_extent, squared_extent)
+    floor = decrement_rounding(objective, value, squared_extent)
+    # Beside a huge constant in f, only the slopes show the minimum.
+    is_swamped = floor > objective.epsilon**0.75 * squared_extent
+    by_slopes = xp.minimum(floor, slope_floor(objective, largest_extent))
+    is_stationary = decrement <= xp.where(is_swamped, by_slopes, floor)
     has_digits = xp.all(xp.abs(step) <= objective.epsilon**0.75 * xp.abs(x))
     has_arrived = is_stationary & (has_digits | ~(decrement < _FAST_RATE * turn.decrement))
     has_arrived |= gtol.is_given & (xp.sum(point.grad**2) <= gtol.value**2)
@@ -166,8 +179,11 @@ def _planned(
     ends = once(has_arrived | has_stalled | ~(length < math.inf))
 
     if objective.traits.residuals is not None:
-        is_near = (decrement <= _TINY_GAIN * value) & (length <= _SHORT_STEP)
+        is_short = length <= _SHORT_STEP
+        is_near = (decrement <= _TINY_GAIN * value) & is_short
         has_large_residuals = (decrement <= _SMALL_GAIN * value) & (is_exact | is_misjudged)
+        # One wild reading makes every gain look small, and hides a bad step of Newton's.
+        has_large_residuals &= is_short | (decrement > floor)
         inexact_turns = xp.int32(~(is_near | has_large_residuals))
     else:
         fresh = xp.int32(steps_per_hessian(objective, len(x)))
@@ -177,6 +193,7 @@ def _planned(
         length=xp.where(ends, 0, length),
         decrement=xp.where(ends, math.inf, decrement).astype(x.dtype),
         rounding=value_rounding(objective, xp.abs(value) + xp.sqrt(squared_extent * xp.abs(value))),
+        largest_extent=largest_extent,
         inexact_turns=inexact_turns * ~(ends | is_stationary),
         has_arrived=has_arrived,
         is_done=ends & is_exact,

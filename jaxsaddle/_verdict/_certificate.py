@@ -8,31 +8,39 @@ import numpy as np
 from jaxsaddle._engine import Array, select, tree_map, when_needed, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._tracing._layout import Layout
-from jaxsaddle._model._definite import definite_model
+from jaxsaddle._model._definite import CholeskyModel
+from jaxsaddle._model._scales import KnownHessian
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._solution import Certificate, Kind
-from jaxsaddle._verdict._classification import classify, first_that_holds
+from jaxsaddle._verdict._classification import classify, first_that_holds, is_in_doubt
 from jaxsaddle._verdict._evidence import Evidence, VerdictSettings, examine
 from jaxsaddle._verdict._strict import StrictTest, strict_test
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 
-def certificate_at(objective: Objective, point: Point, settings: VerdictSettings) -> Certificate:
-    """The whole verdict: the strict test where it is cheap, and all else only if that fails."""
-    tolerances = settings.tolerances
+def certificate_at(
+    objective: Objective, point: Point, settings: VerdictSettings
+) -> tuple[Certificate, Array]:
+    """The whole verdict, and whether more precision may change it.
 
-    def in_general() -> Certificate:
-        evidence = examine(objective, point, settings)
+    The strict test comes first where it is cheap, and all else only if that fails.
+    """
+    tolerances, no = settings.tolerances, xp.bool_(False)
+
+    def in_general(known: KnownHessian | None) -> tuple[Certificate, Array]:
+        evidence = examine(objective, point, settings, known=known)
         kind = classify(evidence, tolerances)
-        return certificate_of(objective, point, evidence, kind, tolerances)
+        certificate = certificate_of(objective, point, evidence, kind, tolerances)
+        return certificate, is_in_doubt(kind, point.value, evidence, tolerances)
 
     if not (objective.has_newton_model and settings.lanczos.is_dense(point.x)):
-        return in_general()
-    model = definite_model(objective, point, tolerances.gtol, settings.lanczos, settings.key)
+        return in_general(None)
+    known = KnownHessian(point.x, objective.hessian(point.x, point.grad))
+    model = CholeskyModel(objective, point, known.matrix, tolerances.gtol)
     test = strict_test(objective, point, model, tolerances.gtol)
-    proved = strict_certificate(objective, point, test, xp.bool_(False), tolerances)
-    return when_needed(~test.is_strict, in_general, proved)
+    proved = strict_certificate(objective, point, test, no, tolerances)
+    return when_needed(~test.is_strict, lambda: in_general(known), (proved, no))
 
 
 def blank_certificate(objective: Objective, point: Point) -> Certificate:

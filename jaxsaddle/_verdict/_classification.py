@@ -6,12 +6,14 @@ All evidence is in balanced units, and comes from the point alone.
    replaces this test.
 2. ``spectrum``: the lowest eigenvalue. Scaling can magnify rounding error into negative
    curvature, so f must also be seen to fall. A given ``ctol`` judges the eigenvalue itself.
-3. ``search``: f along every direction of negative curvature, and along a sample of flat ones.
+3. ``search``: f along a few straight rays, the lowest curvature first.
+4. ``kick``: unless the point is strict, a descent from a point nearby comes back no lower.
 """
 
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, xp
+from jaxsaddle._model._constants import CLEAR_GAIN
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._solution import Kind
 from jaxsaddle._verdict._evidence import Evidence
@@ -24,15 +26,15 @@ class Signs(NamedTuple):
         is_stationary: Neither Newton's step nor a slope along any ray gains more than rounding.
         curves_down: f falls where it has no slope, or the curvature is below a given ``−ctol``.
         is_definite: The Hessian is, and f rose as a parabola along every ray.
+        survives: A descent from a kick came back.
         is_one_sided: Along some direction, f rose on one side only.
-        is_undecided: The curvature is unknown, unproved, or steeply negative without a fall.
     """
 
     is_stationary: Array
     curves_down: Array
     is_definite: Array
+    survives: Array
     is_one_sided: Array
-    is_undecided: Array
 
 
 def kind_of(signs: Signs) -> Array:
@@ -42,8 +44,8 @@ def kind_of(signs: Signs) -> Array:
             Kind.NOT_STATIONARY: ~signs.is_stationary,
             Kind.SADDLE: signs.curves_down,
             Kind.STRICT_MINIMUM: signs.is_definite,
+            Kind.UNPROVED: ~signs.survives,
             Kind.PLATEAU: signs.is_one_sided,
-            Kind.UNPROVED: signs.is_undecided,
         },
         otherwise=Kind.FLAT_MINIMUM,
     )
@@ -57,21 +59,33 @@ def classify(evidence: Evidence, tolerances: Tolerances) -> Array:
     is_in_funnel = spectrum.is_steeply_negative & (newton.is_limited_by_x | search.is_at_edge)
     is_unknown = ~spectrum.is_known & newton.has_slope
     slopes = search.found_lower | (~gtol.is_given & (is_in_funnel | is_unknown))
-    is_unproved = ~spectrum.is_known | spectrum.is_cone_open | spectrum.is_undecided
     return kind_of(
         Signs(
             is_stationary=newton.is_stationary & (search.curves_down | ~slopes),
             curves_down=search.curves_down | spectrum.is_below(ctol),
             is_definite=spectrum.is_definite & search.all_parabolas,
+            survives=evidence.kick.survives | (ctol.is_given & spectrum.is_negative),
             is_one_sided=search.is_one_sided,
-            is_undecided=is_unproved | spectrum.is_steeply_negative,
         )
     )
 
 
-def passes(kind: Array, evidence: Evidence) -> Array:
+def passes(kind: Array) -> Array:
     """Whether a solve may report success here."""
-    return (kind != Kind.NOT_STATIONARY) & (kind != Kind.SADDLE) & evidence.spectrum.is_known
+    return kind < Kind.UNPROVED
+
+
+def is_in_doubt(kind: Array, value: Array, evidence: Evidence, tolerances: Tolerances) -> Array:
+    """Whether more precision may change the verdict. A given ``gtol`` is about this precision."""
+    newton, spectrum = evidence.newton, evidence.spectrum
+    gain = xp.maximum(newton.prediction.reachable_decrease, evidence.search.lowest.gain)
+    is_faint = gain <= CLEAR_GAIN * xp.maximum(
+        newton.allowed_decrease, newton.prediction.noise.of_all
+    )
+    has_vanished = xp.abs(value) < xp.finfo(value.dtype).tiny ** 0.5  # A tail would only go on.
+    of_success = evidence.kick.is_in_doubt & ~(spectrum.is_definite | has_vanished)
+    of_failure = (kind == Kind.UNPROVED) | (is_faint & ~spectrum.is_steeply_negative)
+    return xp.where(passes(kind), of_success, of_failure) & ~tolerances.gtol.is_given
 
 
 def first_that_holds(cases: dict, otherwise: int) -> Array:

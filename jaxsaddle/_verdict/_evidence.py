@@ -10,8 +10,9 @@ from jaxsaddle._model._constants import CLEAR_GAIN
 from jaxsaddle._model._dense import DenseModel
 from jaxsaddle._model._krylov import KrylovModel
 from jaxsaddle._model._model import Model, Spectrum, unknown_spectrum
-from jaxsaddle._model._scales import balanced_hessian
+from jaxsaddle._model._scales import KnownHessian, balanced_hessian
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
+from jaxsaddle._verdict._kick import KickResult, kick_test, not_kicked
 from jaxsaddle._verdict._rays import RayResult, follow, no_result
 from jaxsaddle._verdict._search import DirectionSearch, SearchResult
 from jaxsaddle._verdict._stationarity import (
@@ -77,18 +78,23 @@ class Evidence(NamedTuple):
     refinement: Refinement
     spectrum: Spectrum
     search: SearchResult
+    kick: KickResult
     weights: Vector
     evaluations: Array
     products: Array
 
 
 def examine(
-    objective: Objective, point: Point, settings: VerdictSettings, effort: Effort | None = None
+    objective: Objective,
+    point: Point,
+    settings: VerdictSettings,
+    effort: Effort | None = None,
+    known: KnownHessian | None = None,
 ) -> Evidence:
     """All rays share one loop, so that the user's gradient is compiled once for them."""
     gtol, effort = settings.tolerances.gtol, effort or Effort.full(point)
     is_thorough, sizes, last_decrease = effort[:3]
-    model = _model(objective, point, settings)
+    model = _model(objective, point, settings, known)
     step, weights = model.newton_step(is_thorough & ~gtol.is_given), model.scales.weights
     prediction = predict(objective, objective.projected(point), step, weights)
     search = DirectionSearch(
@@ -108,29 +114,51 @@ def examine(
         test = tested(result)
         return (step.is_indefinite & is_faint) | ~effort.goes_on(test, refined(test))
 
+    def is_kick_due(last: _RayLoop, spectrum: Spectrum) -> Array:
+        """Where a symmetry is likely it comes first, and saves the rays. Else it comes last."""
+        test, so_far, ctol = tested(last.newton), last.search, settings.tolerances.ctol
+        is_open = (last.stage >= _SEARCH) & ~last.is_kicked & ~so_far.found_lower
+        is_open &= test.is_stationary & spectrum.is_known & ~(ctol.is_given & spectrum.is_negative)
+        is_likely = ~spectrum.is_definite & xp.where(
+            spectrum.index < 0, ~spectrum.is_negative, spectrum.index == 0
+        )
+        is_strict = spectrum.is_definite & so_far.all_parabolas
+        return is_open & ~is_strict & (is_likely | ~search.has_more(so_far, spectrum))
+
+    def kicked(spectrum: Spectrum) -> KickResult:
+        lanczos, seed = settings.lanczos, seed_of(settings.key)
+        return kick_test(objective, point, model, spectrum, prediction, gtol, lanczos, seed)
+
     def advance(last: _RayLoop) -> _RayLoop:
-        stage, newton, spectrum, so_far, evaluations, _ = last
+        stage, newton, spectrum, so_far, kick, is_kicked, evaluations, _ = last
         spectrum = when(stage == _SEARCH, model.spectrum, spectrum)
-        searches = (stage >= _SEARCH) & search.has_more(so_far, spectrum)
+        kicks = either(stage >= _SEARCH, lambda: is_kick_due(last, spectrum), xp.bool_(False))
+        kick = when(kicks, lambda: kicked(spectrum), kick)
+        # Along an orbit only the curved directions are left to check, as at a strict minimum.
+        rest = spectrum._replace(is_definite=spectrum.is_definite | kick.is_orbit)
+        so_far = so_far._replace(rays=xp.maximum(so_far.rays, 2 * xp.int32(kick.is_orbit)))
+        searches = (stage >= _SEARCH) & search.has_more(so_far, rest)
         ray = along_step._replace(max_trials=along_step.max_trials * (stage == _NEWTON))
         ray = either(
             stage == _TO_ZERO,
             lambda: ray_to_zero(objective, point, tested(newton), along_step, sizes),
             ray,
         )
-        ray = once(either(searches, lambda: search.next_ray(so_far, spectrum), ray))
-        result = follow(objective, point, ray, model.correction)
+        ray = once(either(searches, lambda: search.next_ray(so_far, rest), ray))
+        result = follow(objective, point, ray)
 
         is_lower = (
             (stage == _TO_ZERO) & (result.gain > 0) & (result.point.value <= newton.point.value)
         )
         newton = select(is_lower, newton._replace(point=result.point), newton)
         newton = select(stage == _NEWTON, result, newton)
-        so_far = either(searches, lambda: search.record(so_far, spectrum, ray, result), so_far)
-        goes_on = (stage == _NEWTON) | (searches & search.has_more(so_far, spectrum))
-        goes_on = either(stage == _TO_ZERO, lambda: searches_after(newton), goes_on)
+        so_far = either(searches, lambda: search.record(so_far, rest, ray, result), so_far)
+        goes_on = either(
+            stage == _TO_ZERO, lambda: searches_after(newton), (stage == _NEWTON) | searches
+        )
+        evaluations += result.evaluations
         return _RayLoop(
-            stage + 1, newton, spectrum, so_far, evaluations + result.evaluations, goes_on
+            stage + 1, newton, spectrum, so_far, kick, is_kicked | kicks, evaluations, goes_on
         )
 
     first = _RayLoop(
@@ -138,13 +166,24 @@ def examine(
         no_result(point),
         unknown_spectrum(point.x),
         search.first(),
+        not_kicked(point),
+        xp.bool_(False),
         prediction.noise.evaluations + model.scales.evaluations,
         xp.isfinite(point.value),
     )
-    _, newton, spectrum, searched, evaluations, _ = loop(lambda last: last.goes_on, advance, first)
+    last = loop(lambda last: last.goes_on, advance, first)
+    test, spectrum, kick = tested(last.newton), last.spectrum, last.kick
     products = step.products + spectrum.in_user_units.products
-    test = tested(newton)
-    return Evidence(test, refined(test), spectrum, searched, weights, evaluations, products)
+    return Evidence(
+        test,
+        refined(test),
+        spectrum,
+        search.after_kick(last.search, kick),
+        kick,
+        weights,
+        last.evaluations + kick.evaluations,
+        products if known is None else xp.where(known.is_at(point.x), 0, products),
+    )
 
 
 class _RayLoop(NamedTuple):
@@ -152,15 +191,19 @@ class _RayLoop(NamedTuple):
     newton: RayResult
     spectrum: Spectrum
     search: SearchResult
+    kick: KickResult
+    is_kicked: Array
     evaluations: Array
     goes_on: Array
 
 
-def _model(objective: Objective, point: Point, settings: VerdictSettings) -> Model:
+def _model(
+    objective: Objective, point: Point, settings: VerdictSettings, known: KnownHessian | None
+) -> Model:
     (gtol, ctol), lanczos, key, reports_saddles = settings
     model: DenseModel | KrylovModel
     if lanczos.is_dense(point.x):
-        model = DenseModel(objective, point, *balanced_hessian(objective, point))
+        model = DenseModel(objective, point, *balanced_hessian(objective, point, known))
     else:
         model = KrylovModel(objective, point, ctol, lanczos, key, reports_saddles)
     if objective.box is None:

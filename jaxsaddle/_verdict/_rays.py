@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxsaddle._engine import Array, either, loop, select, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import KEPT_GAIN, MARGIN
-from jaxsaddle._model._model import Correction
+from jaxsaddle._model._slopes import change_by_slopes, short_step
 from jaxsaddle._verdict._runaway import has_run_away
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -15,7 +15,6 @@ from jaxsaddle.linalg._vectors import Vector
 PARABOLA_TOLERANCE = 1 / 3  # Derived: for x⁴, slopes and values disagree by a factor of 2.
 NARROW_BRACKET = 1.02  # Derived: e⁻ˣ shows over the last 36 of the 745 units before it underflows.
 MAX_STRIDE = 2.0**16  # Tuned. The largest factor between two trials.
-MAX_CORRECTIONS = 10  # Tuned. Newton's steps that bend one trial back into its valley.
 RAY_LENGTH = 16  # Tuned. A ray that gains nothing ends at this many times the point's size.
 LONGEST_STEP = 1e24  # Chosen. Along a variable without a scale, this covers any unit in use.
 
@@ -40,7 +39,6 @@ class Ray(NamedTuple):
         trusts_slopes: Below the noise, the slopes at both ends give the change.
         highest_parabola: A rise like that of a parabola ends the ray, if it is no higher. Far off,
             a quartic that levels out can pass for one.
-        bends: It follows its valley, whose walls would hide the floor.
     """
 
     direction: Vector
@@ -49,7 +47,6 @@ class Ray(NamedTuple):
     doubling_step: Array
     trusts_slopes: Array
     highest_parabola: Array
-    bends: Array
     max_trials: Array
 
     @property
@@ -102,35 +99,15 @@ def no_result(start: Point) -> RayResult:
     return RayResult(start, zero, zero, zero + math.inf, none, no, no, none)
 
 
-def _corrected(
-    objective: Objective, guess: Point, correct: Correction | None, bends: Array
-) -> tuple[Point, Array]:
-    """The point at ``guess.x``, or a lower one after corrections, and the evaluations it took."""
-    if correct is None:
-        return objective.at(guess.x), xp.int32(1)
-
-    def improve(carry: tuple[Point, Vector, Array, Array]) -> tuple:
-        best, move, count, _ = carry
-        trial = objective.at(vectors.add_scaled(best.x, 1, move))
-        is_better = (count == 0) | (trial.is_finite & (trial.value < best.value))
-        goes_on = is_better & bends & (count < MAX_CORRECTIONS)
-        move = either(goes_on, lambda: correct(trial), move)
-        goes_on &= vectors.max_abs(move) > 0
-        return select(is_better, trial, best), move, count + 1, goes_on
-
-    first = guess, vectors.zeros_like(guess.x), xp.int32(0), xp.bool_(True)
-    best, _, count, _ = loop(lambda carry: carry[3], improve, first)
-    return best, count
-
-
-def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | None) -> RayResult:
+def follow(objective: Objective, start: Point, ray: Ray) -> RayResult:
     """Bracket the lowest point of the ray, or else its first visible rise, to a factor of 2.
 
     Bisecting between what is invisible and what rises cannot miss a dip between the two.
     """
     direction = objective.feasible(start.x, ray.direction)
-    bends, length = ray.bends, vectors.max_abs(direction)
+    length = vectors.max_abs(direction)
     one = xp.ones_like(start.grad_norm)
+    short = either(ray.trusts_slopes, lambda: short_step(start.x, start.grad, direction), one)
 
     def trusted(step: Array, last: Array) -> Array:
         """Around the point's own size, a simulator is sent no further than twice the last trial."""
@@ -143,7 +120,7 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
     def try_step(bracket: _Bracket) -> _Bracket:
         best, too_short, is_steepening, step, stride, _ = bracket
         x = vectors.add_scaled(start.x, step, direction)
-        trial, cost = _corrected(objective, start._replace(x=x), correct, bends)
+        trial = objective.at(x)
         moved = vectors.difference(trial.x, start.x)
         before, after = vectors.dot(start.grad, moved), vectors.dot(trial.grad, moved)
         by_value, by_slopes = (trial.value - start.value).astype(one.dtype), (before + after) / 2
@@ -151,7 +128,8 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
         noise = ray.noise * (1 + step / ray.doubling_step) + ray.noise_growth * step * step
         is_visible = ~(xp.abs(by_value) <= noise)
         has_slopes = ray.trusts_slopes & (step <= 1)  # A longer move must show in the value.
-        gain = -xp.where(is_visible, by_value, xp.clip(by_slopes, -noise, noise) * has_slopes)
+        unseen = change_by_slopes(before, after, is_long=step > short)
+        gain = -xp.where(is_visible, by_value, xp.clip(unseen, -noise, noise) * has_slopes)
         to_beat = xp.where(step < best.step, best.gain * KEPT_GAIN, best.gain / KEPT_GAIN)
         is_best = trial.is_finite & (gain > to_beat)
 
@@ -182,7 +160,7 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
             *select(is_long, (step, ending), (best.too_long, best.ending)),
             is_parabola,
             ran_away=has_run_away(start, trial) & (is_best | (trial.value == -math.inf)),
-            evaluations=best.evaluations + cost,
+            evaluations=best.evaluations + 1,
         )
 
         too_short = xp.where(is_long, too_short, step)
@@ -192,7 +170,7 @@ def follow(objective: Objective, start: Point, ray: Ray, correct: Correction | N
             [trusted(step * stride, step), step / stride],
             xp.sqrt(too_short) * xp.sqrt(best.too_long),
         )
-        is_spent = best.evaluations >= ray.max_trials * (1 + xp.int32(bends) * MAX_CORRECTIONS)
+        is_spent = best.evaluations >= ray.max_trials
         is_spent |= (step > ray.longest_step) & ~is_best
         # At the edge of a plateau, the dip can be narrow beside the distance to it.
         width = xp.where(is_steepening & (best.gain <= noise), NARROW_BRACKET, 2)

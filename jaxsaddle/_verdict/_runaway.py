@@ -21,6 +21,19 @@ def has_run_away(start: Point, point: Point) -> Array:
     return (point.value < start.value) & _is_near_overflow(point) & ~_is_near_overflow(start)
 
 
+def has_lost_slope(start: Point, point: Point) -> Array:
+    """A variable has grown until its square overflows and its slope underflows, as in ``1/y``."""
+
+    def is_lost(first: Array, last: Array, slope: Array) -> Array:
+        limit = float(xp.finfo(slope.dtype).max) ** 0.5 / 4
+        return (xp.abs(first) < limit**0.5) & (xp.abs(last) > limit) & (slope == 0)
+
+    is_any_lost = vectors.anywhere(
+        tree_map(is_lost, *map(vectors.widen, (start.x, point.x)), point.grad)
+    )
+    return is_any_lost & (point.value < start.value)
+
+
 def pull_into_funnel(start: Point, point: Point, weights: Vector) -> tuple[Vector, Array]:
     """Each variable's pull, and whether the valley is only a few roundings wide in any variable.
 

@@ -1,6 +1,7 @@
 """The search for a lower point along a table of directions, each both ways.
 
-At a plain minimum it ends after the first two, along which f rises as a parabola.
+At a plain minimum it ends after the first two, along which f rises as a parabola. The rays are
+straight. Curved valleys are left to the kick.
 """
 
 import enum
@@ -12,6 +13,7 @@ from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import CLEAR_GAIN, KEPT_GAIN, MARGIN, MAX_TRIALS
 from jaxsaddle._model._model import Model, Spectrum
 from jaxsaddle._model._tolerances import Tolerances
+from jaxsaddle._verdict._kick import KickResult
 from jaxsaddle._verdict._rays import Ending, Ray, RayResult, no_result
 from jaxsaddle._verdict._stationarity import Prediction
 from jaxsaddle.linalg import _draws as draws
@@ -22,12 +24,12 @@ VISIBLE_LENGTH = 16  # Derived: times √noise, a parabola rises by 128 times th
 LEAST_ROUNDINGS = 64  # Tuned. The shortest first trial, in roundings of the point.
 NEW_NOISE = 16  # Tuned. Roundings in the value that a variable brings when it leaves zero.
 ONE_SIDED_RATIO = 8  # Tuned. A plateau rises this many times sooner on one side.
-FLAT_SAMPLES = 24  # Derived: a quartic saddle can fall along only half of all directions.
-SAMPLE_POWERS = 0, 0, 4, 24  # Tuned. High powers leave a few variables alone in a sample.
+_UNROUND = 0.7  # A dip can end at exactly the point's size, as that of x³ + x⁴ does.
+FLAT_SAMPLES = 4  # Two in balanced units, and two in the user's.
 
 
 class Row(enum.IntEnum):
-    """After these come the other eigenvectors of negative curvature, and then random samples."""
+    """After these come the random samples."""
 
     LOWEST_CURVATURE = 0
     NEWTON = 1  # It shows a tail. If the model is definite, a random part shows all else.
@@ -98,7 +100,7 @@ class DirectionSearch(NamedTuple):
                 spectrum.is_definite & so_far.all_parabolas,
             ],
             [Row.LOWEST_CURVATURE + 1, 0, Row.NEWTON + 1],
-            self._first_sample(spectrum) + samples,
+            len(Row) + samples,
         )
         return so_far.rays < 2 * rows
 
@@ -123,8 +125,17 @@ class DirectionSearch(NamedTuple):
             trimmed,
         )
 
-    def _first_sample(self, spectrum: Spectrum) -> Array:
-        return len(Row) + xp.maximum(spectrum.index - 1, 0)
+    def after_kick(self, so_far: SearchResult, kick: KickResult) -> SearchResult:
+        """A ray's fall comes first, since it is the shorter move."""
+        move = vectors.difference(kick.lowest.x, self.point.x)
+        gain = (self.point.value - kick.lowest.value).astype(so_far.lowest.gain.dtype)
+        fallen = so_far._replace(
+            lowest=no_result(kick.lowest)._replace(gain=gain),
+            found_lower=kick.found_lower,
+            curves_down=gain > -vectors.dot(self.point.grad, move),
+            is_lowest_curvature=xp.bool_(False),
+        )
+        return select(kick.found_lower & ~so_far.found_lower, fallen, so_far)
 
     def _unscaled(self) -> Vector:
         """The variables that are idle, exactly zero, or in doubt on a bound."""
@@ -139,13 +150,6 @@ class DirectionSearch(NamedTuple):
             face.is_pinned,
         )
 
-    def _draw(self, row: Array) -> Vector:
-        draw = draws.scattered_like(self.seed + row.astype(xp.uint32), self.point.x)
-        power, largest = xp.array(SAMPLE_POWERS, xp.int8)[row // 2 % 4], vectors.max_abs(draw)
-        return tree_map(
-            lambda leaf: leaf * xp.abs(leaf / largest.astype(leaf.dtype)) ** power, draw
-        )
-
     def _direction(self, row: Array, spectrum: Spectrum, draw: Vector) -> Vector:
         scales, x = self.model.scales, vectors.widen(self.point.x)
 
@@ -155,14 +159,12 @@ class DirectionSearch(NamedTuple):
             step = vectors.add_scaled(step, share, vectors.normalize(draw))
             return self.model.moving(vectors.multiply(scales.weights, step))
 
-        is_sample = row >= self._first_sample(spectrum)
         direction = spectrum.direction
         for is_this_row, compute in [
             (row == Row.NEWTON, along_newton),
             (row == Row.LOWEST_IN_USER_UNITS, lambda: spectrum.in_user_units.direction),
             (row == Row.OUTWARD, lambda: self.model.moving(x)),
-            ((row >= len(Row)) & ~is_sample, lambda: self.model.eigenvector(row - len(Row) + 1)),
-            (is_sample, lambda: self.model.sample(draw)),
+            (row >= len(Row), lambda: self.model.sample(draw)),
         ]:
             direction = either(is_this_row, compute, direction)
         return direction
@@ -170,7 +172,11 @@ class DirectionSearch(NamedTuple):
     def _ray(self, number: Array, spectrum: Spectrum) -> Ray:
         row, scales, noise = number // 2, self.model.scales, self.prediction.noise.of_all
         epsilon, value_epsilon = self.objective.epsilon, self.objective.value_epsilon
-        draw = either(row > 0, lambda: self._draw(row), vectors.widen(self.point.x))
+        draw = either(
+            row > 0,
+            lambda: draws.scattered_like(self.seed + row.astype(xp.uint32), self.point.x),
+            vectors.widen(self.point.x),
+        )
         direction = self._direction(row, spectrum, draw)
         balanced = vectors.divide(direction, scales.weights)
         own_length = vectors.norm(balanced)
@@ -182,20 +188,18 @@ class DirectionSearch(NamedTuple):
         visible += least * size
         softness = xp.where(row == 0, xp.rsqrt(spectrum.lowest), 1)
         length = xp.where(spectrum.is_definite, visible * softness, size)
+        length *= xp.where(row < len(Row), 1, _UNROUND)
         direction = vectors.scale(length / own_length, direction)
         curved_share = vectors.norm(vectors.without(scales.is_idle, balanced)) / own_length
 
         # Nothing gives a scale to a variable at zero, so every other sample is in the user's units.
-        is_plain = (row > self._first_sample(spectrum)) & (row % 2 == 0)
+        is_plain = (row > len(Row)) & (row % 2 == 1)
         direction = either(is_plain, lambda: vectors.masked(self._unscaled(), draw), direction)
         is_uphill = vectors.dot(self.point.grad, direction) > 0
         is_descent = (row == Row.LOWEST_CURVATURE) & spectrum.is_steeply_negative
         # Variables at zero bring no noise to measure, until they move.
         is_new = tree_map(lambda idle, x: ~idle & (x == 0), scales.is_idle, self.point.x)
         new = vectors.masked(is_new, vectors.divide(direction, scales.weights))
-        # On a slope, the corrections alone would gain, however short the step.
-        terms = xp.abs(self.point.value) + scales.extent**2
-        is_level = self.prediction.reachable_decrease <= value_epsilon**0.5 * terms
         return Ray(
             vectors.scale(xp.where(is_uphill == (number % 2 == 0), -1, 1), direction),
             MARGIN * noise,
@@ -205,7 +209,6 @@ class DirectionSearch(NamedTuple):
             ),
             trusts_slopes=is_descent,
             highest_parabola=xp.where(spectrum.is_definite, CLEAR_GAIN * visible * visible, 0),
-            bends=is_level & ~(is_descent | spectrum.is_definite | (row == Row.OUTWARD)),
             max_trials=xp.int32(MAX_TRIALS),
         )
 
@@ -220,7 +223,6 @@ class DirectionSearch(NamedTuple):
             direction=vectors.without(is_dead, move),
             noise_growth=xp.zeros_like(like.noise_growth),
             trusts_slopes=xp.bool_(True),
-            bends=xp.bool_(False),
             max_trials=xp.int32(vectors.anywhere(vectors.masked(is_dead, move))),
         )
 
@@ -229,10 +231,7 @@ class DirectionSearch(NamedTuple):
     ) -> SearchResult:
         gtol, ctol = self.tolerances
         moved = vectors.difference(result.point.x, self.point.x)
-        # Just off a ring of minima, the tangent curves down, but gains no more than is predicted.
-        predicted = xp.abs(vectors.total(vectors.masked(moved, self.prediction.shares)))
-        explained = MARGIN * xp.fmax(predicted, self.prediction.reachable_decrease)
-        explained = xp.where(spectrum.is_below(ctol) | ~(explained > 0), 0, explained)
+        explained = xp.where(spectrum.is_below(ctol), 0, self.prediction.explained_gain(moved))
         by_slope = xp.fmax(-vectors.dot(self.point.grad, moved), 0)
         is_lower = result.gain > explained + xp.where(gtol.is_given, by_slope, 0)
         gains_more = result.gain > so_far.lowest.gain

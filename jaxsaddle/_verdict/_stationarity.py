@@ -5,9 +5,16 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._model._constants import CLEAR_GAIN, JUMP_RATIO, MARGIN, MAX_TRIALS, SHORT_STEP
+from jaxsaddle._model._constants import (
+    CLEAR_GAIN,
+    JUMP_RATIO,
+    MARGIN,
+    MAX_TRIALS,
+    NUDGE_ROUNDINGS,
+    SHORT_STEP,
+)
 from jaxsaddle._model._model import NewtonStep
-from jaxsaddle._model._rounding import Noise, measure_noise, value_rounding
+from jaxsaddle._model._rounding import Noise, decrement_rounding, measure_noise, value_rounding
 from jaxsaddle._model._scales import Scales, shares_of_size, without_rounding_steps
 from jaxsaddle._model._tolerances import Tolerance, negligible_step
 from jaxsaddle._verdict._rays import Ray, RayResult
@@ -46,7 +53,12 @@ class Prediction(NamedTuple):
         is_noise = self.reachable_decrease <= xp.minimum(noise, CLEAR_GAIN * self.noise.of_slope)
         trials = xp.int32(xp.where(is_noise, 1, MAX_TRIALS)) * (self.reachable_decrease > 0)
         zero = xp.zeros_like(endless)
-        return Ray(self.step, noise, zero, endless, yes, zero, ~yes, trials)
+        return Ray(self.step, noise, zero, endless, yes, zero, trials)
+
+    def explained_gain(self, move: Vector) -> Array:
+        """Just off a ring of minima, the tangent curves down, but gains no more than this."""
+        predicted = xp.abs(vectors.total(vectors.masked(move, self.shares)))
+        return xp.fmax(MARGIN * xp.fmax(predicted, self.reachable_decrease), 0)
 
 
 class NewtonTest(NamedTuple):
@@ -84,7 +96,12 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
     step = vectors.masked(is_moving, step)
     reachable = xp.maximum(-vectors.dot(point.grad, step) / 2, 0)
     roundings = vectors.masked(is_moving, vectors.divide(roundings, weights))
-    enough = xp.where(newton.is_definite, reachable / MARGIN, math.inf)
+    # Where no rise will confirm the model, noise beyond plain rounding is measured in full.
+    extent = vectors.norm(vectors.divide(point.x, weights))
+    plain = NUDGE_ROUNDINGS * decrement_rounding(
+        objective, point.value / NUDGE_ROUNDINGS, extent * extent
+    )
+    enough = reachable / MARGIN, xp.where(newton.is_definite, math.inf, plain)
     return Prediction(
         step,
         shares,
@@ -93,7 +110,7 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
         vectors.dot(roundings, roundings),
         newton.is_complete,
         has_curvature,
-        measure_noise(objective, point, step, enough),
+        measure_noise(objective, point, step, *enough),
     )
 
 

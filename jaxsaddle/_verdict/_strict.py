@@ -14,7 +14,7 @@ from typing import NamedTuple
 from jaxsaddle._engine import Array, loop, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._definite import Curvature, DefiniteModel, blank_curvature
-from jaxsaddle._model._rounding import X_ROUNDINGS, decrement_rounding, value_rounding
+from jaxsaddle._model._rounding import X_ROUNDINGS, decrement_rounding, slope_floor, value_rounding
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerance
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -34,6 +34,13 @@ class StrictTest(NamedTuple):
     curvature: Curvature
     evaluations: Array
     products: Array
+
+
+class _Probes(NamedTuple):
+    passed: Array
+    is_second_try: Array
+    taken: Array
+    may_pass: Array
 
 
 def untested(point: Point, settings: LanczosSettings) -> StrictTest:
@@ -59,15 +66,26 @@ def strict_test(
 
     is_candidate = point.is_finite & model.is_definite & is_stationary
     info = xp.finfo(allowed.dtype)
-    length = _PROBE_DISTANCE * xp.sqrt(xp.maximum(decrement, allowed) + info.tiny / info.eps)
+    # A huge constant in f allows so long a step that no model holds over it. Slopes do not see it.
+    by_slopes = slope_floor(objective, vectors.dot(sizes, sizes))
+    has_second_try = _PROBE_DISTANCE * xp.maximum(decrement, by_slopes) < allowed
     lowest = point.value - value_rounding(
         objective, xp.abs(point.value) + vectors.dot(sizes, sizes)
     )
-    holds = _prober(objective, point, model, length, lowest)
-    probes, is_strict = loop(
-        lambda carry: carry[1] & (carry[0] < _PROBES),
-        lambda carry: (carry[0] + 1, holds(carry[0])),
-        (xp.int32(0), is_candidate),
+    holds = _prober(objective, point, model, lowest)
+
+    def probe(last: _Probes) -> _Probes:
+        floor = xp.maximum(decrement, xp.where(last.is_second_try, by_slopes, allowed))
+        held = holds(last.passed, _PROBE_DISTANCE * xp.sqrt(floor + info.tiny / info.eps))
+        tries_again = ~held & has_second_try & ~last.is_second_try
+        passed = xp.where(held, last.passed + 1, 0)
+        return _Probes(passed, last.is_second_try | tries_again, last.taken + 1, held | tries_again)
+
+    none = xp.int32(0)
+    _, _, probes, is_strict = loop(
+        lambda last: last.may_pass & (last.passed < _PROBES),
+        probe,
+        _Probes(none, xp.bool_(False), none, is_candidate),
     )
     return StrictTest(
         is_strict,
@@ -81,14 +99,14 @@ def strict_test(
 
 
 def _prober(
-    objective: Objective, point: Point, model: DefiniteModel, length: Array, lowest: Array
-) -> Callable[[Array], Array]:
-    """Whether the model holds at this distance, each way along a soft and a mixed direction.
+    objective: Objective, point: Point, model: DefiniteModel, lowest: Array
+) -> Callable[[Array, Array], Array]:
+    """Whether the model holds at a distance, each way along a soft and a mixed direction.
 
     The value must also stay above ``lowest``.
     """
 
-    def holds(number: Array) -> Array:
+    def holds(number: Array, length: Array) -> Array:
         is_soft = number < _PROBES // 2
         direction = select(is_soft, model.softest, model.mixed)
         energy = vectors.dot(direction, model.times(direction))

@@ -71,8 +71,11 @@ def test_a_large_variable_does_not_throw_a_small_one_uphill(method, dtype):
 @tuned_methods
 def test_a_line_through_timestamps(method, dtype):
     solution = solve("line", [0, 0], 6e4 if dtype == np.float32 else 1.7e9, **method)
-    assert solution.success, solution
     assert solution.x[0] == pytest.approx(1, abs=1e-2)
+    # Lanczos does not count flat directions, so it cannot tell this valley from a wider one.
+    is_undecided = "budget" in method and dtype == np.float64
+    assert solution.success != is_undecided, solution
+    assert ("ill-conditioned" in solution.message) == is_undecided
 
 
 @every_method

@@ -52,17 +52,21 @@ class Compilation:
 
     work = 0.0
 
-    def __init__(self, function: Callable[..., Any], settings: tuple, structure: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], settings: tuple, structure: Any, platform: str
+    ) -> None:
         def run(arrays: list[Any]) -> Any:
             with on_jax():
                 return function(*settings, *structure.unflatten(arrays))
 
         run.__name__ = f"jaxsaddle_{function.__name__.strip('_')}"  # Profiles show this name.
         self._nested = jax.jit(run)
-        self._outermost = (
-            jax.jit(self._nested, compiler_options=_OPTIONS) if _OPTIONS else self._nested
-        )
-        self.for_numpy = jax.jit(self._nested, compiler_options=_OPTIONS | _LESS_OPTIMIZATION)
+        is_cpu = platform == "cpu"
+        self._outermost = self._with(_OPTIONS if is_cpu else {})
+        self.for_numpy = self._with(_OPTIONS | _LESS_OPTIMIZATION if is_cpu else {})
+
+    def _with(self, options: dict[str, Any]) -> Callable[[list[Any]], Any]:
+        return jax.jit(self._nested, compiler_options=options) if options else self._nested
 
     def __call__(self, arrays: list[Any], are_constants: bool) -> Any:
         """JAX refuses options for a ``jit`` that ends up inside another, as a derivative does."""
@@ -82,5 +86,11 @@ def compilation_of(
     The ``program`` is among the ``arguments``, but the hash of their structure leaves it out.
     """
     arrays, structure = jax.tree.flatten(arguments)
-    key = program, function, settings, structure
-    return COMPILATIONS.get(key, lambda: Compilation(function, settings, structure)), arrays
+    key = function, settings, structure, default_platform()
+    return COMPILATIONS.get((program, *key), lambda: Compilation(*key)), arrays
+
+
+def default_platform() -> str:
+    """That of the device on which JAX runs a call whose arrays are committed to none."""
+    default = jax.default_device.value or jax.default_backend()
+    return getattr(default, "platform", default)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsaddle._engine import is_on_numpy, on_numpy
 from jaxsaddle._engine._sharding import is_sharded
 from jaxsaddle._engine._traces import is_tracing
-from jaxsaddle._function._tracing._cache import compilation_of
+from jaxsaddle._function._tracing._cache import compilation_of, default_platform
 from jaxsaddle._function._tracing._inputs import is_array
 
 # Work is counted in calls of compiled derivatives, not in seconds, so that a script repeats itself.
@@ -63,11 +63,10 @@ def run(
     tally = _Tally(work_per_call if jit is None else 0)
     token = _TALLY.set(tally)
     try:
-        with on_numpy():
+        with on_numpy(), jax.default_device(_device_of(arrays)):
             result = function(*settings, *arguments)
-            committed = (a.sharding for a in arrays if isinstance(a, jax.Array) and a.committed)
-            # Copies, since JAX would share the memory of the user's start.
-            return jax.device_put(jax.tree.map(_copied, result), next(committed, None))
+        # Copies, since JAX would share the memory of the user's start.
+        return jax.device_put(jax.tree.map(_copied, result), _committed(arrays))
     finally:
         compilation.work += tally.work
         _TALLY.reset(token)
@@ -95,10 +94,19 @@ def _obstacle(arrays: list[Any]) -> str | None:
     return None
 
 
+def _committed(arrays: list[Any]) -> Any:
+    """The sharding of the first array that is tied to its device. JAX moves the others there."""
+    return next((a.sharding for a in arrays if isinstance(a, jax.Array) and a.committed), None)
+
+
+def _device_of(arrays: list[Any]) -> Any:
+    sharding = _committed(arrays)
+    return next(iter(sharding.device_set)) if sharding else jax.default_device.value
+
+
 def _is_on_accelerator(arrays: list[Any]) -> bool:
-    default = jax.default_device.value or jax.default_backend()
-    devices = {device for a in arrays if isinstance(a, jax.Array) for device in a.devices()}
-    return any(getattr(device, "platform", device) != "cpu" for device in (default, *devices))
+    device = _device_of(arrays) or default_platform()
+    return getattr(device, "platform", device) != "cpu"
 
 
 def _copied(leaf: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jax.extend.core import (
     ClosedJaxpr,
     Jaxpr,
@@ -123,6 +124,28 @@ def has_open_loop(jaxpr: Any) -> bool:
     return "while" in _operations(jaxpr)
 
 
+def coarsest_rounding(jaxpr: Any) -> float:
+    """The largest rounding unit that a cast or a product asks for, as it is on an accelerator."""
+
+    def rounding(equation: Any) -> float:
+        name, params = equation.primitive.name, equation.params
+        if name == "reduce_precision":
+            return 2.0 ** -params["mantissa_bits"]
+        if not equation.invars or isinstance(equation.invars[0], Literal) or not equation.outvars:
+            return 0
+        before, after = (
+            getattr(v[0].aval, "dtype", bool) for v in (equation.invars, equation.outvars)
+        )
+        if not all(jax.dtypes.issubdtype(dtype, np.floating) for dtype in (before, after)):
+            return 0
+        if name == "convert_element_type" and after.itemsize < before.itemsize:
+            return float(jax.dtypes.finfo(after).eps) * (not equation.invars[0].aval.weak_type)
+        is_lowered = params.get("precision") not in (None, (jax.lax.Precision.HIGHEST,) * 2)
+        return 2.0**-10 * (is_lowered and after == np.float32 and jax.default_backend() != "cpu")
+
+    return max((rounding(equation) for equation, _ in _equations(jaxpr)), default=0)
+
+
 def can_run(traced: Any) -> bool:
     """The forward mode of a ``custom_vjp`` traces to a placeholder, and fails only when run."""
     return "custom_lin" not in _operations(traced.jaxpr)
@@ -178,7 +201,9 @@ def outline(
         if not isinstance(var, Literal):
             return names[var]
         value = np.array(var.val, var.aval.dtype)  # type: ignore[attr-defined]
-        if numbers is None or not may_lift or value.ndim or value.dtype.kind not in "fciu":
+        # As an input, a number from an inner `enable_x64` would be rounded.
+        may_lift &= value.dtype.kind in "fciu" and value.dtype == canonicalize_dtype(value.dtype)
+        if numbers is None or not may_lift or value.ndim:
             return _strong(var.aval), describe(value)
         numbers[at] = value
         return _strong(var.aval)

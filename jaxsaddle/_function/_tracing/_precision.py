@@ -22,7 +22,7 @@ def unrounded_data(
 
     Only that counts, since ``t - t[0]`` in NumPy loses nothing.
     """
-    if jax.enable_x64.value:
+    if jax.enable_x64.value or any(array.dtype == np.float64 for array in _on_host(data)):
         return []
     is_at_risk = any(is_beyond_int32(array) or _lost_step(array) for array in _on_host(arguments))
     if is_at_risk or any(map(_may_have_collapsed, _on_host(data))):

@@ -114,7 +114,7 @@ class Examiner(NamedTuple):
         status = xp.where(status == Status.MAX_STEPS, unfinished, status)
         status = xp.where(has_fled, xp.int32(Status.UNBOUNDED), status)
         ends = (status == Status.UNBOUNDED) | ~self.may_move
-        ends |= stops & (status == Status.CONVERGED)
+        ends |= stops & (passes(kind) | ((kind == Kind.UNPROVED) & evidence.spectrum.is_known))
         ends |= (relaxed == Kind.SADDLE) & (stops | (not self.escape))
         moves = ~ends & (action >= Action.NEWTON_STEP)
 
@@ -159,7 +159,7 @@ class Examiner(NamedTuple):
         return verdict.move(moves, self.idle)._replace(
             x=verdict.target(moves).x,
             ends=~moves,
-            is_infeasible=~moves & passes(kind, evidence) & is_clear,
+            is_infeasible=~moves & passes(kind) & is_clear,
         )
 
     def _verdict(self, objective: Objective, x: Array, settings: VerdictSettings) -> _Verdict:

@@ -1,0 +1,193 @@
+"""One descent from a kicked point, and where it ends: lower, level, back at the point, or stuck."""
+
+import math
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, loop, select, xp
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._constants import CLEAR_GAIN, MARGIN
+from jaxsaddle._model._model import Model
+from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle._model._tolerances import Tolerance
+from jaxsaddle._verdict._conjugate_descent import Conjugation, after_trial, next_x, starting_at
+from jaxsaddle._verdict._rays import PARABOLA_TOLERANCE
+from jaxsaddle._verdict._stationarity import Prediction
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
+
+_PATIENCE = 32  # Gradients without a record.
+_WALL = 16  # Balanced curvature. A kick that meets more is too long to descend from.
+_ROUGHNESS_MARGIN = 64
+
+
+def finite_share(objective: Objective) -> float:
+    """Of the point's size. A move this long shows powers up to about the twelfth."""
+    return objective.epsilon ** (1 / 16)
+
+
+class Impact(NamedTuple):
+    """What the kick itself met.
+
+    Attributes:
+        bend: The change in the balanced gradient, for each unit of the kick's length.
+        is_bent: That is enough to show that the kick has left a curved valley.
+        is_parabola: The function rose as one, so the direction was not flat.
+    """
+
+    bend: Array
+    is_bent: Array
+    is_parabola: Array
+
+
+class End(NamedTuple):
+    """The last trial that was the lowest, up to noise.
+
+    Attributes:
+        is_lower: It is below the kicked point by more than rounding explains.
+        is_level: It is no higher, or has lost all but the last digits of a bent kick's rise.
+        has_settled: It is no higher, and has no slope.
+        is_home: It is at the kicked point, beside the length of the kick.
+    """
+
+    point: Point
+    is_lower: Array
+    is_level: Array
+    has_settled: Array
+    is_home: Array
+
+
+class Descent(NamedTuple):
+    """``record_at`` and ``deadline`` count evaluations."""
+
+    conjugation: Conjugation
+    impact: Impact
+    end: End
+    lowest_value: Array
+    lowest_slope: Array
+    record_at: Array
+    deadline: Array
+    evaluations: Array
+    goes_on: Array
+
+
+class WayBack(NamedTuple):
+    """Lengths and slopes are in balanced units, in which ``size`` is that of the point."""
+
+    objective: Objective
+    point: Point
+    model: Model
+    prediction: Prediction
+    gtol: Tolerance
+    size: Array
+    budget: int
+
+    @property
+    def is_at_zero(self) -> Array:
+        """The value is far below its terms, as that of an exact fit is."""
+        return xp.abs(self.point.value) <= self.objective.value_epsilon**1.5 * self.size * self.size
+
+    def length(self, move: Vector) -> Array:
+        return vectors.norm(vectors.divide(move, self.model.scales.weights))
+
+    def _slope(self, point: Point) -> Array:
+        gradient = self.objective.projected(point).grad
+        return vectors.norm(vectors.multiply(self.model.scales.weights, gradient))
+
+    def _noise(self, distance: Array) -> Array:
+        """What was measured beyond the value's own rounding grows with the variables."""
+        measured, epsilon = self.prediction.noise.of_all, self.objective.value_epsilon
+        plain = value_rounding(self.objective, self.point.value).astype(measured.dtype) / 2
+        growth = (measured - plain) * (distance / self.model.scales.extent)
+        return measured + growth + (MARGIN * epsilon * distance) ** 2
+
+    def descend(self, kick: Vector) -> Descent:
+        objective, point, share = self.objective, self.point, finite_share(self.objective)
+        epsilon, first_slope = objective.value_epsilon, self._slope(point)
+
+        def longest_step(direction: Vector) -> Array:
+            """A simulator is sent no further than a quarter of the point's own size."""
+            if objective.is_simulator:
+                return vectors.size_of(point.x) / vectors.max_abs(direction) / 4
+            return MARGIN * xp.maximum(self.length(kick), self.size) / self.length(direction)
+
+        move = vectors.scale(xp.minimum(longest_step(kick), 1), kick)
+        length, extent = self.length(move), self.length(vectors.widen(point.x))
+        # Near an exact fit with a symmetry, the last digits of the way back can take without end.
+        slack = xp.where(self.is_at_zero, epsilon**0.5, 0)
+
+        def advance(last: Descent) -> Descent:
+            is_first, count = last.evaluations == 0, last.evaluations + 1
+            trial = objective.at(next_x(last.conjugation))
+            away, slope = vectors.difference(trial.x, point.x), self._slope(trial)
+            distance, rise = self.length(away), (trial.value - point.value).astype(slope.dtype)
+            noise, by_slope = self._noise(distance), vectors.dot(point.grad, away)
+
+            bend = xp.where(trial.is_finite, xp.abs(slope - first_slope) / length, math.inf)
+            by_slopes = (by_slope + vectors.dot(trial.grad, away)) / 2
+            is_parabola = rise > MARGIN * noise + epsilon**1.5 * length * length
+            is_parabola &= xp.abs(by_slopes - rise) <= PARABOLA_TOLERANCE * rise
+            impact = select(is_first, Impact(bend, bend > share / 32, is_parabola), last.impact)
+
+            def precondition(gradient: Vector) -> Vector:
+                return self.model.inverse_times(gradient, impact.bend)
+
+            conjugation = after_trial(
+                objective, last.conjugation, trial, noise, precondition, longest_step
+            )
+            # Variables that were at zero bring noise that could not be measured there.
+            unmeasured = _ROUGHNESS_MARGIN * conjugation.roughness
+            noise += xp.minimum(
+                unmeasured, value_rounding(objective, distance**2) * (distance > extent)
+            )
+            explained = MARGIN * noise + self.prediction.explained_gain(away)
+            explained += xp.where(self.gtol.is_given, xp.fmax(-by_slope, 0), 0)
+
+            # Along a straight kick, only the last digits of the slope show a high power.
+            of_orbit = xp.minimum(xp.sqrt(noise), epsilon**0.5 * self.size) * impact.is_bent
+            is_flat = (
+                slope <= of_orbit + epsilon**0.75 * (self.size + distance) + MARGIN * first_slope
+            )
+            is_flat |= self.gtol.is_given & (trial.grad_norm <= self.gtol.value)
+            end = End(
+                trial,
+                is_lower=-rise > explained,
+                is_level=rise
+                <= MARGIN * noise + slack.astype(rise.dtype) * (impact.bend * length) ** 2,
+                has_settled=is_flat & (rise <= MARGIN * noise),
+                is_home=distance < share**4 * length,
+            )
+            is_wall = ~(impact.bend <= _WALL)
+            is_kept = trial.is_finite & ~is_wall & (trial.value <= last.lowest_value + noise)
+            is_record = (trial.value < last.lowest_value) | (slope < last.lowest_slope)
+            record_at = xp.where(is_record, count, last.record_at)
+            # Once level, it may take as long again to show that it goes on falling.
+            deadline = xp.minimum(last.deadline, 2 * count + _PATIENCE)
+            deadline = xp.where(end.is_level & is_kept, deadline, last.deadline)
+            has_ended = (-rise > CLEAR_GAIN * explained) | end.is_home
+            has_ended |= end.has_settled & ~(-rise > noise)
+            has_time = count < xp.minimum(deadline, record_at + _PATIENCE)
+            return Descent(
+                conjugation,
+                impact,
+                select(is_kept, end, last.end),
+                xp.fmin(last.lowest_value, trial.value),
+                xp.fmin(last.lowest_slope, slope),
+                record_at,
+                deadline,
+                count,
+                goes_on=has_time & ~is_wall & ~(is_kept & has_ended),
+            )
+
+        no, none, endless = xp.bool_(False), xp.int32(0), xp.full_like(length, math.inf)
+        first = Descent(
+            starting_at(vectors.add_scaled(point.x, 1, move), point),
+            Impact(endless, no, no),
+            End(point, no, no, no, no),
+            lowest_value=xp.full_like(point.value, math.inf),
+            lowest_slope=endless,
+            record_at=none,
+            deadline=xp.int32(self.budget),
+            evaluations=none,
+            goes_on=~no,
+        )
+        return loop(lambda last: last.goes_on, advance, first)
