@@ -13,6 +13,7 @@ from benchmarks import (
     cutest,
     cutest_scipy,
     cutest_units,
+    device,
     engines,
     families,
     fits,
@@ -31,8 +32,10 @@ from benchmarks.constrained import cutest as constrained
 from benchmarks.constrained import families as constrained_families
 from benchmarks.constrained import large, thomson
 from benchmarks.errors import coverage, designs, peers
+from benchmarks.families import traps
 
 SELF_CONTAINED = {
+    "device": device.run,
     "rosenbrock": rosenbrock.single,
     "batches": batches.run,
     "batch-gradients": batches.gradients,
@@ -60,6 +63,7 @@ SELF_CONTAINED = {
     "scaling": scaling.run,
     "families": families.run,
     "families-compiled": functools.partial(families.run, jit=True),
+    "traps": traps.run,
     "cutest-small": cutest.small,
     "cutest-moved": cutest.moved,
     "cutest-units": cutest_units.run,

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxsaddle._api._bounds import from_pairs, within
 from jaxsaddle._api._constraints import subject_to
 from jaxsaddle._api._spelling import naming_our_spelling
+from jaxsaddle._engine import xp
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._feasible._on_chart import constrained_certificate
 from jaxsaddle._feasible._problem import Problem
@@ -81,7 +81,7 @@ def certify(
     bounds = from_pairs(bounds, x)
     call = Call.of(fun, x, args, Reading(has_aux), (settings, bounds), derivatives)
     call = subject_to(within(call, bounds), constraints).as_constants()
-    certificate, is_in_doubt = call.run(_certify, (), *settings, jit=jit)
+    certificate, is_in_doubt, lacks_derivatives = call.run(_certify, (), *settings, jit=jit)
     if jit or not may_be_retraced(call, certificate):
         return completed(certificate)
 
@@ -89,7 +89,7 @@ def certify(
         return wide.run(_certify, (), *settings, jit=jit)[0]
 
     source = Source(fun, args, Reading(has_aux))
-    if np.isnan(certificate.grad_norm) or np.isnan(certificate.min_eigenvalue):
+    if lacks_derivatives:
         wide = by_differences(call, source)
     else:
         wide = in_float64(call, source) if is_in_doubt else None
@@ -102,7 +102,7 @@ def _certify(
     key: jax.Array,
     tolerances: Tolerances,
     lanczos: LanczosSettings,
-) -> tuple[Certificate, jax.Array | None]:
+) -> tuple[Certificate, jax.Array | None, jax.Array]:
     point = point_to_certify(objective, x)
     settings = VerdictSettings(tolerances, lanczos, key)
     if objective.constraints is None:
@@ -110,4 +110,6 @@ def _certify(
     else:
         certificate = constrained_certificate(Problem(objective, x), flattened(point), settings)
         is_in_doubt = None
-    return split_certificate(objective.traits.layout, certificate), is_in_doubt
+    is_nan = xp.isnan(certificate.grad_norm) | xp.isnan(certificate.min_eigenvalue)
+    lacks_derivatives = is_nan & xp.isfinite(point.value)
+    return split_certificate(objective.traits.layout, certificate), is_in_doubt, lacks_derivatives

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsaddle._api._fitted import Fitted, fitted, warn_if_in_doubt
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._api._uncertainty import is_in_doubt, uncertainty_of
+from jaxsaddle._api._uncertainty import count_doubts, uncertainty_of
 from jaxsaddle._checks import known_value, require_fraction
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective
@@ -70,7 +70,7 @@ def intervals(
     """
     fit = fitted(fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux)
     compute = functools.partial(run_profiles, _intervals, level=level)
-    result = fit.finished(compute(fit), lambda: is_in_doubt(uncertainty_of(fit)), compute)
+    result = fit.finished(compute(fit), lambda: count_doubts(uncertainty_of(fit)) > 0, compute)
     warn_if_in_doubt(result)
     return result
 

@@ -73,7 +73,7 @@ def prepare_problem(
     if not isinstance(settings.strict, bool | np.bool_):
         raise TypeError(f"`strict` must be True or False, got {settings.strict!r}.")
     solver = None if solver is None else _as_solver(solver, bounds)
-    if are_given(constraints) and solver is not None and not solver._takes_constraints:
+    if are_given(constraints) and solver is not None and not solver._takes_newton_steps:
         name = "An optax `solver`" if isinstance(solver, OptaxSolver) else f"`{_name_of(solver)}`"
         raise ValueError(f"{name} takes no `constraints`. Use `NCN`, `QuasiNCN` or `KrylovNCN`.")
     with lenient():

@@ -77,7 +77,10 @@ def uncertainty(
             "from `fun`, and pass `has_aux=True`."
         )
     result = uncertainty_of(fit)
-    result = fit.finished(result, lambda: is_in_doubt(result), uncertainty_of)
+    wide = fit.finished(result, lambda: count_doubts(result) > 0, uncertainty_of)
+    # A symmetry stays one, and `propagate` needs it with the margins of the user's precision.
+    if wide is not result and count_doubts(wide) < count_doubts(result):
+        result = wide
     warn_if_in_doubt(result)
     return result
 
@@ -90,10 +93,11 @@ def uncertainty_of(fit: Fitted) -> Uncertainty:
     return call.run(_uncertainty, (fit.formula, fit.loss), scores)
 
 
-def is_in_doubt(result: Uncertainty) -> bool:
-    """Whether a direction is lost in rounding, or the point seems to be no minimum."""
-    is_null = np.asarray(result.details["spread"]["tilts"]) == math.inf
-    return bool(is_null.any()) or int(result.details["doubt"]) in (Doubt.SLOPES, Doubt.CURVES_DOWN)
+def count_doubts(result: Uncertainty) -> int:
+    """The directions that are lost in rounding, and one more if the point seems no minimum."""
+    details: Any = result.details
+    is_no_minimum = details["doubt"] in (Doubt.SLOPES, Doubt.CURVES_DOWN)
+    return int(np.sum(np.asarray(details["spread"]["tilts"]) == math.inf)) + is_no_minimum
 
 
 def _scores(terms: Objective, x: Vector) -> Array:

@@ -29,13 +29,13 @@ class Status(enum.IntEnum):
 
 
 class Kind(enum.IntEnum):
-    """What a point is. A solve can succeed at any of the first four.
+    """What a point is. A solve can succeed at any of the first three.
 
     Attributes:
         STRICT_MINIMUM: All curvature is positive, and the function rises as it says.
-        FLAT_MINIMUM: It has a symmetry, or rises more slowly than a parabola.
+        FLAT_MINIMUM: It survives a kick but is not proved isolated, as with a symmetry.
         PLATEAU: A variable runs away: the function rises on one side only.
-        UNPROVED: Nothing lower was found, but the budget or the precision ran out.
+        UNPROVED: Nothing lower was found, but the descent from a kick did not come back.
         SADDLE: It is stationary, and the function falls along some direction.
         NOT_STATIONARY: The function still slopes.
     """

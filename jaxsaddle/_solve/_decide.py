@@ -10,8 +10,7 @@ from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._verdict._classification import first_that_holds, passes
 from jaxsaddle._verdict._evidence import Effort, Evidence
-from jaxsaddle._verdict._runaway import STEADY_PULL, has_lost_slope, has_run_away, pull_into_funnel
-from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle._verdict._runaway import has_lost_slope, has_run_away
 from jaxsaddle.linalg._vectors import Vector
 
 _TAIL_STEP = 2  # On a parabola, twice Newton's step gains nothing. On a tail it gains more.
@@ -80,12 +79,10 @@ class SolveContext(NamedTuple):
         )
 
     def given(self, evidence: Evidence) -> "SolveContext":
-        """Deep in a funnel the Hessian overflows, and steepest descent would creep on for ever."""
+        """With no finite Hessian, as deep in a funnel, steepest descent would creep for ever."""
         test, fall = evidence.newton, self.start.value - self.point.value
-        pulls, _ = pull_into_funnel(self.start, self.point, evidence.weights)
-        is_pinched = ~test.prediction.has_curvature & (vectors.max_abs(pulls) > STEADY_PULL)
-        is_pinched &= test.result.gain < _CREEP * fall
-        return self._replace(is_done=self.is_done | is_pinched, met_nan=self.met_nan | is_pinched)
+        creeps = ~test.prediction.has_curvature & (test.result.gain < _CREEP * fall)
+        return self._replace(is_done=self.is_done | creeps, met_nan=self.met_nan | creeps)
 
 
 class Situation(NamedTuple):

@@ -33,7 +33,10 @@ def diagnose(status: Array, kind: Array, evidence: Evidence, context: SolveConte
             Finding.NAN_GRADIENT: ~point.is_finite,
             Finding.RUNAWAY: (status == Status.UNBOUNDED) | (succeeded & (kind == Kind.PLATEAU)),
             Finding.NAN_GRADIENT_AHEAD: is_blocked & (ending == Ending.NAN_GRADIENT),
-            Finding.DIVERGED: context.met_nan & slopes & ~is_pulled,
+            Finding.DIVERGED: context.met_nan
+            & slopes
+            & ~is_pulled
+            & newton.prediction.has_curvature,
             Finding.NAN_VALUE_AHEAD: is_blocked & (ending == Ending.NAN_VALUE),
             Finding.COARSE: (status == Status.STALLED) & objective.traits.is_coarse,
             Finding.PINCHED: is_pulled | (is_blocked & ~falls & spectrum.is_steeply_negative),

@@ -37,7 +37,7 @@ class Prepared(NamedTuple):
 def run_solver(problem: Prepared) -> Solution:
     call, source, plan, options, jit, has_default_solver = problem
     outcome, is_strict = _first_attempt(call, plan, options, jit)
-    may_retry = options.solver._takes_constraints and not (jit or plan.strict)
+    may_retry = options.solver._takes_newton_steps and not (jit or plan.strict)
     if may_retry and may_be_retraced(call, outcome):
         outcome = after_first_attempt(outcome, call, source, plan, options, has_default_solver)
 

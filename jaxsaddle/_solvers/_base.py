@@ -89,7 +89,7 @@ class Solver(abc.ABC):
     _default_max_steps: ClassVar[int] = 2000
     _patience: ClassVar[int] = 20  # Steps without a record before it counts as stalled.
     _takes_bounds: ClassVar[bool] = True
-    _takes_constraints: ClassVar[bool] = False  # A penalty that stiffens needs curvature.
+    _takes_newton_steps: ClassVar[bool] = False  # Constraints and narrow valleys need them.
 
     def init(
         self, fun: Callable[..., Any], x0: PyTree, *, args: Any = (), key: Key | None = None

@@ -66,7 +66,7 @@ class KrylovNCN(Solver):
     basis_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     _default_max_steps = 20_000
-    _takes_constraints = True
+    _takes_newton_steps = True
 
     def __post_init__(self) -> None:
         if self.basis_size is not None:

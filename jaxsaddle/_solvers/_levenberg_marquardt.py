@@ -60,7 +60,7 @@ class LevenbergMarquardt(Solver):
 
     newton: Solver
 
-    _takes_constraints = True
+    _takes_newton_steps = True
 
     def _first_memory(self, point: Point, key: Array) -> _Memory:
         radius = xp.full_like(point.grad_norm, _FIRST_RADIUS)

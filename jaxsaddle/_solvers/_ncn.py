@@ -34,7 +34,7 @@ class NCN(Solver):
         2.0
     """
 
-    _takes_constraints = True
+    _takes_newton_steps = True
 
     @staticmethod
     def published(

@@ -42,7 +42,7 @@ class QuasiNCN(Solver):
         2.0
     """
 
-    _takes_constraints = True
+    _takes_newton_steps = True
 
     def _first_memory(self, point: Point, key: Array) -> _Memory:
         radius, weights = xp.ones_like(point.grad_norm), xp.ones_like(flattened(point).x)

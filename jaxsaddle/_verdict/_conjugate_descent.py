@@ -96,7 +96,7 @@ def after_trial(
     stretch = xp.where(is_accepted, xp.minimum(best, _GROWTH), xp.fmin(xp.fmax(best, 0.1), 0.5))
     step = xp.where(is_restart, last.last_step, last.step * stretch)
     step = xp.fmin(step, longest_step(direction))
-    disagreement = xp.where(is_sound, xp.abs(by_value - by_slopes), 0)
+    roughness = xp.maximum(xp.abs(by_value - by_slopes), last.roughness / 2)
     return Conjugation(
         new,
         xp.where(is_accepted, ~is_parabola, last.is_evaluated),
@@ -105,5 +105,5 @@ def after_trial(
         step=xp.where(is_accepted | last.is_evaluated, step, 0),
         last_step=xp.where(is_accepted | last.is_evaluated, step, last.last_step),
         decrement=xp.where(turns, decrement, last.decrement),
-        roughness=xp.maximum(disagreement, last.roughness / 2),
+        roughness=xp.where(is_sound, roughness, last.roughness),
     )

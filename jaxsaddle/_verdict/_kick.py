@@ -7,6 +7,7 @@ of a straight kick is the flattest part, so the next kick goes further that way.
 not come back shows nothing, and the point does not pass.
 """
 
+import math
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, select, xp
@@ -97,14 +98,18 @@ def kick_test(
         is_resolved = hides_curvature & ~spectrum.has_flat_space
         is_back = (end.is_level | end.is_home | is_resolved) & ~end.is_lower
         is_symmetry = is_back & end.has_settled & (2 * distance > length) & ~is_resolved
-        has_left_basin = impact.is_bent & ~(is_back | end.is_lower) & (descent.evaluations < budget)
+        has_left_basin = (impact.is_bent | impact.is_cliff) & ~(is_back | end.is_lower)
+        has_left_basin &= descent.evaluations < budget
+        is_outside = impact.bend == math.inf
+        # Where constraints leave no room for any kick, the rays have the last word.
+        is_walled_in = is_outside & (number == _MOST_KICKS) & objective.nan_is_a_bound
         # Only a function of high degree bends so, and its flat directions can hide a high power.
         is_steep = (impact.bend > share / 2) & (descent.evaluations > _QUICK_RETURN)
         is_steep &= ~way_back.is_at_zero
         result = KickResult(
             end.point,
             found_lower=end.is_lower,
-            survives=is_back | (has_left_basin & result.survives),
+            survives=is_back | is_walled_in | (has_left_basin & result.survives),
             is_symmetry=xp.where(is_back, is_symmetry, result.is_symmetry),
             is_orbit=is_symmetry & impact.is_bent & ~is_steep & (number == 0),
             is_in_doubt=xp.where(is_back, is_steep | (~is_symmetry & is_dense), result.is_in_doubt),
@@ -121,7 +126,8 @@ def kick_test(
         )
         further = xp.where(impact.is_bent, growth * distance, further)
         goes_further &= is_back & ~(end.is_home | is_resolved) & (reach > 0)
-        shorter = vectors.scale(_SHORTENING, kick)
+        sense = xp.where(is_outside & (objective.box is None), -1, 1)
+        shorter = vectors.scale(sense * _SHORTENING, kick)
         return _Round(
             result,
             select(is_back, vectors.scale(further / distance, left), shorter),
@@ -150,6 +156,6 @@ def _flat_direction(way_back: WayBack, spectrum: Spectrum, is_dense: bool, seed:
     if model.face is not None:
         lengths = vectors.multiply(model.scales.weights, vectors.magnitudes(draw))
         parts.append(vectors.multiply(model.face.inward, lengths))
-    for part in parts:
-        total = vectors.add_scaled(total, vectors.reciprocal(way_back.length(part)), part)
+    for share, part in enumerate(parts, 2):  # Equal shares could cancel.
+        total = vectors.add_scaled(total, share * vectors.reciprocal(way_back.length(part)), part)
     return vectors.scale(vectors.reciprocal(way_back.length(total)), total)

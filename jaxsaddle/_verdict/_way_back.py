@@ -18,6 +18,7 @@ from jaxsaddle.linalg._vectors import Vector
 _PATIENCE = 32  # Gradients without a record.
 _WALL = 16  # Balanced curvature. A kick that meets more is too long to descend from.
 _ROUGHNESS_MARGIN = 64
+_ROUGHNESS_SAMPLES = 8
 
 
 def finite_share(objective: Objective) -> float:
@@ -32,11 +33,13 @@ class Impact(NamedTuple):
         bend: The change in the balanced gradient, for each unit of the kick's length.
         is_bent: That is enough to show that the kick has left a curved valley.
         is_parabola: The function rose as one, so the direction was not flat.
+        is_cliff: It rose by far more than its slopes show, as onto a plateau.
     """
 
     bend: Array
     is_bent: Array
     is_parabola: Array
+    is_cliff: Array
 
 
 class End(NamedTuple):
@@ -126,7 +129,9 @@ class WayBack(NamedTuple):
             by_slopes = (by_slope + vectors.dot(trial.grad, away)) / 2
             is_parabola = rise > MARGIN * noise + epsilon**1.5 * length * length
             is_parabola &= xp.abs(by_slopes - rise) <= PARABOLA_TOLERANCE * rise
-            impact = select(is_first, Impact(bend, bend > share / 32, is_parabola), last.impact)
+            is_cliff = rise > CLEAR_GAIN * (noise + xp.abs(by_slopes))
+            impact = Impact(bend, bend > share / 32, is_parabola, is_cliff)
+            impact = select(is_first, impact, last.impact)
 
             def precondition(gradient: Vector) -> Vector:
                 return self.model.inverse_times(gradient, impact.bend)
@@ -135,10 +140,8 @@ class WayBack(NamedTuple):
                 objective, last.conjugation, trial, noise, precondition, longest_step
             )
             # Variables that were at zero bring noise that could not be measured there.
-            unmeasured = _ROUGHNESS_MARGIN * conjugation.roughness
-            noise += xp.minimum(
-                unmeasured, value_rounding(objective, distance**2) * (distance > extent)
-            )
+            unmeasured = value_rounding(objective, distance**2) * (distance > extent)
+            noise += xp.minimum(_ROUGHNESS_MARGIN * conjugation.roughness, unmeasured)
             explained = MARGIN * noise + self.prediction.explained_gain(away)
             explained += xp.where(self.gtol.is_given, xp.fmax(-by_slope, 0), 0)
 
@@ -163,7 +166,8 @@ class WayBack(NamedTuple):
             # Once level, it may take as long again to show that it goes on falling.
             deadline = xp.minimum(last.deadline, 2 * count + _PATIENCE)
             deadline = xp.where(end.is_level & is_kept, deadline, last.deadline)
-            has_ended = (-rise > CLEAR_GAIN * explained) | end.is_home
+            is_clear = -rise > CLEAR_GAIN * explained + unmeasured * (count < _ROUGHNESS_SAMPLES)
+            has_ended = is_clear | end.is_home
             has_ended |= end.has_settled & ~(-rise > noise)
             has_time = count < xp.minimum(deadline, record_at + _PATIENCE)
             return Descent(
@@ -181,7 +185,7 @@ class WayBack(NamedTuple):
         no, none, endless = xp.bool_(False), xp.int32(0), xp.full_like(length, math.inf)
         first = Descent(
             starting_at(vectors.add_scaled(point.x, 1, move), point),
-            Impact(endless, no, no),
+            Impact(endless, no, no, no),
             End(point, no, no, no, no),
             lowest_value=xp.full_like(point.value, math.inf),
             lowest_slope=endless,

@@ -35,7 +35,7 @@ def scattered_like(seed: Array, vector: Vector) -> Vector:
     """Uniform entries in (−1, 1), never zero, however the vector is split into leaves."""
 
     def draw(first: int, leaf: Array) -> Array:
-        offset = _mix(seed.astype(xp.uint32) + 1) + np.uint32(first % 2**32)
+        offset = _mix(xp.asarray(seed).astype(xp.uint32) + 1) + np.uint32(first % 2**32)
         odd = (_mix(xp.arange(leaf.size, dtype=xp.uint32) + offset) >> 8) | 1
         uniform = odd.astype(xp.finfo(leaf.dtype).dtype) / 2**23 - 1
         return xp.sharded_like(uniform.reshape(leaf.shape), leaf)

@@ -153,20 +153,25 @@ def test_a_network_whose_loss_still_falls_is_no_success(float32):
     shapes = [(1, 32), (32, 32), (32, 1)]
     start = [(random.normal(size=shape) / shape[0] ** 0.5, np.zeros(shape[1])) for shape in shapes]
 
-    def loss(layers):
+    def residuals(layers):
         def u(t):
             hidden = t[None]
             for weights, bias in layers[:-1]:
                 hidden = jnp.tanh(hidden @ weights + bias)
             return (hidden @ layers[-1][0] + layers[-1][1])[0]
 
-        residuals = jax.vmap(jax.grad(jax.grad(u)))(points) + np.pi**2 * jnp.sin(np.pi * points)
-        return jnp.mean(residuals**2) + u(points[0]) ** 2 + u(points[-1]) ** 2
+        inside = jax.vmap(jax.grad(jax.grad(u)))(points) + np.pi**2 * jnp.sin(np.pi * points)
+        return jnp.r_[inside / 10, u(points[0]), u(points[-1])]
+
+    def loss(layers):
+        return jnp.sum(residuals(layers) ** 2)
 
     early = js.minimize(loss, start, max_steps=40)
     later = js.minimize(loss, early.x, max_steps=40)
     assert early.status == Status.MAX_STEPS and later.value < early.value
-    assert later.status == Status.MAX_STEPS or later.value < 1e-8
+    assert later.status == Status.MAX_STEPS
+    fit = js.least_squares(residuals, later.x)
+    assert fit.success and fit.value < min(later.value / 10, 1e-8)
 
 
 def test_a_jump_in_the_function_is_not_taken_for_rounding(dtype):
@@ -176,7 +181,9 @@ def test_a_jump_in_the_function_is_not_taken_for_rounding(dtype):
     for height in (100.0, 1e10, np.inf):
         for start in ([0.1, 0.2], [-2, 1]):
             solution = js.minimize(walled, start, args=height)
-            assert not solution.success or solution.value == pytest.approx(245 / 24)
+            assert not solution.success and solution.value < walled(np.array(start), height)
+    beyond = js.minimize(walled, [4, 4], args=100.0)
+    assert beyond.success and beyond.value == pytest.approx(100)
 
 
 def test_a_given_gtol_is_reached_below_the_noise_of_the_value():

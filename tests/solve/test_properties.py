@@ -61,7 +61,13 @@ def test_success_agrees_with_numpy(solver, dtype, problem, max_steps, given_tole
     else:
         passes = solution.success and is_as_low_as_scipy(x, *problem[1][:2], 10 * rounding)
         passes &= math.hypot(*slopes) <= 3e-3 and curvature >= -5e-3
-        fails = math.hypot(*slopes) > rounding / 100 or curvature < rounding
+        # A failure leaves more to gain than rounding explains, or has no clear curvature.
+        terms = (
+            np.sum(x**4) + np.abs(x) @ np.abs(problem[1][0]) @ np.abs(x) + np.abs(tilt * x).sum()
+        )
+        value = np.sum(x**4) / 4 + x @ problem[1][0] @ x / 2 + tilt @ x
+        floor = np.finfo(dtype).eps * max(abs(value), np.finfo(dtype).eps * terms)
+        fails = curvature < rounding or slopes @ np.linalg.solve(matrix, slopes) > floor
     assert passes if solution.success else fails
     gtol, ctol = (float(t) / scale for t in (solution.certificate.gtol, solution.certificate.ctol))
     if solution.success:

@@ -8,14 +8,14 @@ from jaxsaddle import Kind
 from jaxsaddle._engine import on_jax, on_numpy
 from jaxsaddle._verdict._classification import Signs, kind_of
 
-# Stationary, curves down, definite, one-sided, undecided. A dot is either value.
+# Stationary, curves down, definite, survives a kick, one-sided. A dot is either value.
 TABLE = {
     "0....": Kind.NOT_STATIONARY,
     "11...": Kind.SADDLE,
     "101..": Kind.STRICT_MINIMUM,
-    "1001.": Kind.PLATEAU,
-    "10001": Kind.UNPROVED,
-    "10000": Kind.FLAT_MINIMUM,
+    "1000.": Kind.UNPROVED,
+    "10011": Kind.PLATEAU,
+    "10010": Kind.FLAT_MINIMUM,
 }
 
 

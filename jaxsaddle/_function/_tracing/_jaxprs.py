@@ -134,7 +134,7 @@ def coarsest_rounding(jaxpr: Any) -> float:
         if not equation.invars or isinstance(equation.invars[0], Literal) or not equation.outvars:
             return 0
         before, after = (
-            getattr(v[0].aval, "dtype", bool) for v in (equation.invars, equation.outvars)
+            getattr(v[0].aval, "dtype", np.dtype(bool)) for v in (equation.invars, equation.outvars)
         )
         if not all(jax.dtypes.issubdtype(dtype, np.floating) for dtype in (before, after)):
             return 0
