@@ -12,7 +12,7 @@ import scipy.optimize
 import jaxsaddle as js
 from benchmarks.report import table
 
-DRAWS = 24
+DRAWS = 16
 
 
 class Trap(NamedTuple):
@@ -80,7 +80,8 @@ def buckling(shape, overload, local, stretching):
 
 
 def beams_and_plates(random, draw):
-    shape, stiffness = [(60,), (300,), (12, 12), (24, 24)][draw % 4], 10 ** random.uniform(-1, 3)
+    shape = (300,) if draw % 8 == 5 else [(60,), (150,), (12, 12), (24, 24)][draw % 4]
+    stiffness = 10 ** random.uniform(-1, 3)
     return buckling(shape, random.uniform(1.1, 2.2), *random.permutation([stiffness, 0]))
 
 

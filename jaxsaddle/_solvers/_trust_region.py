@@ -120,7 +120,9 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
     # A variable that more than doubles and loses its effect has been thrown onto a plateau.
     before, after = xp.abs(xp.diagonal(last.matrix)), xp.abs(xp.diagonal(matrix))
     has_faded = (after < _FADED * before) & (xp.abs(step) > xp.abs(last.x))
-    has_moved, change = once((has_fallen & xp.all((after < math.inf) & ~has_faded), change))
+    # One that changes sign and gains as much has been thrown among poles, as of t / (x + t).
+    is_sound = (after < math.inf) & ~has_faded & ~((_FADED * after > before) & (x * last.x < 0))
+    has_moved, change = once((has_fallen & xp.all(is_sound), change))
 
     # The radius follows the ratio of the change to that of the model.
     ratio = change / (slope + bend / 2)

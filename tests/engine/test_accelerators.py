@@ -60,7 +60,7 @@ PROGRAMS = {
     "custom rule": jax.grad(
         lambda y: js.minimize(lambda w: jnp.sum((mixed(w) - y[:40]) ** 2), y[:3]).x.sum()
     ),
-    "uncertainty": lambda x: js.uncertainty(residuals, x[:3], args=(x,)).errors,
+    "uncertainty": lambda x: js.uncertainty(residuals, x[:3], args=(x,)).standard_errors,
     "intervals": lambda x: js.intervals(residuals, x[:3], args=(x,)).lower,
     "pgd": training(js.pgd(0.1, 0)),
     "perturbed": training(js.perturbed(optax.adam(0.1), 0)),
@@ -101,27 +101,28 @@ def test_a_chosen_precision_is_kept_and_training_keeps_the_default(float32):
     assert precisions(lambda x: descend(wrapper, loss, x, 2)[0]) == {"DEFAULT"}
 
 
-def as_on_a_gpu(a, b):
-    """Unless the highest precision is asked for, the factors keep 10 bits."""
+def as_on_a_tpu(a, b):
+    """Unless the highest precision is asked for, the factors keep 7 bits."""
     if jax.default_matmul_precision.value != "highest":
-        a, b = (jax.lax.reduce_precision(each, 8, 10) for each in (a, b))
+        a, b = (jax.lax.reduce_precision(each, 8, 7) for each in (a, b))
     return a @ b
 
 
-def test_products_that_would_round_on_a_gpu(float32):
+def test_products_that_would_round_on_a_tpu(float32):
     targets = np.random.default_rng(1).normal(DESIGN @ [1, 2, 3], 0.1)
 
     def loss(w):
-        return jnp.sum((as_on_a_gpu(DESIGN, w) - targets) ** 2)
+        return jnp.sum((as_on_a_tpu(DESIGN, w) - targets) ** 2)
 
     solution = js.minimize(loss, np.zeros(3))
     assert solution.certificate.is_strict
     np.testing.assert_allclose(solution.x, np.linalg.lstsq(DESIGN, targets)[0], rtol=1e-5)
     lowest = np.linalg.eigvalsh(2 * DESIGN.T @ DESIGN)[0]
     assert js.curvature(loss, solution.x).smallest[0] == pytest.approx(lowest, rel=1e-5)
-    with jax.default_matmul_precision("tensorfloat32"):
-        coarse = js.minimize(loss, np.zeros(3))
-    assert not coarse.success and "matmul precision" in coarse.message
+    with jax.default_matmul_precision("bfloat16"):
+        coarse = [js.minimize(loss, np.full(3, start)) for start in range(5)]
+    messages = [each.message for each in coarse if not each.success]
+    assert messages and all("matmul precision" in message for message in messages)
 
 
 def test_a_tpu_gets_no_view_of_float64_as_integers():

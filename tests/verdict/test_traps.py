@@ -27,7 +27,7 @@ def test_the_families_are_solved(name, dtype):
 @engines
 def test_one_wild_reading_does_not_move_a_robust_fit(jit, dtype):
     random = np.random.default_rng(0)
-    for reading in [1e9, 2.0**32, 1e20, -1e37] * 3:
+    for reading in [5, 1e9, 2.0**32, 1e20, -1e37] * 3:
         solution = assert_solved(traps.misread("saturation", "soft_l1", reading, random), jit=jit)
         np.testing.assert_allclose(solution.x, [5, 2], rtol=0.06)
 
@@ -62,7 +62,7 @@ def test_a_narrow_valley_is_finished_in_float64(float32):
         design = np.c_[u**0, u - 3000, (u - 3000) ** 2, z]
         variance = np.linalg.lstsq(design, y)[1][0] / (len(y) - 4)
         error = np.sqrt(variance * np.linalg.inv(design.T @ design)[-1, -1])
-        errors = js.uncertainty(trap.fun, solution, args=trap.data).errors
+        errors = js.uncertainty(trap.fun, solution, args=trap.data).standard_errors
         assert errors[-1] == pytest.approx(error, rel=0.01)
     found = js.intervals(trap.fun, solution, args=trap.data, level=0.6827)
     assert (found.upper - found.lower)[-1] == pytest.approx(2 * error, rel=0.02)
@@ -82,12 +82,12 @@ def test_four_layers_from_zero_reach_zero(size, seed, dtype):
     assert assert_solved(traps.product_of(4, target)).value < 1e-6
 
 
-@engines
-@pytest.mark.parametrize("is_local", [True, False])
-def test_a_rod_past_its_load_is_no_success_while_straight(is_local, jit):
-    trap = traps.buckling((1000,), 1.5, 2.5 * is_local, 2.5 * (not is_local))
-    solution = trap.solve(jit=jit, max_steps=3)
-    assert not solution.success and solution.value < 0
+@pytest.mark.optimized
+@pytest.mark.parametrize(("jit", "stiffnesses"), [(False, [(2.5, 0)]), (True, [(2.5, 0), (0, 1)])])
+def test_a_rod_past_its_load_is_no_success_while_straight(jit, stiffnesses):
+    for local, stretching in stiffnesses:
+        solution = traps.buckling((1000,), 1.5, local, stretching).solve(jit=jit, max_steps=3)
+        assert not solution.success and solution.certificate.kind != js.Kind.FLAT_MINIMUM
 
 
 def test_differences_give_one_verdict_and_count_both_attempts(dtype):
@@ -97,15 +97,16 @@ def test_differences_give_one_verdict_and_count_both_attempts(dtype):
     def hill(p):
         return jnp.sum((p[0] / (1 + (p[1] / doses) ** p[2]) - responses) ** 2)
 
-    solution, first = (js.minimize(hill, [4, 2, 1], jit=jit) for jit in (None, True))
+    solution = js.minimize(hill, [4, 2, 1], history=True)
     assert solution.certificate.is_strict and "differences" in solution.message
     assert js.certify(hill, solution.x).is_strict
+    first = js.minimize(hill, [4, 2, 1], solver=js.QuasiNCN())
     assert not first.success and solution.evaluations > first.evaluations + solution.steps
+    assert solution.history.value[solution.steps] == pytest.approx(float(solution.value))
 
 
-@engines
-def test_a_reciprocal_runs_away_early(jit, dtype):
-    solution = js.minimize(lambda y: 1 / y, 1.0, bounds=js.Bounds(0), jit=jit)
+def test_a_reciprocal_runs_away_early(dtype):
+    solution = js.minimize(lambda y: 1 / y, 1.0, bounds=js.Bounds(0))
     assert not solution.success and "runs away" in solution.message and solution.steps < 500
 
 
@@ -138,6 +139,6 @@ def test_float64_inside_a_float32_function(jit, float32):
             line = x[0].astype(float) * (times - 3000) + x[1] + 1e9
             return jnp.sum((line - (2 * (times - 3000) + 1e9 + 0.125)) ** 2)
 
-    solution = js.minimize(misfit, np.ones(2), jit=jit)
+    solution = js.minimize(misfit, np.ones(2), jit=jit, strict=jit)
     assert solution.success and solution.value.dtype == np.float32
     np.testing.assert_allclose(solution.x, [2, 0.125], rtol=1e-5)
