@@ -53,8 +53,8 @@ class BoundedModel:
             is_definite=newton.is_definite & ~vectors.anywhere(self.face.in_doubt),
         )
 
-    def curvature(self, direction: Vector) -> Array:
-        return self._free.curvature(direction)
+    def times(self, direction: Vector) -> Vector:
+        return self._unpinned.times(direction)
 
     def inverse_times(self, gradient: Vector, bend: Array) -> Vector:
         """Along a flat direction a multiplier can change its sign, which frees its variable."""
@@ -157,7 +157,10 @@ class BoundedModel:
             direction = vectors.without(is_out, direction)
             balanced_length = vectors.norm(vectors.divide(direction, self.scales.weights))
             direction = vectors.scale(vectors.reciprocal(balanced_length), direction)
-            curvature, length = self._unpinned.curvature(direction), vectors.norm(direction)
+            curvature, length = (
+                vectors.dot(direction, self.times(direction)),
+                vectors.norm(direction),
+            )
             curvature = xp.where(length > 0, curvature, math.inf)
             pair = spectrum.in_user_units._replace(
                 eigenvalue=curvature / length / length,

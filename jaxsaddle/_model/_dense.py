@@ -74,9 +74,9 @@ class DenseModel:
         scales = scales.limited_as(self._given_scales)
         return DenseModel(self._objective, self._point, matrix, scales, held)
 
-    def curvature(self, direction: Vector) -> Array:
+    def times(self, direction: Vector) -> Vector:
         balanced = vectors.flatten(direction)[0] / self._weights
-        return vectors.dot(balanced, matmul(self._matrix, balanced))
+        return self._unflatten(matmul(self._matrix, balanced) / self._weights)
 
     def _moving(self, entries: Array) -> Array:
         return entries if self._is_held is None else xp.where(self._is_held, 0, entries)

@@ -64,8 +64,8 @@ class KrylovModel:
         model._products = self._products + balance.products
         return model.holding(is_held)
 
-    def curvature(self, direction: Vector) -> Array:
-        return vectors.dot(direction, self.hessian(direction))
+    def times(self, direction: Vector) -> Vector:
+        return self.hessian(direction)
 
     def moving(self, vector: Vector) -> Vector:
         return vector if self._is_held is None else vectors.without(self._is_held, vector)

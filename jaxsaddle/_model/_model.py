@@ -101,8 +101,8 @@ class Model(Protocol):
 
     def spectrum(self) -> Spectrum: ...
 
-    def curvature(self, direction: Vector) -> Array:
-        """``directionᵀ H direction``."""
+    def times(self, direction: Vector) -> Vector:
+        """``H direction``."""
 
     def inverse_times(self, gradient: Vector, bend: Array) -> Vector:
         """Roughly ``H⁻¹ gradient``, where flat directions have gained a curvature of ``bend``."""

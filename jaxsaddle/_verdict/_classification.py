@@ -83,7 +83,10 @@ def is_in_doubt(kind: Array, value: Array, evidence: Evidence, tolerances: Toler
         newton.allowed_decrease, newton.prediction.noise.of_all
     )
     has_vanished = xp.abs(value) < xp.finfo(value.dtype).tiny ** 0.5  # A tail would only go on.
-    of_success = evidence.kick.is_in_doubt & ~(spectrum.is_definite | has_vanished)
+    of_success = (
+        xp.where(spectrum.is_definite, kind != Kind.STRICT_MINIMUM, evidence.kick.is_in_doubt)
+        & ~has_vanished
+    )
     of_failure = (kind == Kind.UNPROVED) | (is_faint & ~spectrum.is_steeply_negative)
     return xp.where(passes(kind), of_success, of_failure) & ~tolerances.gtol.is_given
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxsaddle._engine import Array, either, loop, once, select, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._bounded import BoundedModel
-from jaxsaddle._model._constants import CLEAR_GAIN
+from jaxsaddle._model._constants import CLEAR_GAIN, DENSE_SIZE
 from jaxsaddle._model._dense import DenseModel
 from jaxsaddle._model._krylov import KrylovModel
 from jaxsaddle._model._model import Model, Spectrum, unknown_spectrum
@@ -101,6 +101,7 @@ def examine(
         objective, point, model, prediction, settings.tolerances, seed_of(settings.key)
     )
     along_step = prediction.ray(gtol)
+    is_small = vectors.dimension(point.x) <= DENSE_SIZE and not objective.is_simulator
 
     def tested(result: RayResult) -> NewtonTest:
         return newton_test(objective, point, model.scales, prediction, result, gtol)
@@ -145,7 +146,7 @@ def examine(
             ray,
         )
         ray = once(either(searches, lambda: search.next_ray(so_far, rest), ray))
-        result = follow(objective, point, ray)
+        result = follow(objective, point, ray, search.fits_model if is_small else None)
 
         is_lower = (
             (stage == _TO_ZERO) & (result.gain > 0) & (result.point.value <= newton.point.value)

@@ -10,7 +10,7 @@ not come back shows nothing, and the point does not pass.
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, loop, select, xp
+from jaxsaddle._engine import Array, either, loop, select, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._krylov import LANCZOS_BUDGET
@@ -23,6 +23,8 @@ from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
+_DRAWS = 4
+_MOST_ORBIT_BEND = 3  # Times the kick's share of the point.
 _MOST_KICKS = 16
 _QUICK_RETURN = 13  # Gradients. With these and the noise, a symmetry takes 20.
 _SHORTENING = 1 / 4
@@ -57,10 +59,14 @@ def not_kicked(point: Point) -> KickResult:
 
 
 class _Round(NamedTuple):
+    """A chain of kicks follows each drawn direction. ``number`` counts those of this chain."""
+
     result: KickResult
     kick: Vector
     reach: Array
     number: Array
+    draw: Array
+    was_tangent: Array
     goes_on: Array
 
 
@@ -77,19 +83,34 @@ def kick_test(
     is_dense, share = lanczos.is_dense(point.x), finite_share(objective)
     extent, height = model.scales.extent, xp.sqrt(xp.abs(point.value)).astype(point.grad_norm.dtype)
     # The Hessian takes no account of where along a translation the point lies.
-    energy = xp.sqrt(xp.abs(model.curvature(model.moving(vectors.widen(point.x)))))
+    free = model.moving(vectors.widen(point.x))
+    energy = xp.sqrt(xp.abs(vectors.dot(free, model.times(free))))
     size = vectors.first_positive(xp.minimum(energy, extent), extent)
     budget = _GRADIENTS_PER_PRODUCT * (lanczos.budget or LANCZOS_BUDGET[1])
     way_back = WayBack(objective, point, model, prediction, gtol, size, budget)
 
     # A point near zero gives no scale, so its kicks go on until rounding would swamp them.
-    reach = extent * (RAY_LENGTH if is_dense else share)
-    reach = xp.where(energy > height, reach, xp.maximum(reach, height * objective.epsilon**-0.5))
+    first_reach = extent * (RAY_LENGTH if is_dense else share)
+    swamping = xp.maximum(first_reach, height * objective.epsilon**-0.5)
+    first_reach = xp.where(energy > height, first_reach, swamping)
     least = xp.where(spectrum.is_definite, 0, share * height)
 
+    has_units = ~vectors.anywhere((model.scales.is_idle, model.scales.is_limited))
+    # Without a Hessian each descent is dear, so one longer kick stands for several.
+    first_share, steep_bend = (
+        (share, share / 2) if is_dense else (2 * share, _MOST_ORBIT_BEND * share)
+    )
+
+    def drawn(result: KickResult, draw: Array) -> _Round:
+        """Each direction is taken both ways."""
+        direction = _flat_direction(way_back, spectrum, is_dense, seed, draw)
+        kick = vectors.scale(first_share * size, direction)
+        return _Round(result, kick, first_reach, xp.int32(0), draw, xp.bool_(False), xp.bool_(True))
+
     def advance(last: _Round) -> _Round:
-        result, kick, reach, number, _ = last
-        descent, length = way_back.descend(kick), way_back.length(kick)
+        result, kick, reach, number, draw, was_tangent, _ = last
+        descent = way_back.descend(kick, is_rough=result.survives | (not is_dense))
+        length = way_back.length(kick)
         impact, end = descent.impact, descent.end
         left = vectors.difference(end.point.x, point.x)
         distance = way_back.length(left)
@@ -104,14 +125,19 @@ def kick_test(
         # Where constraints leave no room for any kick, the rays have the last word.
         is_walled_in = is_outside & (number == _MOST_KICKS) & objective.nan_is_a_bound
         # Only a function of high degree bends so, and its flat directions can hide a high power.
-        is_steep = (impact.bend > share / 2) & (descent.evaluations > _QUICK_RETURN)
+        is_steep = (impact.bend > steep_bend) & (descent.evaluations > _QUICK_RETURN)
         is_steep &= ~way_back.is_at_zero
+        # Off a symmetry's tangent, f rises as a gentle quartic. All else needs more directions.
+        is_tangent = (2 * distance > length) & (impact.bend <= _MOST_ORBIT_BEND * share)
+        is_tangent &= ~(impact.is_bent & impact.is_parabola)
+        is_tangent = xp.where(number == 0, is_tangent & is_back & (draw == 0), was_tangent)
+        is_curve = is_symmetry & is_tangent & impact.is_bent
         result = KickResult(
             end.point,
             found_lower=end.is_lower,
             survives=is_back | is_walled_in | (has_left_basin & result.survives),
             is_symmetry=xp.where(is_back, is_symmetry, result.is_symmetry),
-            is_orbit=is_symmetry & impact.is_bent & ~is_steep & (number == 0),
+            is_orbit=is_curve & ~is_steep & (number == 0) & has_units,
             is_in_doubt=xp.where(is_back, is_steep | (~is_symmetry & is_dense), result.is_in_doubt),
             hides_curvature=xp.where(result.survives, result.hides_curvature, hides_curvature),
             evaluations=result.evaluations + descent.evaluations,
@@ -128,31 +154,42 @@ def kick_test(
         goes_further &= is_back & ~(end.is_home | is_resolved) & (reach > 0)
         sense = xp.where(is_outside & (objective.box is None), -1, 1)
         shorter = vectors.scale(sense * _SHORTENING, kick)
-        return _Round(
+        goes_on = (goes_further | (has_left_basin & ~result.survives)) & (number < _MOST_KICKS)
+        same_chain = _Round(
             result,
             select(is_back, vectors.scale(further / distance, left), shorter),
             xp.where(is_back, reach, xp.zeros_like(reach)),
             number + 1,
-            (goes_further | (has_left_basin & ~result.survives)) & (number < _MOST_KICKS),
+            draw,
+            is_tangent,
+            goes_on,
         )
+        draws_again = ~goes_on & result.survives & ~(is_tangent | is_resolved | is_walled_in)
+        draws_again &= draw + 1 < (_DRAWS if is_dense else 2)
+        return either(draws_again, lambda: drawn(result, draw + 1), same_chain)
 
     # No sum of squares is below zero, so an exact fit needs no kick.
     is_exact = point.value <= MARGIN * (prediction.noise.of_all + prediction.decrease)
     is_exact &= objective.traits.residuals is not None
-    kick = vectors.scale(share * size, _flat_direction(way_back, spectrum, is_dense, seed))
     exact = not_kicked(point)._replace(survives=is_exact, is_symmetry=is_exact)
-    first = _Round(exact, kick, reach, xp.int32(0), ~is_exact)
+    first = drawn(exact, xp.int32(0))._replace(goes_on=~is_exact)
     result = loop(lambda last: last.goes_on, advance, first).result
     # Beside curvature that the Hessian cannot resolve, a narrow valley looks like a symmetry.
     is_unresolved = result.hides_curvature & result.is_symmetry
     return result._replace(survives=result.survives & ~is_unresolved)
 
 
-def _flat_direction(way_back: WayBack, spectrum: Spectrum, is_dense: bool, seed: Array) -> Vector:
+def _flat_direction(
+    way_back: WayBack, spectrum: Spectrum, is_dense: bool, seed: Array, number: Array
+) -> Vector:
     """One balanced unit long. It also takes variables that are in doubt off their bounds."""
     model, x = way_back.model, way_back.point.x
-    draw, total = draws.gaussian_like(seed, x), vectors.zeros_like(x)
+    draw, total = (
+        draws.gaussian_like(seed + (number // 2).astype(xp.uint32), x),
+        vectors.zeros_like(x),
+    )
     parts = [model.sample(draw), *[spectrum.direction] * (not is_dense)]
+    parts = [vectors.scale(1 - 2 * (number % 2), part) for part in parts]
     if model.face is not None:
         lengths = vectors.multiply(model.scales.weights, vectors.magnitudes(draw))
         parts.append(vectors.multiply(model.face.inward, lengths))

@@ -2,9 +2,10 @@
 
 import enum
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, either, loop, select, xp
+from jaxsaddle._engine import Array, either, loop, select, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import KEPT_GAIN, MARGIN
 from jaxsaddle._model._slopes import change_by_slopes, short_step
@@ -99,10 +100,13 @@ def no_result(start: Point) -> RayResult:
     return RayResult(start, zero, zero, zero + math.inf, none, no, no, none)
 
 
-def follow(objective: Objective, start: Point, ray: Ray) -> RayResult:
+def follow(
+    objective: Objective, start: Point, ray: Ray, fits_model: Callable[[Point], Array] | None
+) -> RayResult:
     """Bracket the lowest point of the ray, or else its first visible rise, to a factor of 2.
 
-    Bisecting between what is invisible and what rises cannot miss a dip between the two.
+    Bisecting between what is invisible and what rises cannot miss a dip between the two. A rise
+    is a parabola only if the gradient there ``fits_model``.
     """
     direction = objective.feasible(start.x, ray.direction)
     length = vectors.max_abs(direction)
@@ -152,7 +156,10 @@ def follow(objective: Objective, start: Point, ray: Ray) -> RayResult:
         is_first = ray.trusts_slopes & (best.evaluations == 0)
         landed = is_first & is_best & (xp.abs(after) <= -before / 4) & (gain >= -before / 4)
         rises = (by_value > noise) & (xp.abs(by_slopes - by_value) <= PARABOLA_TOLERANCE * by_value)
-        is_parabola = trial.is_finite & (landed | (rises & (by_value <= ray.highest_parabola)))
+        rises &= by_value <= ray.highest_parabola
+        if fits_model is not None:
+            rises = when(rises, lambda: fits_model(trial), rises)
+        is_parabola = trial.is_finite & (landed | rises)
         best = RayResult(
             select(is_best, trial, best.point),
             xp.where(is_best, xp.maximum(gain, best.gain), best.gain),

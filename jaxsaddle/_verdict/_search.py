@@ -24,6 +24,7 @@ VISIBLE_LENGTH = 16  # Derived: times √noise, a parabola rises by 128 times th
 LEAST_ROUNDINGS = 64  # Tuned. The shortest first trial, in roundings of the point.
 NEW_NOISE = 16  # Tuned. Roundings in the value that a variable brings when it leaves zero.
 ONE_SIDED_RATIO = 8  # Tuned. A plateau rises this many times sooner on one side.
+SLOPE_TOLERANCE = 3 / 4  # Tuned. Of the largest change that the model expects.
 _UNROUND = 0.7  # A dip can end at exactly the point's size, as that of x³ + x⁴ does.
 FLAT_SAMPLES = 4  # Two in balanced units, and two in the user's.
 
@@ -136,6 +137,14 @@ class DirectionSearch(NamedTuple):
             is_lowest_curvature=xp.bool_(False),
         )
         return select(kick.found_lower & ~so_far.found_lower, fallen, so_far)
+
+    def fits_model(self, trial: Point) -> Array:
+        """Whether each slope changed as the Hessian says, whose rounding can pose as curvature."""
+        move, weights = vectors.difference(trial.x, self.point.x), self.model.scales.weights
+        expected = vectors.multiply(weights, self.model.times(move))
+        change = vectors.multiply(weights, vectors.difference(trial.grad, self.point.grad))
+        error = vectors.masked(self.model.moving(move), vectors.difference(change, expected))
+        return vectors.max_abs(error) <= SLOPE_TOLERANCE * vectors.max_abs(expected)
 
     def _unscaled(self) -> Vector:
         """The variables that are idle, exactly zero, or in doubt on a bound."""

@@ -15,7 +15,7 @@ from jaxsaddle._verdict._stationarity import Prediction
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-_PATIENCE = 32  # Gradients without a record.
+_PATIENCE = 32  # Gradients without a record, and half as many as it took to set it.
 _WALL = 16  # Balanced curvature. A kick that meets more is too long to descend from.
 _ROUGHNESS_MARGIN = 64
 _ROUGHNESS_SAMPLES = 8
@@ -103,7 +103,8 @@ class WayBack(NamedTuple):
         growth = (measured - plain) * (distance / self.model.scales.extent)
         return measured + growth + (MARGIN * epsilon * distance) ** 2
 
-    def descend(self, kick: Vector) -> Descent:
+    def descend(self, kick: Vector, is_rough: Array) -> Descent:
+        """If it ``is_rough``, a straight kick need not lose the last fifth of the digits."""
         objective, point, share = self.objective, self.point, finite_share(self.objective)
         epsilon, first_slope = objective.value_epsilon, self._slope(point)
 
@@ -151,11 +152,12 @@ class WayBack(NamedTuple):
                 slope <= of_orbit + epsilon**0.75 * (self.size + distance) + MARGIN * first_slope
             )
             is_flat |= self.gtol.is_given & (trial.grad_norm <= self.gtol.value)
+            level = xp.where(is_rough & ~impact.is_bent, epsilon**-0.2, MARGIN) * noise
+            level += slack.astype(rise.dtype) * (impact.bend * length) ** 2
             end = End(
                 trial,
                 is_lower=-rise > explained,
-                is_level=rise
-                <= MARGIN * noise + slack.astype(rise.dtype) * (impact.bend * length) ** 2,
+                is_level=rise <= level,
                 has_settled=is_flat & (rise <= MARGIN * noise),
                 is_home=distance < share**4 * length,
             )
@@ -169,7 +171,7 @@ class WayBack(NamedTuple):
             is_clear = -rise > CLEAR_GAIN * explained + unmeasured * (count < _ROUGHNESS_SAMPLES)
             has_ended = is_clear | end.is_home
             has_ended |= end.has_settled & ~(-rise > noise)
-            has_time = count < xp.minimum(deadline, record_at + _PATIENCE)
+            has_time = count < xp.minimum(deadline, record_at + record_at // 2 + _PATIENCE)
             return Descent(
                 conjugation,
                 impact,
