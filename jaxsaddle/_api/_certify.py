@@ -93,7 +93,7 @@ def certify(
         wide = by_differences(call, source)
     else:
         wide = in_float64(call, source) if is_in_doubt else None
-    return completed(in_wide_precision(certificate, call, wide, certified))
+    return completed(in_wide_precision(certificate, call, wide, certified) if wide else certificate)
 
 
 def _certify(

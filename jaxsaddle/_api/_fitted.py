@@ -29,15 +29,17 @@ class Fitted(NamedTuple):
     loss: str
     source: Source
 
-    def finished(
-        self, result: T, is_in_doubt: Callable[[], Any], compute: Callable[["Fitted"], T]
-    ) -> T:
-        """The ``result``, or in a direct call the same from float64 if float32 left it in doubt."""
-        if not (may_be_retraced(self.call, result) and is_float32(self.call) and is_in_doubt()):
-            return result
-        wide = in_float64(self.call, self.source)
+    @property
+    def may_be_widened(self) -> bool:
+        """Whether it is a direct call in float32."""
+        return is_float32(self.call) and may_be_retraced(self.call, self.call[:2])
+
+    def in_float64(self, compute: Callable[["Fitted"], T], like: Callable[[], T]) -> T | None:
+        """The result in the types of ``like()``, unless ``fun`` insists on float32."""
+        if (wide := in_float64(self.call, self.source)) is None:
+            return None
         return in_wide_precision(
-            result, self.call, wide, lambda call: compute(self._replace(call=call))
+            like(), self.call, wide, lambda call: compute(self._replace(call=call))
         )
 
 

@@ -70,7 +70,10 @@ def intervals(
     """
     fit = fitted(fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux)
     compute = functools.partial(run_profiles, _intervals, level=level)
-    result = fit.finished(compute(fit), lambda: count_doubts(uncertainty_of(fit)) > 0, compute)
+    result = None
+    if fit.may_be_widened and count_doubts(uncertainty_of(fit)):  # float32 would crawl, and fail.
+        result = fit.in_float64(compute, like=lambda: jax.eval_shape(lambda: compute(fit)))
+    result = compute(fit) if result is None else result
     warn_if_in_doubt(result)
     return result
 

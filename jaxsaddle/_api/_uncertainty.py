@@ -77,10 +77,10 @@ def uncertainty(
             "from `fun`, and pass `has_aux=True`."
         )
     result = uncertainty_of(fit)
-    wide = fit.finished(result, lambda: count_doubts(result) > 0, uncertainty_of)
-    # A symmetry stays one, and `propagate` needs it with the margins of the user's precision.
-    if wide is not result and count_doubts(wide) < count_doubts(result):
-        result = wide
+    if fit.may_be_widened and (doubts := count_doubts(result)):
+        wide = fit.in_float64(uncertainty_of, like=lambda: result)
+        # A symmetry stays one, and `propagate` needs it with the margins of the user's precision.
+        result = wide if wide is not None and count_doubts(wide) < doubts else result
     warn_if_in_doubt(result)
     return result
 

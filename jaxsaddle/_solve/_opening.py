@@ -36,6 +36,9 @@ def short_attempt(task: Task, x0: Array) -> ShortAttempt:
     # As a branch, its kernels are not among those that are ready when the short loop starts.
     test = when(position.point.is_finite, tested, untested(position.point, task.settings.lanczos))
     counts = position.counts.plus(test.evaluations, test.products)
+    # Stored after the test, these are not among the kernels that are ready when the loop ends.
+    hessian = xp.where(test.is_strict, 0, hessian)
+    is_stuck &= ~test.is_strict
     return ShortAttempt(position._replace(counts=counts), test, is_stuck, hessian)
 
 

@@ -42,9 +42,9 @@ _MOST_STEPS = 200  # A Hessian by differences takes 4n² values, and there may b
 _POLISHING_STEPS = 10
 
 
-def may_be_retraced(call: Call, result: Any) -> bool:
+def may_be_retraced(call: Call, arrays: Any) -> bool:
     is_plain = call.is_traced and call.objective.constraints is None
-    return is_plain and can_run_on_numpy(jax.tree.leaves(result))
+    return is_plain and can_run_on_numpy(jax.tree.leaves(arrays))
 
 
 def after_first_attempt(
@@ -105,13 +105,11 @@ def _in_types_of_x(watch: Watch, like: Vector) -> Watch:
     return Watch(watch.rows, watch.iterates, Static(narrowed), watch.progress, watch.debugs_nans)
 
 
-def in_wide_precision(first: T, call: Call, wide: Call | None, compute: Callable[[Call], T]) -> T:
+def in_wide_precision(first: T, call: Call, wide: Call, compute: Callable[[Call], T]) -> T:
     """``compute(wide)`` in the types of ``first``, which the ``call`` gave.
 
     A point that is a minimum of ``wide`` but for its rounding is moved to that minimum.
     """
-    if wide is None:
-        return first
     with jax.enable_x64(True):
         watch = Watch(0, False, Static(None), False, False)
         steps, tolerances = np.int32(_POLISHING_STEPS), requested(None, None)

@@ -10,7 +10,7 @@ not come back shows nothing, and the point does not pass.
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, either, loop, select, xp
+from jaxsaddle._engine import Array, either, loop, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._krylov import LANCZOS_BUDGET
@@ -153,7 +153,8 @@ def kick_test(
         further = xp.where(impact.is_bent, growth * distance, further)
         goes_further &= is_back & ~(end.is_home | is_resolved) & (reach > 0)
         sense = xp.where(is_outside & (objective.box is None), -1, 1)
-        shorter = vectors.scale(sense * _SHORTENING, kick)
+        shorter = select(impact.is_cliff, tree_map(_within_size, kick, point.x), kick)
+        shorter = vectors.scale(sense * _SHORTENING, shorter)
         goes_on = (goes_further | (has_left_basin & ~result.survives)) & (number < _MOST_KICKS)
         same_chain = _Round(
             result,
@@ -177,6 +178,12 @@ def kick_test(
     # Beside curvature that the Hessian cannot resolve, a narrow valley looks like a symmetry.
     is_unresolved = result.hides_curvature & result.is_symmetry
     return result._replace(survives=result.survives & ~is_unresolved)
+
+
+def _within_size(change: Array, x: Array) -> Array:
+    """A variable on a plateau has a unit that is too long by many orders."""
+    is_far = (xp.abs(change) > xp.abs(x)) & (x != 0)
+    return xp.where(is_far, change / xp.abs(change) * xp.abs(x), change).astype(change.dtype)
 
 
 def _flat_direction(
