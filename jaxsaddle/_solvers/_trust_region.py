@@ -11,7 +11,7 @@ import functools
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, once, select, xp
+from jaxsaddle._engine import Array, either, once, select, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._rounding import decrement_rounding, slope_floor, value_rounding
 from jaxsaddle._model._scales import diagonal_weights, height_of, stepped
@@ -110,12 +110,15 @@ def next_turn(objective: Objective, gtol: Tolerance, last: Turn) -> Turn:
 
     step = x - last.x
     slope, new_slope, change = xp.sum(last.grad * step), xp.sum(grad * step), value - last.value
-    bend, new_bend = (xp.sum(step[:, None] * each * step) for each in (last.matrix, matrix))
-    # Where the curvatures at the ends of a long step differ, it may have crossed a pole.
-    known_bend = xp.maximum(bend, 0) - xp.abs(new_bend - bend) / 3
-    is_long = short_step(last.x, last.grad, step) < 1
-    by_slopes = change_by_slopes(slope, new_slope, is_long, known_bend)
-    change = xp.where(xp.abs(change) <= last.rounding, by_slopes, change)
+    bend = xp.sum(step[:, None] * last.matrix * step)
+
+    def by_slopes() -> Array:
+        """Where the curvatures at the ends of a long step differ, it may have crossed a pole."""
+        doubt = xp.abs(xp.sum(step[:, None] * matrix * step) - bend) / 3
+        is_long = short_step(last.x, last.grad, step) < 1
+        return change_by_slopes(slope, new_slope, is_long, xp.maximum(bend, 0) - doubt)
+
+    change = either(xp.abs(change) <= last.rounding, by_slopes, change)
     has_fallen = xp.isfinite(value + new_slope) & (slope < 0) & is_sufficient(change, slope)
     # A variable that more than doubles and loses its effect has been thrown onto a plateau.
     before, after = xp.abs(xp.diagonal(last.matrix)), xp.abs(xp.diagonal(matrix))

@@ -17,6 +17,7 @@ from jaxsaddle.linalg._vectors import Vector
 
 _PATIENCE = 32  # Gradients without a record, and half as many as it took to set it.
 _WALL = 16  # Balanced curvature. A kick that meets more is too long to descend from.
+_STEEPEST = 4  # By its slopes, the eighth power rises this many times as much as it does.
 _ROUGHNESS_MARGIN = 64
 _ROUGHNESS_SAMPLES = 8
 
@@ -33,7 +34,7 @@ class Impact(NamedTuple):
         bend: The change in the balanced gradient, for each unit of the kick's length.
         is_bent: That is enough to show that the kick has left a curved valley.
         is_parabola: The function rose as one, so the direction was not flat.
-        is_cliff: It rose by far more than its slopes show, as onto a plateau.
+        is_cliff: It rose unlike any low power, as onto a plateau or up a tail.
     """
 
     bend: Array
@@ -130,7 +131,8 @@ class WayBack(NamedTuple):
             by_slopes = (by_slope + vectors.dot(trial.grad, away)) / 2
             is_parabola = rise > MARGIN * noise + epsilon**1.5 * length * length
             is_parabola &= xp.abs(by_slopes - rise) <= PARABOLA_TOLERANCE * rise
-            is_cliff = rise > CLEAR_GAIN * (noise + xp.abs(by_slopes))
+            is_cliff = (rise > CLEAR_GAIN * xp.abs(by_slopes)) | (by_slopes > _STEEPEST * rise)
+            is_cliff &= rise > CLEAR_GAIN * noise
             impact = Impact(bend, bend > share / 32, is_parabola, is_cliff)
             impact = select(is_first, impact, last.impact)
 
