@@ -139,8 +139,10 @@ class WayBack(NamedTuple):
             def precondition(gradient: Vector) -> Vector:
                 return self.model.inverse_times(gradient, impact.bend)
 
+            # Up the valley's side, terms that cancel at its floor bring more noise.
+            cancelled = epsilon * extent * xp.sqrt(xp.abs(rise))
             conjugation = after_trial(
-                objective, last.conjugation, trial, noise, precondition, longest_step
+                objective, last.conjugation, trial, noise + cancelled, precondition, longest_step
             )
             # Variables that were at zero bring noise that could not be measured there.
             unmeasured = value_rounding(objective, distance**2) * (distance > extent)
@@ -155,6 +157,7 @@ class WayBack(NamedTuple):
             )
             is_flat |= self.gtol.is_given & (trial.grad_norm <= self.gtol.value)
             level = xp.where(is_rough & ~impact.is_bent, epsilon**-0.2, MARGIN) * noise
+            level += MARGIN * xp.minimum(conjugation.roughness, MARGIN * noise)
             level += slack.astype(rise.dtype) * (impact.bend * length) ** 2
             end = End(
                 trial,
@@ -164,7 +167,9 @@ class WayBack(NamedTuple):
                 is_home=distance < share**4 * length,
             )
             is_wall = ~(impact.bend <= _WALL)
-            is_kept = trial.is_finite & ~is_wall & (trial.value <= last.lowest_value + noise)
+            is_kept = (
+                trial.is_finite & ~is_wall & (trial.value <= last.lowest_value + noise + cancelled)
+            )
             is_record = (trial.value < last.lowest_value) | (slope < last.lowest_slope)
             record_at = xp.where(is_record, count, last.record_at)
             # Once level, it may take as long again to show that it goes on falling.

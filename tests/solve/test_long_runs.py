@@ -13,7 +13,7 @@ def test_watching_records_every_step_and_changes_nothing(capfd):
     watch = {"history": "iterates", "callback": seen.append, "progress": True}
     watched = jax.jit(lambda x: js.minimize(well, x, **watch))(jnp.array([0.0, 1.0]))
     jax.effects_barrier()
-    plain = js.minimize(well, [0, 1])
+    plain = js.minimize(well, [0, 1], jit=True)
     assert_same_bits((watched.x, watched.steps), (plain.x, plain.steps))
     assert plain.history is None
 

@@ -103,6 +103,7 @@ def warn_if_unresolved(constants: list[np.ndarray]) -> None:
 def caller_level() -> int:
     """The ``stacklevel`` of the first frame outside this package."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxsaddle."):
+    inside = "jaxsaddle.", "contextlib"  # The second runs our decorators.
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     return level
