@@ -3,7 +3,7 @@
 opening -> strict test -> done
                 | not proved
                 v
-           the general loop: steps -> evidence -> classify -> decide
+           the general loop: steps -> rays and kick -> classify -> decide
 """
 
 import contextlib

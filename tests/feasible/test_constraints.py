@@ -292,7 +292,7 @@ def test_leaves_a_crossing_where_the_constraint_has_no_slope(dtype, power):
         return (power == 2) * 5 * x[0] * x[1] - jnp.sum(x**power) / 100
 
     certificate = js.certify(loss, [0, 0], constraints=axes)
-    assert certificate.kind == js.Kind.SADDLE
+    assert certificate.kind == js.Kind.NOT_STATIONARY  # Without a slope it has no multiplier.
     solution = js.minimize(loss, [0, 0], bounds=(-1, 1), constraints=axes)
     assert solution.success
     close(sorted(abs(solution.x)), [0, 1], dtype)
