@@ -119,7 +119,9 @@ def follow(
             return step
         own_size = vectors.size_of(start.x) / length
         limit = xp.maximum(2 * last, own_size / 4)
-        return xp.where(last < 64 * own_size, xp.minimum(step, limit), step)
+        # One variable may be far out on a plateau while the others have yet to move.
+        beyond = xp.where(ray.doubling_step < math.inf, xp.maximum(4 * last, 1), math.inf)
+        return xp.minimum(step, xp.where(last < 64 * own_size, limit, beyond))
 
     def try_step(bracket: _Bracket) -> _Bracket:
         best, too_short, is_steepening, step, stride, _ = bracket
