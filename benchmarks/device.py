@@ -24,7 +24,7 @@ def regression_with_errors(random):
     def solve(design, targets):
         fit = js.least_squares(lambda w: design @ w - targets, jnp.zeros(20))
         found = js.uncertainty(lambda w: design @ w - targets, fit)
-        return fit.success, jnp.r_[fit.x / best, found.errors / errors] - 1
+        return fit.success, jnp.r_[fit.x / best, found.standard_errors / errors] - 1
 
     return solve, design, targets
 

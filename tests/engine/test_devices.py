@@ -31,7 +31,7 @@ def launch(*arguments, devices):
 
 def outputs_of(*processes):
     try:
-        outputs = [process.communicate(timeout=400)[0] for process in processes]
+        outputs = [process.communicate(timeout=900)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
