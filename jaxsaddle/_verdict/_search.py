@@ -197,7 +197,7 @@ class DirectionSearch(NamedTuple):
         visible += least * size
         softness = xp.where(row == 0, xp.rsqrt(spectrum.lowest), 1)
         length = xp.where(spectrum.is_definite, visible * softness, size)
-        length *= xp.where(row < len(Row), 1, _UNROUND)
+        length = xp.where(row < len(Row), length, _UNROUND * length)
         direction = vectors.scale(length / own_length, direction)
         curved_share = vectors.norm(vectors.without(scales.is_idle, balanced)) / own_length
 

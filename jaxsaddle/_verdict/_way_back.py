@@ -156,7 +156,7 @@ class WayBack(NamedTuple):
                 slope <= of_orbit + epsilon**0.75 * (self.size + distance) + MARGIN * first_slope
             )
             is_flat |= self.gtol.is_given & (trial.grad_norm <= self.gtol.value)
-            level = xp.where(is_rough & ~impact.is_bent, epsilon**-0.2, MARGIN) * noise
+            level = xp.where(is_rough & ~impact.is_bent, epsilon**-0.2 * noise, MARGIN * noise)
             level += MARGIN * xp.minimum(conjugation.roughness, MARGIN * noise)
             level += slack.astype(rise.dtype) * (impact.bend * length) ** 2
             end = End(
