@@ -18,7 +18,7 @@ from jaxsaddle._model._model import Model, Spectrum
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerance
 from jaxsaddle._verdict._rays import RAY_LENGTH
 from jaxsaddle._verdict._stationarity import Prediction
-from jaxsaddle._verdict._way_back import WayBack, finite_share
+from jaxsaddle._verdict._way_back import Descent, Impact, WayBack, finite_share
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -37,37 +37,72 @@ class KickResult(NamedTuple):
     Attributes:
         lowest: The end of the last descent, if it ``found_lower``.
         survives: The descents came back, and no lower.
-        is_symmetry: The last one stayed out, level and with no slope.
-        is_orbit: So did the first, along a curve, which leaves no doubt of the flat directions.
+        is_orbit: The first one stayed out on a level curve, which leaves no doubt of the flat
+            directions.
         is_in_doubt: They came back, but from flat directions that may only be lost in rounding.
-        hides_curvature: A direction that is flat by the Hessian rose as a parabola.
     """
 
     lowest: Point
     found_lower: Array
     survives: Array
-    is_symmetry: Array
     is_orbit: Array
     is_in_doubt: Array
-    hides_curvature: Array
     evaluations: Array
 
 
 def not_kicked(point: Point) -> KickResult:
     no = xp.bool_(False)
-    return KickResult(point, no, no, no, no, no, no, xp.int32(0))
+    return KickResult(point, no, no, no, no, xp.int32(0))
+
+
+class _Findings(NamedTuple):
+    """The result so far, and what else later kicks must know.
+
+    Attributes:
+        is_symmetry: The last descent that came back stayed out, level and with no slope.
+        hides_curvature: A direction that is flat by the Hessian rose as a parabola.
+    """
+
+    result: KickResult
+    is_symmetry: Array
+    hides_curvature: Array
 
 
 class _Round(NamedTuple):
     """A chain of kicks follows each drawn direction. ``number`` counts those of this chain."""
 
-    result: KickResult
+    findings: _Findings
     kick: Vector
     reach: Array
     number: Array
     draw: Array
     was_tangent: Array
     goes_on: Array
+
+
+class _Reading(NamedTuple):
+    """What one descent shows. It has ``left`` a part of its kick, ``distance`` long.
+
+    Attributes:
+        is_back: It came home or level, and no lower.
+        stays_out: It ended more than half a kick from the point.
+        is_resolved: The only flat direction hides curvature, so rays see all that a descent could.
+        has_left_basin: The kick was too long to come back from.
+        is_walled_in: Constraints leave no room for any kick, so the rays have the last word.
+        is_steep: Only a function of high degree bends so, and it can hide a high power.
+        is_tangent: The first kick rose as a gentle quartic, as it does off a symmetry's tangent.
+    """
+
+    left: Vector
+    distance: Array
+    is_back: Array
+    stays_out: Array
+    hides_curvature: Array
+    is_resolved: Array
+    has_left_basin: Array
+    is_walled_in: Array
+    is_steep: Array
+    is_tangent: Array
 
 
 def kick_test(
@@ -80,104 +115,144 @@ def kick_test(
     lanczos: LanczosSettings,
     seed: Array,
 ) -> KickResult:
-    is_dense, share = lanczos.is_dense(point.x), finite_share(objective)
-    extent, height = model.scales.extent, xp.sqrt(xp.abs(point.value)).astype(point.grad_norm.dtype)
     # The Hessian takes no account of where along a translation the point lies.
-    free = model.moving(vectors.widen(point.x))
+    free, extent = model.moving(vectors.widen(point.x)), model.scales.extent
     energy = xp.sqrt(xp.abs(vectors.dot(free, model.times(free))))
     size = vectors.first_positive(xp.minimum(energy, extent), extent)
     budget = _GRADIENTS_PER_PRODUCT * (lanczos.budget or LANCZOS_BUDGET[1])
     way_back = WayBack(objective, point, model, prediction, gtol, size, budget)
-
-    # A point near zero gives no scale, so its kicks go on until rounding would swamp them.
-    first_reach = extent * (RAY_LENGTH if is_dense else share)
-    swamping = xp.maximum(first_reach, height * objective.epsilon**-0.5)
-    first_reach = xp.where(energy > height, first_reach, swamping)
-    least = xp.where(spectrum.is_definite, 0, share * height)
-
-    has_units = ~vectors.anywhere((model.scales.is_idle, model.scales.is_limited))
-    # Without a Hessian each descent is dear, so one longer kick stands for several.
-    first_share, steep_bend = (
-        (share, share / 2) if is_dense else (2 * share, _MOST_ORBIT_BEND * share)
-    )
-
-    def drawn(result: KickResult, draw: Array) -> _Round:
-        """Each direction is taken both ways."""
-        direction = _flat_direction(way_back, spectrum, is_dense, seed, draw)
-        kick = vectors.scale(first_share * size, direction)
-        return _Round(result, kick, first_reach, xp.int32(0), draw, xp.bool_(False), xp.bool_(True))
-
-    def advance(last: _Round) -> _Round:
-        result, kick, reach, number, draw, was_tangent, _ = last
-        descent = way_back.descend(kick, is_rough=result.survives | (not is_dense))
-        length = way_back.length(kick)
-        impact, end = descent.impact, descent.end
-        left = vectors.difference(end.point.x, point.x)
-        distance = way_back.length(left)
-        hides_curvature = impact.is_parabola & ~impact.is_bent & is_dense & ~gtol.is_given
-        # If that is the only flat direction, the rays along it see all that a descent could.
-        is_resolved = hides_curvature & ~spectrum.has_flat_space
-        is_back = (end.is_level | end.is_home | is_resolved) & ~end.is_lower
-        is_symmetry = is_back & end.has_settled & (2 * distance > length) & ~is_resolved
-        has_left_basin = (impact.is_bent | impact.is_cliff) & ~(is_back | end.is_lower)
-        has_left_basin &= descent.evaluations < budget
-        is_outside = impact.bend == math.inf
-        # Where constraints leave no room for any kick, the rays have the last word.
-        is_walled_in = is_outside & (number == _MOST_KICKS) & objective.nan_is_a_bound
-        # Only a function of high degree bends so, and its flat directions can hide a high power.
-        is_steep = (impact.bend > steep_bend) & (descent.evaluations > _QUICK_RETURN)
-        is_steep &= ~way_back.is_at_zero
-        # Off a symmetry's tangent, f rises as a gentle quartic. All else needs more directions.
-        is_tangent = (2 * distance > length) & (impact.bend <= _MOST_ORBIT_BEND * share)
-        is_tangent &= ~(impact.is_bent & impact.is_parabola)
-        is_tangent = xp.where(number == 0, is_tangent & is_back & (draw == 0), was_tangent)
-        is_curve = is_symmetry & is_tangent & impact.is_bent
-        result = KickResult(
-            end.point,
-            found_lower=end.is_lower,
-            survives=is_back | is_walled_in | (has_left_basin & result.survives),
-            is_symmetry=xp.where(is_back, is_symmetry, result.is_symmetry),
-            is_orbit=is_curve & ~is_steep & (number == 0) & has_units,
-            is_in_doubt=xp.where(is_back, is_steep | (~is_symmetry & is_dense), result.is_in_doubt),
-            hides_curvature=xp.where(result.survives, result.hides_curvature, hides_curvature),
-            evaluations=result.evaluations + descent.evaluations,
-        )
-
-        growth = xp.where(impact.is_bent, 2, xp.minimum(share**-2, share / 8 / impact.bend))
-        further = xp.minimum(xp.maximum(growth * distance, least), reach)
-        goes_further = xp.where(
-            impact.is_bent,
-            is_steep & (distance < size) & (2 * distance > length),
-            further > 2 * length,
-        )
-        further = xp.where(impact.is_bent, growth * distance, further)
-        goes_further &= is_back & ~(end.is_home | is_resolved) & (reach > 0)
-        sense = xp.where(is_outside & (objective.box is None), -1, 1)
-        shorter = select(impact.is_cliff, tree_map(_within_size, kick, point.x), kick)
-        shorter = vectors.scale(sense * _SHORTENING, shorter)
-        goes_on = (goes_further | (has_left_basin & ~result.survives)) & (number < _MOST_KICKS)
-        same_chain = _Round(
-            result,
-            select(is_back, vectors.scale(further / distance, left), shorter),
-            xp.where(is_back, reach, xp.zeros_like(reach)),
-            number + 1,
-            draw,
-            is_tangent,
-            goes_on,
-        )
-        draws_again = ~goes_on & result.survives & ~(is_tangent | is_resolved | is_walled_in)
-        draws_again &= draw + 1 < (_DRAWS if is_dense else 2)
-        return either(draws_again, lambda: drawn(result, draw + 1), same_chain)
+    kicks = _Kicks(way_back, spectrum, lanczos.is_dense(point.x), energy, seed)
 
     # No sum of squares is below zero, so an exact fit needs no kick.
     is_exact = point.value <= MARGIN * (prediction.noise.of_all + prediction.decrease)
     is_exact &= objective.traits.residuals is not None
-    exact = not_kicked(point)._replace(survives=is_exact, is_symmetry=is_exact)
-    first = drawn(exact, xp.int32(0))._replace(goes_on=~is_exact)
-    result = loop(lambda last: last.goes_on, advance, first).result
+    exact = _Findings(not_kicked(point)._replace(survives=is_exact), is_exact, xp.bool_(False))
+    first = kicks.drawn(exact, xp.int32(0))._replace(goes_on=~is_exact)
+    result, is_symmetry, hides_curvature = loop(lambda r: r.goes_on, kicks.advance, first).findings
     # Beside curvature that the Hessian cannot resolve, a narrow valley looks like a symmetry.
-    is_unresolved = result.hides_curvature & result.is_symmetry
-    return result._replace(survives=result.survives & ~is_unresolved)
+    return result._replace(survives=result.survives & ~(hides_curvature & is_symmetry))
+
+
+class _Kicks:
+    """``energy`` is the length of the point by the Hessian."""
+
+    def __init__(
+        self, way_back: WayBack, spectrum: Spectrum, is_dense: bool, energy: Array, seed: Array
+    ) -> None:
+        self._way_back, self._spectrum = way_back, spectrum
+        self._is_dense, self._seed = is_dense, seed
+        objective, point, scales = way_back.objective, way_back.point, way_back.model.scales
+        self._share = share = finite_share(objective)
+        height = xp.sqrt(xp.abs(point.value)).astype(point.grad_norm.dtype)
+
+        # A point near zero gives no scale, so its kicks go on until rounding would swamp them.
+        reach = scales.extent * (RAY_LENGTH if is_dense else share)
+        swamping = xp.maximum(reach, height * objective.epsilon**-0.5)
+        self._reach = xp.where(energy > height, reach, swamping)
+        self._least_further = xp.where(spectrum.is_definite, 0, share * height)
+        self._has_units = ~vectors.anywhere((scales.is_idle, scales.is_limited))
+        # Without a Hessian each descent is dear, so one longer kick stands for several.
+        self._first_share = share if is_dense else 2 * share
+        self._steep_bend = share / 2 if is_dense else _MOST_ORBIT_BEND * share
+
+    def drawn(self, findings: _Findings, draw: Array) -> _Round:
+        """The first round of a chain. Each direction is taken both ways."""
+        way_back, no = self._way_back, xp.bool_(False)
+        direction = _flat_direction(way_back, self._spectrum, self._is_dense, self._seed, draw)
+        kick = vectors.scale(self._first_share * way_back.size, direction)
+        return _Round(findings, kick, self._reach, xp.int32(0), draw, no, ~no)
+
+    def advance(self, last: _Round) -> _Round:
+        is_rough = last.findings.result.survives | (not self._is_dense)
+        descent = self._way_back.descend(last.kick, is_rough)
+        reading = self._read(last, descent)
+        findings = self._with(last, descent, reading)
+        following = self._along_chain(last._replace(findings=findings), descent, reading)
+
+        is_settled = reading.is_tangent | reading.is_resolved | reading.is_walled_in
+        draws_again = ~following.goes_on & findings.result.survives & ~is_settled
+        draws_again &= last.draw + 1 < (_DRAWS if self._is_dense else 2)
+        return either(draws_again, lambda: self.drawn(findings, last.draw + 1), following)
+
+    def _read(self, last: _Round, descent: Descent) -> _Reading:
+        way_back, impact, end = self._way_back, descent.impact, descent.end
+        left = vectors.difference(end.point.x, way_back.point.x)
+        distance = way_back.length(left)
+        stays_out = 2 * distance > way_back.length(last.kick)
+        hides_curvature = impact.is_parabola & ~impact.is_bent & ~way_back.gtol.is_given
+        hides_curvature &= self._is_dense
+        is_resolved = hides_curvature & ~self._spectrum.has_flat_space
+        is_back = (end.is_level | end.is_home | is_resolved) & ~end.is_lower
+
+        has_left_basin = (impact.is_bent | impact.is_cliff) & ~(is_back | end.is_lower)
+        is_walled_in = (impact.bend == math.inf) & (last.number == _MOST_KICKS)
+        is_steep = (impact.bend > self._steep_bend) & (descent.evaluations > _QUICK_RETURN)
+        is_tangent = is_back & stays_out & (impact.bend <= _MOST_ORBIT_BEND * self._share)
+        is_tangent &= ~(impact.is_bent & impact.is_parabola) & (last.draw == 0)
+        return _Reading(
+            left,
+            distance,
+            is_back,
+            stays_out,
+            hides_curvature,
+            is_resolved,
+            has_left_basin=has_left_basin & (descent.evaluations < way_back.budget),
+            is_walled_in=is_walled_in & way_back.objective.nan_is_a_bound,
+            is_steep=is_steep & ~way_back.is_at_zero,
+            is_tangent=xp.where(last.number == 0, is_tangent, last.was_tangent),
+        )
+
+    def _with(self, last: _Round, descent: Descent, reading: _Reading) -> _Findings:
+        (so_far, was_symmetry, hid_curvature), end = last.findings, descent.end
+        is_back, is_steep = reading.is_back, reading.is_steep
+        is_symmetry = is_back & end.has_settled & reading.stays_out & ~reading.is_resolved
+        is_curve = is_symmetry & reading.is_tangent & descent.impact.is_bent
+        is_in_doubt = is_steep | (~is_symmetry & self._is_dense)
+        result = KickResult(
+            end.point,
+            found_lower=end.is_lower,
+            survives=is_back | reading.is_walled_in | (reading.has_left_basin & so_far.survives),
+            is_orbit=is_curve & ~is_steep & (last.number == 0) & self._has_units,
+            is_in_doubt=xp.where(is_back, is_in_doubt, so_far.is_in_doubt),
+            evaluations=so_far.evaluations + descent.evaluations,
+        )
+        return _Findings(
+            result,
+            xp.where(is_back, is_symmetry, was_symmetry),
+            xp.where(so_far.survives, hid_curvature, reading.hides_curvature),
+        )
+
+    def _along_chain(self, last: _Round, descent: Descent, reading: _Reading) -> _Round:
+        """A longer kick after one that came back, and a shorter one after one that was too long."""
+        further, goes_further = self._further(last, descent.impact, reading)
+        goes_further &= reading.is_back & ~(descent.end.is_home | reading.is_resolved)
+        is_retried = reading.has_left_basin & ~last.findings.result.survives
+        return last._replace(
+            kick=select(reading.is_back, further, self._shorter(last.kick, descent.impact)),
+            reach=xp.where(reading.is_back, last.reach, xp.zeros_like(last.reach)),
+            number=last.number + 1,
+            was_tangent=reading.is_tangent,
+            goes_on=((goes_further & (last.reach > 0)) | is_retried) & (last.number < _MOST_KICKS),
+        )
+
+    def _further(self, last: _Round, impact: Impact, reading: _Reading) -> tuple[Vector, Array]:
+        """A longer kick along what was left, and whether it can show more."""
+        way_back, share, distance = self._way_back, self._share, reading.distance
+        growth = xp.minimum(share**-2, share / 8 / impact.bend)
+        straight = xp.minimum(xp.maximum(growth * distance, self._least_further), last.reach)
+        shows_more = xp.where(
+            impact.is_bent,
+            reading.is_steep & reading.stays_out & (distance < way_back.size),
+            straight > 2 * way_back.length(last.kick),
+        )
+        length = xp.where(impact.is_bent, 2 * distance, straight)
+        return vectors.scale(length / distance, reading.left), shows_more
+
+    def _shorter(self, kick: Vector, impact: Impact) -> Vector:
+        """One that left the function's domain also turns round."""
+        turns = (impact.bend == math.inf) & (self._way_back.objective.box is None)
+        kick = select(impact.is_cliff, tree_map(_within_size, kick, self._way_back.point.x), kick)
+        return vectors.scale(xp.where(turns, -1, 1) * _SHORTENING, kick)
 
 
 def _within_size(change: Array, x: Array) -> Array:
