@@ -6,21 +6,13 @@ import jax
 import matplotlib
 import numpy as np
 import pytest
+import xla
 
 from jaxsaddle._function._tracing import _cache
 from jaxsaddle._function._tracing._cache import COMPILATIONS, Compilation
 
-
-def xla_flags(is_quick):
-    """XLA's defaults, or those that compile in half the time. It reads them anew each time."""
-    flags = f"--xla_flags_reset=true --xla_cpu_parallel_codegen_split_count={1 if is_quick else 32}"
-    if jax.__version_info__ < (0, 11):
-        return flags + f" --xla_cpu_use_fusion_emitters={str(not is_quick).lower()}"
-    return flags + f" --xla_cpu_opt_preset={'FAST_COMPILE' if is_quick else 'DEFAULT'}"
-
-
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Else the workers' threads wait for each other.
-os.environ["XLA_FLAGS"] = xla_flags(is_quick=True)
+os.environ["XLA_FLAGS"] = xla.QUICK_FLAGS
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # Both cores are busy anyway.
 gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
 matplotlib.use("Agg")
@@ -61,10 +53,11 @@ def _double_precision():
 def _optimization(request, monkeypatch):
     """Most tests spend their time compiling, so XLA optimises only in those marked for it."""
     is_quick = request.node.get_closest_marker("optimized") is None
-    monkeypatch.setenv("XLA_FLAGS", xla_flags(is_quick))
     jax.config.update("jax_disable_most_optimizations", is_quick)
     if is_quick:
         monkeypatch.setitem(_cache._LESS_OPTIMIZATION, "xla_backend_optimization_level", 0)
+    else:
+        monkeypatch.setattr(_cache, "_OPTIONS", xla.USUAL_OPTIONS | _cache._OPTIONS)
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import xla
 from support import assert_close, assert_same_bits, compilations, flat
 
 import jaxsaddle as js
@@ -217,8 +218,8 @@ def test_at_most_six_more_copies_of_the_parameters(wrap):
 
     def copies(optimizer):
         step = jax.jit(training_step(network, optimizer), donate_argnums=(0, 1))
-        compiled = step.lower(layers, jax.eval_shape(optimizer.init, layers), inputs).compile()
-        return compiled.memory_analysis().temp_size_in_bytes / 2**26
+        lowered = step.lower(layers, jax.eval_shape(optimizer.init, layers), inputs)
+        return lowered.compile(xla.USUAL_OPTIONS).memory_analysis().temp_size_in_bytes / 2**26
 
     assert copies(wrap(optax.adam(1e-3))) - copies(optax.adam(1e-3)) <= 6
 

@@ -1,0 +1,14 @@
+"""XLA's flags for a quick compilation, and the options that undo them for one program."""
+
+import jax
+
+QUICK_FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
+USUAL_OPTIONS = {"xla_cpu_parallel_codegen_split_count": 32}
+
+if jax.__version_info__ < (0, 11):
+    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+    USUAL_OPTIONS |= {"xla_cpu_use_fusion_emitters": True}
+else:
+    # Unfused, most of a solve's kernels are copies of each other, and are compiled only once.
+    QUICK_FLAGS += " --xla_cpu_opt_preset=FAST_COMPILE --xla_disable_hlo_passes=fusion"
+    USUAL_OPTIONS |= {"xla_cpu_opt_preset": "CPU_OPT_PRESET_DEFAULT", "xla_disable_hlo_passes": ""}
