@@ -16,7 +16,7 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 _PATIENCE = 32  # Gradients without a record, and half as many as it took to set it.
-_WALL = 16  # Balanced curvature. A kick that meets more is too long to descend from.
+_WALL = 16  # Balanced curvature. A kick that meets more, other than on a parabola, is too long.
 _STEEPEST = 4  # By its slopes, the eighth power rises this many times as much as it does.
 _ROUGHNESS_MARGIN = 64
 _ROUGHNESS_SAMPLES = 8
@@ -158,7 +158,7 @@ class WayBack(NamedTuple):
             is_flat |= self.gtol.is_given & (trial.grad_norm <= self.gtol.value)
             level = xp.where(is_rough & ~impact.is_bent, epsilon**-0.2 * noise, MARGIN * noise)
             level += MARGIN * xp.minimum(conjugation.roughness, MARGIN * noise)
-            level += slack.astype(rise.dtype) * (impact.bend * length) ** 2
+            level += slack.astype(rise.dtype) * (xp.minimum(impact.bend, _WALL) * length) ** 2
             end = End(
                 trial,
                 is_lower=-rise > explained,
@@ -166,7 +166,7 @@ class WayBack(NamedTuple):
                 has_settled=is_flat & (rise <= MARGIN * noise),
                 is_home=distance < share**4 * length,
             )
-            is_wall = ~(impact.bend <= _WALL)
+            is_wall = ~(impact.bend <= _WALL) & ~impact.is_parabola
             is_kept = (
                 trial.is_finite & ~is_wall & (trial.value <= last.lowest_value + noise + cancelled)
             )

@@ -142,3 +142,18 @@ def test_float64_inside_a_float32_function(jit, float32):
     solution = js.minimize(misfit, np.ones(2), jit=jit, strict=jit)
     assert solution.success and solution.value.dtype == np.float32
     np.testing.assert_allclose(solution.x, [2, 0.125], rtol=1e-5)
+
+
+@pytest.mark.parametrize("budget", [None, 30])
+def test_curvature_that_autodiff_misses_is_no_obstacle(budget, dtype):
+    """At its zero, the square of a complex modulus has a Hessian of zero."""
+
+    def fun(x, centres, weights, offset):
+        return weights @ jnp.abs(x["z"] - centres) ** 2 + (x["v"] ** 2 - 2) ** 2 + offset
+
+    random = np.random.default_rng(0)
+    for offset in np.repeat([0, 1e-12, 1e-6, 1e-3, 1], 3):
+        centres, weights = random.normal(size=(2, 2)) @ [1, 1j], 10 ** random.uniform(-3, 3, 2)
+        start, args = {"z": centres, "v": 1.0}, (centres, weights, offset)
+        solution = js.minimize(fun, start, args=args, budget=budget)
+        assert solution.success and abs(solution.x["v"]) == pytest.approx(2**0.5, rel=1e-3)
