@@ -3,12 +3,14 @@
 import jax
 
 QUICK_FLAGS = "--xla_cpu_parallel_codegen_split_count=1"
-USUAL_OPTIONS = {"xla_cpu_parallel_codegen_split_count": 32}
+USUAL_OPTIONS = {"xla_cpu_parallel_codegen_split_count": 32, "xla_disable_hlo_passes": ""}
 
 if jax.__version_info__ < (0, 11):
+    # These passes copy the body of each loop, to look for a count of its turns.
+    QUICK_FLAGS += " --xla_disable_hlo_passes=simplify-while-loops,while-loop-invariant-code-motion"
     QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
     USUAL_OPTIONS |= {"xla_cpu_use_fusion_emitters": True}
 else:
     # Unfused, most of a solve's kernels are copies of each other, and are compiled only once.
     QUICK_FLAGS += " --xla_cpu_opt_preset=FAST_COMPILE --xla_disable_hlo_passes=fusion"
-    USUAL_OPTIONS |= {"xla_cpu_opt_preset": "CPU_OPT_PRESET_DEFAULT", "xla_disable_hlo_passes": ""}
+    USUAL_OPTIONS |= {"xla_cpu_opt_preset": "CPU_OPT_PRESET_DEFAULT"}

@@ -34,14 +34,15 @@ def _build(make, dtype):
 
 
 def _first_and_warm(call):
-    result, first = timed(call)
-    return result, first, warm_times({"": call}, seconds=0.5, rounds=3)[""]
+    """One repeat is enough for a call that takes seconds."""
+    (result, first), second = timed(call), timed(call)[1]
+    return result, first, second if second > 1 else warm_times({"": call}, 0.5, rounds=3)[""]
 
 
 def _ours(make, dtype):
     fun, x0, args = _build(make, dtype)
-    solution, *times = _first_and_warm(lambda: js.minimize(fun, x0, args=args))
-    return Run(*times, float(solution.value), js.Status(int(solution.status)).name)
+    solution, first = timed(lambda: js.minimize(fun, x0, args=args))
+    return Run(first, math.nan, float(solution.value), js.Status(int(solution.status)).name)
 
 
 def _ours_under_jit(make, dtype):

@@ -18,7 +18,7 @@ from jaxsaddle._model._model import Model, Spectrum
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerance
 from jaxsaddle._verdict._rays import RAY_LENGTH
 from jaxsaddle._verdict._stationarity import Prediction
-from jaxsaddle._verdict._way_back import Descent, Impact, WayBack, finite_share
+from jaxsaddle._verdict._way_back import WALL, Descent, Impact, WayBack, finite_share
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -27,6 +27,7 @@ _DRAWS = 4
 _MOST_ORBIT_BEND = 3  # Times the kick's share of the point.
 _MOST_KICKS = 16
 _QUICK_RETURN = 13  # Gradients. With these and the noise, a symmetry takes 20.
+_BRIEF_RETURN = 100  # Gradients. With a definite Hessian, a shorter kick then comes back sooner.
 _SHORTENING = 1 / 4
 _GRADIENTS_PER_PRODUCT = 40  # For one descent, of Lanczos's budget.
 
@@ -120,8 +121,11 @@ def kick_test(
     energy = xp.sqrt(xp.abs(vectors.dot(free, model.times(free))))
     size = vectors.first_positive(xp.minimum(energy, extent), extent)
     budget = _GRADIENTS_PER_PRODUCT * (lanczos.budget or LANCZOS_BUDGET[1])
-    way_back = WayBack(objective, point, model, prediction, gtol, size, budget)
-    kicks = _Kicks(way_back, spectrum, lanczos.is_dense(point.x), energy, seed)
+    # A given gtol can stop too far from a strict minimum to show its parabolas.
+    is_dense = lanczos.is_dense(point.x)
+    allowance = xp.where(gtol.is_given & spectrum.is_definite & is_dense, _BRIEF_RETURN, budget)
+    way_back = WayBack(objective, point, model, prediction, gtol, size, xp.int32(allowance))
+    kicks = _Kicks(way_back, spectrum, is_dense, energy, budget, seed)
 
     # No sum of squares is below zero, so an exact fit needs no kick.
     is_exact = point.value <= MARGIN * (prediction.noise.of_all + prediction.decrease)
@@ -134,13 +138,22 @@ def kick_test(
 
 
 class _Kicks:
-    """``energy`` is the length of the point by the Hessian."""
+    """``energy`` is the length of the point by the Hessian.
+
+    No shorter kick follows a descent that has spent the whole ``budget``.
+    """
 
     def __init__(
-        self, way_back: WayBack, spectrum: Spectrum, is_dense: bool, energy: Array, seed: Array
+        self,
+        way_back: WayBack,
+        spectrum: Spectrum,
+        is_dense: bool,
+        energy: Array,
+        budget: int,
+        seed: Array,
     ) -> None:
         self._way_back, self._spectrum = way_back, spectrum
-        self._is_dense, self._seed = is_dense, seed
+        self._is_dense, self._budget, self._seed = is_dense, budget, seed
         objective, point, scales = way_back.objective, way_back.point, way_back.model.scales
         self._share = share = finite_share(objective)
         height = xp.sqrt(xp.abs(point.value)).astype(point.grad_norm.dtype)
@@ -184,7 +197,8 @@ class _Kicks:
         is_resolved = hides_curvature & ~self._spectrum.has_flat_space
         is_back = (end.is_level | end.is_home | is_resolved) & ~end.is_lower
 
-        has_left_basin = (impact.is_bent | impact.is_cliff) & ~(is_back | end.is_lower)
+        is_long = impact.is_bent | impact.is_cliff | (descent.evaluations == way_back.allowance)
+        has_left_basin = is_long & ~(is_back | end.is_lower)
         is_walled_in = (impact.bend == math.inf) & (last.number == _MOST_KICKS)
         is_steep = (impact.bend > self._steep_bend) & (descent.evaluations > _QUICK_RETURN)
         is_tangent = is_back & stays_out & (impact.bend <= _MOST_ORBIT_BEND * self._share)
@@ -196,7 +210,7 @@ class _Kicks:
             stays_out,
             hides_curvature,
             is_resolved,
-            has_left_basin=has_left_basin & (descent.evaluations < way_back.budget),
+            has_left_basin=has_left_basin & (descent.evaluations < self._budget),
             is_walled_in=is_walled_in & way_back.objective.nan_is_a_bound,
             is_steep=is_steep & ~way_back.is_at_zero,
             is_tangent=xp.where(last.number == 0, is_tangent, last.was_tangent),
@@ -250,9 +264,12 @@ class _Kicks:
 
     def _shorter(self, kick: Vector, impact: Impact) -> Vector:
         """One that left the function's domain also turns round."""
-        turns = (impact.bend == math.inf) & (self._way_back.objective.box is None)
+        is_outside = impact.bend == math.inf
+        sense = xp.where(is_outside & (self._way_back.objective.box is None), -1, 1)
+        # Beside the minimum of a high power, units can be too long by any number of orders.
+        by_bend = xp.where(is_outside | impact.is_cliff, 1, (WALL / impact.bend) ** (1 / 4))
         kick = select(impact.is_cliff, tree_map(_within_size, kick, self._way_back.point.x), kick)
-        return vectors.scale(xp.where(turns, -1, 1) * _SHORTENING, kick)
+        return vectors.scale(sense * xp.fmin(by_bend, _SHORTENING), kick)
 
 
 def _within_size(change: Array, x: Array) -> Array:

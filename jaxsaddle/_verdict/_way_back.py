@@ -16,7 +16,7 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 _PATIENCE = 32  # Gradients without a record, and half as many as it took to set it.
-_WALL = 16  # Balanced curvature. A kick that meets more, other than on a parabola, is too long.
+WALL = 16  # Balanced curvature. A kick that meets more, other than on a parabola, is too long.
 _STEEPEST = 4  # By its slopes, the eighth power rises this many times as much as it does.
 _ROUGHNESS_MARGIN = 64
 _ROUGHNESS_SAMPLES = 8
@@ -75,7 +75,10 @@ class Descent(NamedTuple):
 
 
 class WayBack(NamedTuple):
-    """Lengths and slopes are in balanced units, in which ``size`` is that of the point."""
+    """Lengths and slopes are in balanced units, in which ``size`` is that of the point.
+
+    A descent takes at most its ``allowance`` of gradients.
+    """
 
     objective: Objective
     point: Point
@@ -83,7 +86,7 @@ class WayBack(NamedTuple):
     prediction: Prediction
     gtol: Tolerance
     size: Array
-    budget: int
+    allowance: Array
 
     @property
     def is_at_zero(self) -> Array:
@@ -158,7 +161,7 @@ class WayBack(NamedTuple):
             is_flat |= self.gtol.is_given & (trial.grad_norm <= self.gtol.value)
             level = xp.where(is_rough & ~impact.is_bent, epsilon**-0.2 * noise, MARGIN * noise)
             level += MARGIN * xp.minimum(conjugation.roughness, MARGIN * noise)
-            level += slack.astype(rise.dtype) * (xp.minimum(impact.bend, _WALL) * length) ** 2
+            level += slack.astype(rise.dtype) * (xp.minimum(impact.bend, WALL) * length) ** 2
             end = End(
                 trial,
                 is_lower=-rise > explained,
@@ -166,7 +169,7 @@ class WayBack(NamedTuple):
                 has_settled=is_flat & (rise <= MARGIN * noise),
                 is_home=distance < share**4 * length,
             )
-            is_wall = ~(impact.bend <= _WALL) & ~impact.is_parabola
+            is_wall = ~(impact.bend <= WALL) & ~impact.is_parabola
             is_kept = (
                 trial.is_finite & ~is_wall & (trial.value <= last.lowest_value + noise + cancelled)
             )
@@ -199,7 +202,7 @@ class WayBack(NamedTuple):
             lowest_value=xp.full_like(point.value, math.inf),
             lowest_slope=endless,
             record_at=none,
-            deadline=xp.int32(self.budget),
+            deadline=self.allowance,
             evaluations=none,
             goes_on=~no,
         )

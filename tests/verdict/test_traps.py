@@ -157,3 +157,29 @@ def test_curvature_that_autodiff_misses_is_no_obstacle(budget, dtype):
         start, args = {"z": centres, "v": 1.0}, (centres, weights, offset)
         solution = js.minimize(fun, start, args=args, budget=budget)
         assert solution.success and abs(solution.x["v"]) == pytest.approx(2**0.5, rel=1e-3)
+
+
+def test_a_given_gtol_passes_a_curved_and_narrow_valley():
+    """Three close decays. It stops too far from the minimum for f to rise as a parabola."""
+    times = np.linspace(0, 1.15, 24)
+
+    def misfit(p, counts):
+        return jnp.sum((jnp.exp(-jnp.outer(times, p[3:])) @ p[:3] - counts) ** 2)
+
+    random = np.random.default_rng(0)
+    for _ in range(6):
+        truth = np.array([0.1, 0.9, 1.5, 1, 3, 5]) * random.uniform(0.9, 1.1, 6)
+        counts = random.normal(np.exp(-np.outer(times, truth[3:])) @ truth[:3], 1e-6)
+        solution = js.minimize(misfit, truth * random.uniform(0.8, 1.2, 6), args=counts, gtol=1e-6)
+        assert solution.success and solution.evaluations < 5000
+        assert np.linalg.norm(jax.grad(misfit)(solution.x, counts)) <= 1e-6
+
+
+@pytest.mark.parametrize(("size", "gtol"), [(1000, None), (5000, 1e-6)])
+def test_a_large_sum_of_fourth_powers_succeeds(size, gtol):
+    """Some variables end on their minimum, where the Hessian gives them no unit."""
+    for centres in (np.arange(1.0, size + 1), np.random.default_rng(0).uniform(1, size, size)):
+        start = np.full(size, 2.0)
+        solution = js.minimize(lambda x, c: jnp.sum((x - c) ** 4), start, args=centres, gtol=gtol)
+        assert solution.success, solution
+        np.testing.assert_allclose(solution.x, centres, atol=1e-2 if gtol else 1e-9)
