@@ -11,6 +11,7 @@ import scipy.optimize
 
 import jaxsaddle as js
 from benchmarks.report import table
+from jaxsaddle._function._tracing._cache import COMPILATIONS
 
 DRAWS = 16
 
@@ -174,6 +175,8 @@ def run(options):
 
     def counts(name, dtype, jit):
         endings = [ending(name, draw, dtype, jit) for draw in draws]
+        COMPILATIONS.clear()  # Linux limits the mappings of a process, and each kernel takes some.
+        jax.clear_caches()
         return " / ".join(str(endings.count(each)) for each in ("right", "none", "false"))
 
     columns = [(dtype, jit) for jit in (False, True) for dtype in ("float32", "float64")]
