@@ -27,7 +27,7 @@ _DRAWS = 4
 _MOST_ORBIT_BEND = 3  # Times the kick's share of the point.
 _MOST_KICKS = 16
 _QUICK_RETURN = 13  # Gradients. With these and the noise, a symmetry takes 20.
-_BRIEF_RETURN = 100  # Gradients. With a definite Hessian, a shorter kick then comes back sooner.
+_BRIEF_RETURN = 100, 1000  # Gradients for a definite Hessian, with a given gtol and without.
 _SHORTENING = 1 / 4
 _GRADIENTS_PER_PRODUCT = 40  # For one descent, of Lanczos's budget.
 
@@ -121,9 +121,9 @@ def kick_test(
     energy = xp.sqrt(xp.abs(vectors.dot(free, model.times(free))))
     size = vectors.first_positive(xp.minimum(energy, extent), extent)
     budget = _GRADIENTS_PER_PRODUCT * (lanczos.budget or LANCZOS_BUDGET[1])
-    # A given gtol can stop too far from a strict minimum to show its parabolas.
-    is_dense = lanczos.is_dense(point.x)
-    allowance = xp.where(gtol.is_given & spectrum.is_definite & is_dense, _BRIEF_RETURN, budget)
+    # In a valley that bends too sharply to show its parabolas, a shorter kick comes back sooner.
+    is_dense, brief = lanczos.is_dense(point.x), xp.where(gtol.is_given, *_BRIEF_RETURN)
+    allowance = xp.where(spectrum.is_definite & is_dense, brief, budget)
     way_back = WayBack(objective, point, model, prediction, gtol, size, xp.int32(allowance))
     kicks = _Kicks(way_back, spectrum, is_dense, energy, budget, seed)
 
