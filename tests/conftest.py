@@ -12,6 +12,7 @@ from jaxsaddle._function._tracing import _cache
 from jaxsaddle._function._tracing._cache import COMPILATIONS, Compilation
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Else the workers' threads wait for each other.
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The workers share a GPU.
 os.environ["XLA_FLAGS"] = xla.QUICK_FLAGS
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # Both cores are busy anyway.
 gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
@@ -52,7 +53,7 @@ def _double_precision():
 @pytest.fixture(autouse=True)
 def _optimization(request, monkeypatch):
     """Most tests spend their time compiling, so XLA optimises only in those marked for it."""
-    is_quick = request.node.get_closest_marker("optimized") is None
+    is_quick = not (xla.HAS_ACCELERATOR or request.node.get_closest_marker("optimized"))
     jax.config.update("jax_disable_most_optimizations", is_quick)
     if is_quick:
         monkeypatch.setitem(_cache._LESS_OPTIMIZATION, "xla_backend_optimization_level", 0)

@@ -18,7 +18,7 @@ from jaxsaddle._model._model import Model, Spectrum
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerance
 from jaxsaddle._verdict._rays import RAY_LENGTH
 from jaxsaddle._verdict._stationarity import Prediction
-from jaxsaddle._verdict._way_back import WALL, Descent, Impact, WayBack, finite_share
+from jaxsaddle._verdict._way_back import SHORTENING, WALL, Descent, Impact, WayBack, finite_share
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
@@ -27,8 +27,7 @@ _DRAWS = 4
 _MOST_ORBIT_BEND = 3  # Times the kick's share of the point.
 _MOST_KICKS = 16
 _QUICK_RETURN = 13  # Gradients. With these and the noise, a symmetry takes 20.
-_BRIEF_RETURN = 100, 1000  # Gradients for a definite Hessian, with a given gtol and without.
-_SHORTENING = 1 / 4
+_BRIEF_RETURN = 100  # Gradients for a definite Hessian under a given gtol.
 _GRADIENTS_PER_PRODUCT = 40  # For one descent, of Lanczos's budget.
 
 
@@ -121,9 +120,9 @@ def kick_test(
     energy = xp.sqrt(xp.abs(vectors.dot(free, model.times(free))))
     size = vectors.first_positive(xp.minimum(energy, extent), extent)
     budget = _GRADIENTS_PER_PRODUCT * (lanczos.budget or LANCZOS_BUDGET[1])
-    # In a valley that bends too sharply to show its parabolas, a shorter kick comes back sooner.
-    is_dense, brief = lanczos.is_dense(point.x), xp.where(gtol.is_given, *_BRIEF_RETURN)
-    allowance = xp.where(spectrum.is_definite & is_dense, brief, budget)
+    # Within a given gtol a point can be far from the floor's end, and a long kick creeps back.
+    is_dense = lanczos.is_dense(point.x)
+    allowance = xp.where(spectrum.is_definite & is_dense & gtol.is_given, _BRIEF_RETURN, budget)
     way_back = WayBack(objective, point, model, prediction, gtol, size, xp.int32(allowance))
     kicks = _Kicks(way_back, spectrum, is_dense, energy, budget, seed)
 
@@ -241,6 +240,7 @@ class _Kicks:
         further, goes_further = self._further(last, descent.impact, reading)
         goes_further &= reading.is_back & ~(descent.end.is_home | reading.is_resolved)
         is_retried = reading.has_left_basin & ~last.findings.result.survives
+        is_retried &= ~descent.end.is_nearly_level
         return last._replace(
             kick=select(reading.is_back, further, self._shorter(last.kick, descent.impact)),
             reach=xp.where(reading.is_back, last.reach, xp.zeros_like(last.reach)),
@@ -269,7 +269,7 @@ class _Kicks:
         # Beside the minimum of a high power, units can be too long by any number of orders.
         by_bend = xp.where(is_outside | impact.is_cliff, 1, (WALL / impact.bend) ** (1 / 4))
         kick = select(impact.is_cliff, tree_map(_within_size, kick, self._way_back.point.x), kick)
-        return vectors.scale(sense * xp.fmin(by_bend, _SHORTENING), kick)
+        return vectors.scale(sense * xp.fmin(by_bend, SHORTENING), kick)
 
 
 def _within_size(change: Array, x: Array) -> Array:

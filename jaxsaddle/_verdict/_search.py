@@ -24,7 +24,7 @@ VISIBLE_LENGTH = 16  # Derived: times √noise, a parabola rises by 128 times th
 LEAST_ROUNDINGS = 64  # Tuned. The shortest first trial, in roundings of the point.
 NEW_NOISE = 16  # Tuned. Roundings in the value that a variable brings when it leaves zero.
 ONE_SIDED_RATIO = 8  # Tuned. A plateau rises this many times sooner on one side.
-SLOPE_TOLERANCE = 3 / 4  # Tuned. Of the largest change that the model expects.
+SLOPE_TOLERANCE = 1 / 2  # Tuned. Of the change in the gradient that the model expects.
 _UNROUND = 0.7  # A dip can end at exactly the point's size, as that of x³ + x⁴ does.
 FLAT_SAMPLES = 4  # Two in balanced units, and two in the user's.
 
@@ -139,12 +139,15 @@ class DirectionSearch(NamedTuple):
         return select(kick.found_lower & ~so_far.found_lower, fallen, so_far)
 
     def fits_model(self, trial: Point) -> Array:
-        """Whether each slope changed as the Hessian says, whose rounding can pose as curvature."""
-        move, weights = vectors.difference(trial.x, self.point.x), self.model.scales.weights
-        expected = vectors.multiply(weights, self.model.times(move))
-        change = vectors.multiply(weights, vectors.difference(trial.grad, self.point.grad))
+        """Whether the gradient changed as the Hessian says, whose rounding can pose as curvature.
+
+        The error is measured by ``H⁻¹``, so the steep walls of a bent valley count for little.
+        """
+        move = vectors.difference(trial.x, self.point.x)
+        expected, change = self.model.times(move), vectors.difference(trial.grad, self.point.grad)
         error = vectors.masked(self.model.moving(move), vectors.difference(change, expected))
-        return vectors.max_abs(error) <= SLOPE_TOLERANCE * vectors.max_abs(expected)
+        step = self.model.inverse_times(error, xp.zeros_like(trial.grad_norm))
+        return vectors.dot(error, step) <= SLOPE_TOLERANCE**2 * vectors.dot(move, expected)
 
     def _unscaled(self) -> Vector:
         """The variables that are idle, exactly zero, or in doubt on a bound."""

@@ -17,6 +17,7 @@ from jaxsaddle.linalg._vectors import Vector
 
 _PATIENCE = 32  # Gradients without a record, and half as many as it took to set it.
 WALL = 16  # Balanced curvature. A kick that meets more, other than on a parabola, is too long.
+SHORTENING = 1 / 4  # Of a kick that was too long.
 _STEEPEST = 4  # By its slopes, the eighth power rises this many times as much as it does.
 _ROUGHNESS_MARGIN = 64
 _ROUGHNESS_SAMPLES = 8
@@ -49,6 +50,7 @@ class End(NamedTuple):
     Attributes:
         is_lower: It is below the kicked point by more than rounding explains.
         is_level: It is no higher, or has lost all but the last digits of a bent kick's rise.
+        is_nearly_level: It is so little higher that a shorter kick would end level on any floor.
         has_settled: It is no higher, and has no slope.
         is_home: It is at the kicked point, beside the length of the kick.
     """
@@ -56,6 +58,7 @@ class End(NamedTuple):
     point: Point
     is_lower: Array
     is_level: Array
+    is_nearly_level: Array
     has_settled: Array
     is_home: Array
 
@@ -166,6 +169,7 @@ class WayBack(NamedTuple):
                 trial,
                 is_lower=-rise > explained,
                 is_level=rise <= level,
+                is_nearly_level=rise * SHORTENING**3 <= level,
                 has_settled=is_flat & (rise <= MARGIN * noise),
                 is_home=distance < share**4 * length,
             )
@@ -198,7 +202,7 @@ class WayBack(NamedTuple):
         first = Descent(
             starting_at(vectors.add_scaled(point.x, 1, move), point),
             Impact(endless, no, no, no),
-            End(point, no, no, no, no),
+            End(point, no, no, no, no, no),
             lowest_value=xp.full_like(point.value, math.inf),
             lowest_slope=endless,
             record_at=none,
