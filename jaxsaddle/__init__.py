@@ -23,6 +23,7 @@ from jaxsaddle._solvers._krylov_ncn import KrylovNCN
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._pgd import PGD
 from jaxsaddle._solvers._quasi_ncn import QuasiNCN
+from jaxsaddle._solvers._sparse_ncn import SparseNCN
 from jaxsaddle._transforms._escape_saddles import escape_saddles
 from jaxsaddle._transforms._perturbed import perturbed, pgd
 from jaxsaddle._transforms._pt_inverse import scale_by_pt_inverse
@@ -46,6 +47,7 @@ __all__ = [
     "QuasiNCN",
     "Solution",
     "Solver",
+    "SparseNCN",
     "State",
     "Status",
     "StepInfo",

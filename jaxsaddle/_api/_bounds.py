@@ -102,9 +102,12 @@ def _from_object(bounds: Any) -> Bounds | None:
 
 
 def within(call: Call, bounds: Bounds | None) -> Call:
+    return call.within(box_for(call, bounds))
+
+
+def box_for(call: Call, bounds: Bounds | None) -> Box | None:
     with jax.enable_x64(jax.enable_x64.value or not call.is_traced):
-        box = box_of(bounds, call.x)
-    return call.within(box)
+        return box_of(bounds, call.x)
 
 
 @lenient()
@@ -130,11 +133,11 @@ class Subject(NamedTuple):
 
 def checked_limits(lower: Any, upper: Any, x: PyTree, subject: Subject) -> tuple[list, list]:
     """Both limits of each leaf of ``x`` that holds floats."""
-    lowers = dict(_limits(lower, x, subject, -math.inf))
-    uppers = dict(_limits(upper, x, subject, math.inf))
+    lowers = dict(limits_by_leaf(lower, x, subject, -math.inf))
+    uppers = dict(limits_by_leaf(upper, x, subject, math.inf))
     for name, lower in lowers.items():
         upper = uppers[name]
-        if _is_known(lower) and _is_known(upper) and np.any(lower > np.asarray(upper)):
+        if is_known(lower) and is_known(upper) and np.any(lower > np.asarray(upper)):
             raise ValueError(f"{name} has a lower limit above its upper limit.")
     return list(lowers.values()), list(uppers.values())
 
@@ -142,7 +145,7 @@ def checked_limits(lower: Any, upper: Any, x: PyTree, subject: Subject) -> tuple
 def _rounded_inward(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any]:
     """In the leaf's precision. Limits with no number between them are rounded to the nearest."""
     info = jnp.finfo(jax.typeof(leaf).dtype)
-    library: Any = np if _is_known(lower) and _is_known(upper) else jnp
+    library: Any = np if is_known(lower) and is_known(upper) else jnp
     with np.errstate(all="ignore"):
         nearest = [library.asarray(limit).astype(info.dtype) for limit in (lower, upper)]
         if all(limit.dtype == info.dtype for limit in (lower, upper)):
@@ -163,7 +166,9 @@ def _rounded_inward(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any]:
         return low.astype(info.dtype), high.astype(info.dtype)
 
 
-def _limits(limit: Any, x: PyTree, name: Subject, default: float) -> Iterator[tuple[Subject, Any]]:
+def limits_by_leaf(
+    limit: Any, x: PyTree, name: Subject, default: float
+) -> Iterator[tuple[Subject, Any]]:
     """The name and the limit of each leaf that is optimised."""
     if _is_leaf(x):
         if is_variable(x):
@@ -181,7 +186,7 @@ def _limits(limit: Any, x: PyTree, name: Subject, default: float) -> Iterator[tu
             )
     for key, (label, part) in parts.items():
         own = limit if limits is None else limits.get(key, (label, None))[1]
-        yield from _limits(own, part, name._replace(name=name.name + label), default)
+        yield from limits_by_leaf(own, part, name._replace(name=name.name + label), default)
 
 
 def _leaf_limit(limit: Any, leaf: jax.Array, name: Subject, default: float) -> Any:
@@ -192,10 +197,10 @@ def _leaf_limit(limit: Any, leaf: jax.Array, name: Subject, default: float) -> A
         fits = False
     if not fits or jnp.iscomplexobj(limit):
         raise ValueError(f"{name} must be real and broadcast to shape {leaf.shape}.")
-    if _is_known(limit) and np.isnan(np.asarray(limit, float)).any():
+    if is_known(limit) and np.isnan(np.asarray(limit, float)).any():
         raise ValueError(f"{name} is NaN. For no limit, use inf or `None`.")
-    if jnp.iscomplexobj(leaf) and not (_is_known(limit) and np.all(np.asarray(limit) == default)):
-        raise ValueError(f"`bounds` cannot limit {name.name}, which is complex.")
+    if jnp.iscomplexobj(leaf) and not (is_known(limit) and np.all(np.asarray(limit) == default)):
+        raise ValueError(f"`{name.argument}` cannot limit {name.name}, which is complex.")
     return limit
 
 
@@ -227,5 +232,5 @@ def _is_plain(bounds: Any) -> bool:
     return isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0
 
 
-def _is_known(array: Any) -> bool:
+def is_known(array: Any) -> bool:
     return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)

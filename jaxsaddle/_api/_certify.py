@@ -28,6 +28,7 @@ from jaxsaddle._model._tolerances import (
 )
 from jaxsaddle._results._solution import Certificate
 from jaxsaddle._solve._second_attempt import in_wide_precision, may_be_retraced
+from jaxsaddle._solve._sparsity import sparse_if_possible
 from jaxsaddle._solve._start import point_to_certify
 from jaxsaddle._verdict._certificate import certificate_at, completed, split_certificate
 from jaxsaddle._verdict._evidence import VerdictSettings
@@ -55,8 +56,9 @@ def certify(
     """Say whether ``x`` is stationary and whether it is a saddle, wherever it came from.
 
     The verdict is that of :func:`minimize`. Up to 200 variables it diagonalises the Hessian. Above,
-    it runs Lanczos from a random start until the lowest curvature is shown to be negative, zero or
-    positive, or its budget is spent. The other arguments are those of :func:`minimize`.
+    a direct call factorises the Hessian if it is sparse. Otherwise Lanczos runs from a random start
+    until the lowest curvature is shown to be negative, zero or positive, or its budget is spent.
+    The other arguments are those of :func:`minimize`.
     A point outside the ``bounds`` is never stationary, nor is one that misses the ``constraints``
     by more than rounding, or than a given ``gtol``.
 
@@ -81,6 +83,7 @@ def certify(
     bounds = from_pairs(bounds, x)
     call = Call.of(fun, x, args, Reading(has_aux), (settings, bounds), derivatives)
     call = subject_to(within(call, bounds), constraints).as_constants()
+    call = sparse_if_possible(call, jit, settings) if budget is None else call
     certificate, is_in_doubt, lacks_derivatives = call.run(_certify, (), *settings, jit=jit)
     if jit or not may_be_retraced(call, certificate):
         return completed(certificate)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, from_pairs, from_sides, within
 from jaxsaddle._api._constraints import are_given, subject_to
+from jaxsaddle._api._masks import wanted_rows
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._misfit import require_loss
 from jaxsaddle._function._output import Reading
@@ -18,9 +19,14 @@ from jaxsaddle._function._tracing._precision import caller_level
 from jaxsaddle._results._solution import Solution
 from jaxsaddle._results._uncertainty import Formula
 from jaxsaddle._solve._second_attempt import in_wide_precision, may_be_retraced
+from jaxsaddle._solve._sparsity import sparse_if_possible
 from jaxsaddle.linalg._vectors import Scalar
 
 T = TypeVar("T")
+
+_FEW = (
+    8  # With more than one parameter in this many, their solves cost as much as the dense inverse.
+)
 
 
 class Fitted(NamedTuple):
@@ -28,6 +34,7 @@ class Fitted(NamedTuple):
     formula: Formula
     loss: str
     source: Source
+    wanted: np.ndarray | None  # The coordinates that `only` picks.
 
     @property
     def may_be_widened(self) -> bool:
@@ -54,6 +61,7 @@ def fitted(
     f_scale: Scalar,
     has_aux: bool,
     sandwich: bool = False,
+    only: PyTree = None,
 ) -> Fitted:
     """A solution brings its bounds and its loss, unless others are given."""
     require_loss(loss, f_scale)
@@ -86,7 +94,11 @@ def fitted(
             "Divide them by their known standard deviations, and pass `absolute_sigma=True`."
         )
     call = within(call, (from_sides if rows else from_pairs)(bounds, call.x))
-    return Fitted(subject_to(call, constraints), formula, loss, source)
+    call, wanted = subject_to(call, constraints), wanted_rows(only, call.x)
+    has_dense_scores = formula is Formula.LIKELIHOOD_SANDWICH
+    if wanted is not None and _FEW * len(wanted) <= columns and not has_dense_scores:
+        call = sparse_if_possible(call)
+    return Fitted(call, formula, loss, source, wanted)
 
 
 def _bounds_of(solution: Solution) -> Bounds | None:

@@ -1,6 +1,5 @@
 """``intervals``."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 
 from jaxsaddle._api._fitted import Fitted, fitted, warn_if_in_doubt
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._api._uncertainty import count_doubts, uncertainty_of
+from jaxsaddle._api._uncertainty import count_doubts, details_of, placed, uncertainty_of
 from jaxsaddle._checks import known_value, require_fraction
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective
@@ -40,6 +39,7 @@ def intervals(
     x: PyTree | Solution,
     *,
     level: float = 0.6827,
+    only: PyTree = None,
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
@@ -59,6 +59,7 @@ def intervals(
 
     Args:
         level: The probability that an interval holds the true value. It cannot be traced.
+        only: As for :func:`uncertainty`. Only these profiles are followed, and other ends are NaN.
 
     Example:
         >>> def negative_log_likelihood(rate):  # Of three counts.
@@ -68,14 +69,28 @@ def intervals(
         x           3.00   1.58   5.08
         Profile-likelihood intervals at 68.27%.
     """
-    fit = fitted(fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux)
-    compute = functools.partial(run_profiles, _intervals, level=level)
+    fit = fitted(
+        fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux, only=only
+    )
+
+    def compute(fit: Fitted) -> Intervals:
+        return run_profiles(_intervals, fit, level, fit.wanted)
+
     result = None
     if fit.may_be_widened and count_doubts(uncertainty_of(fit)):  # float32 would crawl, and fail.
-        result = fit.in_float64(compute, like=lambda: jax.eval_shape(lambda: compute(fit)))
+        result = fit.in_float64(compute, like=lambda: _blank(fit, level))
     result = compute(fit) if result is None else result
     warn_if_in_doubt(result)
     return result
+
+
+def _blank(fit: Fitted, level: float) -> Intervals:
+    """Only its types are those of the result."""
+    x, no = variables_of(fit.call.x), np.False_
+    ends = jax.tree.map(lambda leaf: np.zeros((), vectors.wide_dtype(leaf.dtype)), x)
+    details = details_of(fit.formula, xp.int32(0), fit.wanted) | {"is_known": no}
+    level = np.asarray(level, jax.dtypes.canonicalize_dtype(float))  # type: ignore[assignment]
+    return Intervals(x, ends, ends, level, no, no, ends, details)  # type: ignore[arg-type]
 
 
 class _Quantiles(NamedTuple):
@@ -107,7 +122,7 @@ def run_profiles(task: Callable[..., Any], fit: Fitted, level: float, *more: Any
     quantiles = _Quantiles(np.float64(level), students, scipy.special.ndtri(share))  # type: ignore[arg-type]
     settings = task, fit.formula, fit.loss
     return fit.call.as_constants().run(
-        _profiled, settings, default_solver(fit.call), quantiles, more
+        _profiled, settings, default_solver(fit.call), quantiles, fit.wanted, more
     )
 
 
@@ -119,43 +134,47 @@ def _profiled(
     loss: str,
     solver: Solver,
     quantiles: _Quantiles,
+    wanted: Array | None,
     more: tuple,
 ) -> Any:
     point = point_to_certify(objective, x)
-    analysis = analysis_of(objective, point, formula, loss)
+    analysis = analysis_of(objective, point, formula, loss, wanted=wanted)
     quantile = quantiles.of(formula, analysis.freedom).astype(point.grad_norm.dtype)
     profile = Profile(objective, solver, point, analysis, xp.int32(0), xp.ones_like(quantile))
     return task(profile, quantile, quantiles.level, formula, *more)
 
 
-def _intervals(profile: Profile, quantile: Array, level: Array, formula: Formula) -> Intervals:
+def _intervals(
+    profile: Profile, quantile: Array, level: Array, formula: Formula, wanted: Array | None
+) -> Intervals:
     objective, point, analysis = profile.objective, profile.fit, profile.analysis
     flat, unflatten = vectors.flatten(point.x)
+    rows = xp.arange(len(flat), dtype=xp.int32) if wanted is None else wanted
 
     def end(number: Array) -> End:
-        return profile.along(number // 2, 2 * (number % 2) - 1).end(quantile)
+        return profile.along(rows[number // 2], 2 * (number % 2) - 1).end(quantile)
 
-    ends = xp.map(end, xp.arange(2 * len(flat), dtype=xp.int32))
+    ends = xp.map(end, xp.arange(2 * len(rows), dtype=xp.int32))
     places = xp.where(analysis.doubt == Doubt.NOT_FINITE, math.nan, ends.place)
     best = xp.argmin(ends.lowest.rise)
     explained = MARGIN * value_rounding(objective, point.value)
     found_lower = -ends.lowest.rise[best] > xp.maximum(
         _CLEARLY_LOWER * analysis.noise**2, explained
     )
-    is_known = ends.is_known[0::2] & ends.is_known[1::2]
+    is_known = placed(ends.is_known[0::2] & ends.is_known[1::2], wanted, len(flat), True)
 
     def shaped(entries: Array) -> PyTree:
         return objective.traits.layout.split(unflatten(entries))
 
     return Intervals(
         objective.traits.layout.split(point.x),
-        shaped(places[0::2]),
-        shaped(places[1::2]),
+        shaped(placed(places[0::2], wanted, len(flat), math.nan)),
+        shaped(placed(places[1::2], wanted, len(flat), math.nan)),
         level,
         success=(analysis.doubt == Doubt.NONE) & ~found_lower & xp.all(is_known),
         found_lower=found_lower,
         lowest=shaped(xp.where(found_lower, ends.lowest.x[best], flat)),
-        details={"formula": xp.int32(formula), "doubt": analysis.doubt, "is_known": is_known},
+        details=details_of(formula, analysis.doubt, wanted) | {"is_known": is_known},
     )
 
 

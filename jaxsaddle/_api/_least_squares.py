@@ -33,6 +33,7 @@ def least_squares(
     solver: Solver | Optimizer | None = None,
     args: Any = (),
     bounds: Any = None,
+    fixed: PyTree = None,
     constraints: Any = (),
     jac: Callable[..., Any] | bool | None = None,
     strict: bool = False,
@@ -59,7 +60,8 @@ def least_squares(
         f_scale: C, the size of residual at which outliers begin.
         solver: By default Gauss-Newton in a trust region, which turns to the true Hessian near the
             end. Where that proves no strict minimum, or above 64 variables, Levenberg-Marquardt
-            factors the Jacobian, or uses its products if it is too large.
+            factors the Jacobian, as a sparse matrix where a direct call finds it to be one, or
+            uses its products if it is too large.
         bounds: A :class:`Bounds`, or as in SciPy ``(lower, upper)``.
         jac: For a function that JAX cannot trace: ``jac(x, *args)`` gives the Jacobian, as an
             array, a sparse matrix or a ``LinearOperator``. With ``True``, ``fun`` returns
@@ -85,6 +87,7 @@ def least_squares(
         failure_probability,
         jit,
         strict,
+        fixed,
     )
     reading = Reading(has_aux, loss, f_scale)
     problem = fun, x0, args, reading, functools.partial(from_sides, bounds), constraints

@@ -32,6 +32,7 @@ def minimize(
     solver: Solver | Optimizer | None = None,
     args: Any = (),
     bounds: Any = None,
+    fixed: PyTree = None,
     constraints: Any = (),
     jac: Callable[..., Any] | bool | None = None,
     strict: bool = False,
@@ -60,11 +61,14 @@ def minimize(
             numbers come back unchanged, as do booleans, keys and unsigned integers.
         solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By default
             Newton's method in a trust region up to 64 variables, and L-BFGS above. Where those do
-            not finish, :class:`QuasiNCN` or :class:`KrylovNCN` goes on.
+            not finish, :class:`QuasiNCN` or :class:`KrylovNCN` goes on, or in a direct call
+            :class:`SparseNCN` if the Hessian is large and sparse.
         args: Further arguments of ``fun``, which gets them as they are. Anything but a tuple is
             one argument.
         bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.
             ``x0`` is clipped to them, and ``fun`` is never evaluated outside them.
+        fixed: Booleans in the shape of ``x0``, or in a prefix of it, such as ``{"rate": True}``.
+            A fixed variable keeps its start, as with equal bounds.
         constraints: A :class:`Constraint`, one of SciPy's dicts, ``LinearConstraint`` or
             ``NonlinearConstraint``, or a list of these. ``x0`` need not meet them.
         jac: For a function that JAX cannot trace, as in SciPy: ``jac(x, *args)`` gives the
@@ -75,14 +79,14 @@ def minimize(
         jit: ``True`` compiles the whole solve into one program, which takes seconds. ``False``
             takes the same steps on NumPy, and compiles only the derivatives of ``fun``. ``None``
             compiles under a JAX transformation, on an accelerator, for sharded arrays, and once
-            this function has taken enough steps to repay it.
+            this function has taken enough steps to repay it, unless it is solved as a sparse one.
         key: An int, a typed key or a legacy key. ``None`` is a fixed seed.
         gtol: The absolute bound on the gradient's Euclidean norm. By default, Newton's step must
             gain nothing beyond rounding, whatever the units.
         ctol: The absolute bound on negative curvature. By default, the function must not fall
             along its lowest curvature.
-        max_steps: By default 2,000 for the dense solvers, 20,000 for :class:`KrylovNCN` and
-            100,000 for first-order solvers.
+        max_steps: By default 2,000 for the dense solvers, 20,000 for the sparse and Krylov ones,
+            and 100,000 for first-order solvers.
         escape: Where the solver stops at a saddle or short of a minimum, step to a lower point and
             restart it.
         has_aux: ``fun`` returns ``(value, aux)``.
@@ -113,6 +117,7 @@ def minimize(
         failure_probability,
         jit,
         strict,
+        fixed,
     )
     problem = fun, x0, args, Reading(has_aux), functools.partial(from_pairs, bounds), constraints
     return run_solver(prepare_problem(*problem, derivatives_of(jac), solver, settings))

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._api._bounds import Bounds, within
+from jaxsaddle._api._bounds import Bounds, box_for
 from jaxsaddle._api._constraints import are_given, subject_to
+from jaxsaddle._api._masks import with_fixed
 from jaxsaddle._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._function._call import Call
@@ -30,8 +31,10 @@ from jaxsaddle._solve._method import Opening, default_opening, default_solver
 from jaxsaddle._solve._monitor import StepInfo, Watch
 from jaxsaddle._solve._pipeline import Options, Plan
 from jaxsaddle._solve._run import Prepared
+from jaxsaddle._solve._sparsity import sparse_if_possible, sparse_or_refused
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._optax import OptaxSolver
+from jaxsaddle._solvers._sparse_ncn import SparseNCN
 from jaxsaddle._transforms._wrapping import Optimizer
 from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar
@@ -52,6 +55,7 @@ class Settings(NamedTuple):
     failure_probability: Scalar = FAILURE_PROBABILITY
     jit: bool | None = None
     strict: bool = False
+    fixed: PyTree = None
 
 
 def prepare_problem(
@@ -72,7 +76,7 @@ def prepare_problem(
         raise TypeError(f"`callback` must be callable, got {type(callback).__name__}.")
     if not isinstance(settings.strict, bool | np.bool_):
         raise TypeError(f"`strict` must be True or False, got {settings.strict!r}.")
-    solver = None if solver is None else _as_solver(solver, bounds)
+    solver = None if solver is None else _as_solver(solver, bounds, settings.fixed)
     if are_given(constraints) and solver is not None and not solver._takes_newton_steps:
         name = "An optax `solver`" if isinstance(solver, OptaxSolver) else f"`{_name_of(solver)}`"
         raise ValueError(f"{name} takes no `constraints`. Use `NCN`, `QuasiNCN` or `KrylovNCN`.")
@@ -82,8 +86,13 @@ def prepare_problem(
     if derivatives is not None and isinstance(solver, OptaxSolver):
         raise TypeError("An optax `solver` needs a `fun` that JAX can trace, and takes no `jac`.")
     given = solver, words, tolerances, max_steps, lanczos, bounds
-    call = within(Call.of(fun, x0, args, reading, given, derivatives), bounds)
+    call = Call.of(fun, x0, args, reading, given, derivatives)
+    call = call.within(with_fixed(box_for(call, bounds), settings.fixed, call.x))
     call = subject_to(call, constraints)
+    if isinstance(solver, SparseNCN):
+        call = sparse_or_refused(call, settings.jit, given)
+    elif solver is None and settings.budget is None:
+        call = sparse_if_possible(call, settings.jit, given)
     has_default_solver = solver is None
     opening = Opening.NONE if solver else default_opening(call, settings.budget)
     solver = solver or default_solver(call)
@@ -99,7 +108,7 @@ def prepare_problem(
     )
 
 
-def _as_solver(solver: Any, bounds: Bounds | None) -> Solver:
+def _as_solver(solver: Any, bounds: Bounds | None, fixed: PyTree) -> Solver:
     if isinstance(solver, Optimizer):
         return OptaxSolver(solver)
     if not isinstance(solver, Solver):
@@ -107,10 +116,10 @@ def _as_solver(solver: Any, bounds: Bounds | None) -> Solver:
             "`solver` must be a solver like `NCN()` or an optax optimiser like `optax.lbfgs()`, "
             f"got {solver!r}."
         )
-    if bounds is not None and not solver._takes_bounds:
-        name = _name_of(solver)
+    if (bounds is not None or fixed is not None) and not solver._takes_bounds:
+        name, argument = _name_of(solver), "fixed" if bounds is None else "bounds"
         plain = name.removesuffix(".published")
-        raise ValueError(f"`{name}` takes no `bounds`, as in its paper. Use `{plain}`.")
+        raise ValueError(f"`{name}` takes no `{argument}`, as in its paper. Use `{plain}`.")
     # An int and a float would each compile anew.
     return jax.tree.map(lambda leaf: float(leaf) if is_number(leaf) else leaf, solver)
 

@@ -27,6 +27,7 @@ def uncertainty(
     fun: Callable[..., Any],
     x: PyTree | Solution,
     *,
+    only: PyTree = None,
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
@@ -46,6 +47,9 @@ def uncertainty(
         fun: If it returns a scalar, that is a negative log-likelihood, and the covariance is the
             inverse of its Hessian. Anything else is residuals, and it is ``s² (JᵀJ)⁻¹``.
         x: The fit's :class:`Solution`, which brings its bounds and its loss, or the minimum itself.
+        only: Booleans in the shape of ``x``, or in a prefix of it, for the parameters whose errors
+            are wanted. The others still vary, but their errors are NaN, and the matrices leave them
+            out. In a direct call on a large sparse fit, each then costs only a few solves.
         args: Further arguments of ``fun``.
         bounds: Those of the fit, written the same way. A parameter on a bound has no symmetric
             error, and gets NaN; one that equal bounds fix gets zero. The other errors are those
@@ -69,7 +73,7 @@ def uncertainty(
         Sum of squares: 14, with 3 degrees of freedom.
     """
     fit = fitted(
-        fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux, sandwich
+        fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux, sandwich, only
     )
     if fit.formula is Formula.LIKELIHOOD_SANDWICH and not has_aux:
         raise ValueError(
@@ -90,7 +94,7 @@ def uncertainty_of(fit: Fitted) -> Uncertainty:
     if fit.formula is Formula.LIKELIHOOD_SANDWICH:
         args, reading = as_arguments(args, fun), Reading(loss="linear")
         scores = Call.of(lambda *both: fun(*both)[1], call.x, args, reading).run(_scores, ())
-    return call.run(_uncertainty, (fit.formula, fit.loss), scores)
+    return call.run(_uncertainty, (fit.formula, fit.loss), scores, fit.wanted)
 
 
 def count_doubts(result: Uncertainty) -> int:
@@ -105,11 +109,22 @@ def _scores(terms: Objective, x: Vector) -> Array:
 
 
 def _uncertainty(
-    objective: Objective, x: Vector, formula: Formula, loss: str, scores: Array | None
+    objective: Objective,
+    x: Vector,
+    formula: Formula,
+    loss: str,
+    scores: Array | None,
+    wanted: Array | None,
 ) -> Uncertainty:
     point = point_to_certify(objective, x)
-    found = analysis_of(objective, point, formula, loss, scores)
-    is_finite, (errors, units) = found.doubt != Doubt.NOT_FINITE, found.spread.errors_of()
+    found = analysis_of(objective, point, formula, loss, scores, wanted)
+    rows: Any = slice(None) if wanted is None else wanted
+    spread, is_held, is_fixed = (
+        found.spread.of_rows(rows),
+        found.is_held[rows],
+        found.is_fixed[rows],
+    )
+    is_finite, (errors, units) = found.doubt != Doubt.NOT_FINITE, spread.errors_of()
 
     def finished(entries: Array, is_held: Array, is_fixed: Array) -> Array:
         entries = xp.where(is_fixed, 0, xp.where(is_held, math.nan, entries))
@@ -122,20 +137,29 @@ def _uncertainty(
     covariance = xp.where(
         pairs(errors == math.inf), math.inf, errors[:, None] * correlation * errors
     )
-    errors = finished(errors, found.is_held, found.is_fixed)
-    split, unflatten = objective.traits.layout.split, vectors.flatten(x)[1]
-    spread = found.spread._replace(factor=xp.where(is_finite, found.spread.factor, math.nan))
+    errors = finished(errors, is_held, is_fixed)
+    split, (flat, unflatten) = objective.traits.layout.split, vectors.flatten(x)
+    spread = spread._replace(factor=xp.where(is_finite, spread.factor, math.nan))
     return Uncertainty(
         split(x),
-        split(unflatten(errors)),
-        finished(covariance, pairs(found.is_held), pairs(found.is_fixed)),
+        split(unflatten(placed(errors, wanted, len(flat), math.nan))),
+        finished(covariance, pairs(is_held), pairs(is_fixed)),
         xp.where(pairs(~((errors > 0) & (errors < math.inf))), math.nan, correlation),
         found.freedom,
         found.sum_of_squares,
         is_minimum=found.doubt < Doubt.SLOPES,
-        details={
-            "formula": xp.int32(formula),
-            "doubt": found.doubt,
-            "spread": spread._asdict(),
-        },
+        details=details_of(formula, found.doubt, wanted) | {"spread": spread._asdict()},
     )
+
+
+def placed(entries: Array, wanted: Array | None, size: int, otherwise: Any) -> Array:
+    """The entries of the ``wanted`` coordinates, among all."""
+    if wanted is None:
+        return entries
+    nearest = xp.minimum(xp.searchsorted(wanted, xp.arange(size)), len(wanted) - 1)
+    return xp.where(wanted[nearest] == xp.arange(size), entries[nearest], otherwise)
+
+
+def details_of(formula: Formula, doubt: Array, wanted: Array | None) -> dict[str, Any]:
+    details = {"formula": xp.int32(formula), "doubt": doubt}
+    return details if wanted is None else details | {"wanted": wanted}

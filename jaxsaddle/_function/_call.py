@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,11 +13,13 @@ import numpy as np
 from jaxsaddle._engine import is_on_numpy, on_numpy
 from jaxsaddle._engine._settings import exact_products
 from jaxsaddle._engine._sharding import varying, varying_axes
+from jaxsaddle._engine._traces import is_tracing
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._building import traced_function
 from jaxsaddle._function._numpy_function import Derivatives, NumPyFunction
 from jaxsaddle._function._objective import Objective
 from jaxsaddle._function._output import AS_VALUE, Reading
+from jaxsaddle._function._sparse_objective import SparseObjective, Sparsity
 from jaxsaddle._function._tracing import _dispatch
 from jaxsaddle._function._tracing._inputs import (
     PyTree,
@@ -39,6 +42,7 @@ class Call(NamedTuple):
     objective: Objective
     x: PyTree
     is_constant: bool = False  # Nothing that it runs is differentiated.
+    sparsity: Sparsity | None = None
 
     @staticmethod
     @exact_products()
@@ -92,7 +96,7 @@ class Call(NamedTuple):
 
     def as_constants(self) -> "Call":
         objective, variables = _constants((self.objective, variables_of(self.x)))
-        return Call(objective, with_variables(self.x, variables), is_constant=True)
+        return Call(objective, with_variables(self.x, variables), True, self.sparsity)
 
     @exact_products()  # A custom rule is traced only when it is needed.
     def run(
@@ -105,9 +109,12 @@ class Call(NamedTuple):
             with on_numpy():
                 return _joined_task(task, settings, objective, x, traced)
         traced = _constants(traced) if self.is_constant else traced
+        arguments = self.objective, x, traced
+        if self.sparsity is not None and not is_tracing():
+            sparse = functools.partial(_with_sparsity, task, self.sparsity)
+            return _dispatch.run_on_host(lambda: _run(sparse, settings, *arguments), arguments)
         work = _dispatch.work_per_call(self.size, function.traits.equations)
         work /= 1 if self.objective.constraints is None else _DEARER_WITH_CONSTRAINTS
-        arguments = self.objective, x, traced
         return _dispatch.run(
             function.evaluate, _run, (task, settings), arguments, jit, work, self.is_constant
         )
@@ -132,6 +139,12 @@ def _run(
             constraints = dataclasses.replace(constraints, limits=limits)
         objective = Objective(function, box, constraints)
     return _joined_task(task, settings, objective, x, traced)
+
+
+def _with_sparsity(
+    task: Callable[..., Any], sparsity: Sparsity, objective: Objective, *arguments: Any
+) -> Any:
+    return task(SparseObjective(objective.function, objective.box, sparsity=sparsity), *arguments)
 
 
 def _joined_task(

@@ -7,7 +7,7 @@ import dataclasses
 import enum
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -125,6 +125,11 @@ class Function:
     data: list[Any]
     evaluate: Callable[[Vector, list[Any]], tuple] = dataclasses.field(metadata={"static": True})
     traits: Traits = dataclasses.field(metadata={"static": True})
+
+    @property
+    def identity(self) -> Hashable:
+        """A key for the program that does not keep it alive."""
+        return getattr(self.evaluate, "identity", self.evaluate)
 
     @property
     def data_size(self) -> int:

@@ -46,6 +46,10 @@ def in_float64(call: Call, source: Source) -> Call | None:
     x, box = _widened(call)
     with jax.enable_x64(True), contextlib.suppress(Exception):
         wide = Call.of(source.fun, x, source.args, source.reading).within(box)
+        if wide.objective.has_newton_model:
+            wide = wide._replace(sparsity=call.sparsity)
+        elif call.sparsity is not None and call.sparsity.is_required:
+            return None
         traits = wide.objective.traits
         return wide if traits.epsilon < call.objective.epsilon and not traits.is_coarse else None
     return None

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, select, tree_map, when, xp
 from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._choice import UnboundedModel
 from jaxsaddle._model._dense import DenseModel
 from jaxsaddle._model._face import Face, face_of
-from jaxsaddle._model._krylov import KrylovModel
 from jaxsaddle._model._model import NewtonStep, Spectrum, unknown_spectrum
 from jaxsaddle._model._tolerances import Tolerance
 from jaxsaddle.linalg import _draws as draws
@@ -33,7 +33,7 @@ class BoundedModel:
         self,
         objective: Objective,
         point: Point,
-        model: DenseModel | KrylovModel,
+        model: UnboundedModel,
         gtol: Tolerance,
         seed: Array,
     ) -> None:
@@ -43,8 +43,9 @@ class BoundedModel:
         self._free = self._unpinned.holding(self.face.is_held)
         self.scales = self._unpinned.scales
         self._weights_with_pinned = model.scales.weights
-        self._is_dense = isinstance(model, DenseModel)
-        self._most_in_doubt = 8 if self._is_dense else 4  # For a search through every face.
+        self.has_matrix = model.has_matrix
+        # For a search through every face.
+        self._most_in_doubt = 8 if isinstance(model, DenseModel) else 4
 
     def newton_step(self, is_thorough: Array) -> NewtonStep:
         newton = self._free.newton_step(is_thorough)
@@ -97,7 +98,7 @@ class BoundedModel:
         unknown = unknown_spectrum(self._x)
         first = _Search(xp.int32(0), in_doubt, unknown, unknown, xp.int32(0))
         _, _, widest, best, products = loop(proceed, examine_face, first)
-        is_exact = is_exhaustive & self._is_dense
+        is_exact = is_exhaustive & self.has_matrix
         return best._replace(
             in_user_units=best.in_user_units._replace(
                 lower_bound=xp.minimum(

@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 
 from jaxsaddle._engine import Array, tree_map, xp
 from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._choice import model_at
 from jaxsaddle._model._face import face_of
-from jaxsaddle._model._krylov import KrylovModel
 from jaxsaddle._model._scales import diagonal_weights, flattened
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerance
 from jaxsaddle.linalg import _draws as draws
@@ -167,8 +167,8 @@ class KrylovCurvature(NamedTuple):
         return self.downward
 
 
-class LanczosModel:
-    """``R`` is only the diagonal of weights, and Lanczos bounds the lowest eigenvalue."""
+class LargeModel:
+    """``R`` is only the diagonal of weights. The model is a sparse or a matrix-free one."""
 
     def __init__(
         self,
@@ -179,11 +179,11 @@ class LanczosModel:
         key: Array,
     ) -> None:
         no_ctol = Tolerance(gtol.value, xp.bool_(False))
-        model = KrylovModel(objective, objective.projected(point), no_ctol, settings, key, False)
+        model = model_at(objective, objective.projected(point), no_ctol, settings, key, False)
         if objective.box is not None:
             model = model.rebalanced_without(_pinned(objective, point, model.scales.weights, gtol))
         newton, spectrum = model.newton_step(xp.bool_(True)), model.spectrum()
-        self._model, self.weights, self.times = model, model.scales.weights, model.hessian
+        self._model, self.weights, self.times = model, model.scales.weights, model.times
         self.is_definite, self.softest = spectrum.is_definite, spectrum.direction
         draw = tree_map(lambda draw: draw + xp.sign(draw), draws.scattered_like(key[1], point.x))
         balanced = vectors.divide(newton.step, self.weights), vectors.normalize(draw)
@@ -207,7 +207,7 @@ def definite_model(
     objective: Objective, point: Point, gtol: Tolerance, settings: LanczosSettings, key: Array
 ) -> DefiniteModel:
     if not settings.is_dense(point.x):
-        return LanczosModel(objective, point, gtol, settings, key)
+        return LargeModel(objective, point, gtol, settings, key)
     model = CholeskyModel(objective, point, objective.hessian(point.x, point.grad), gtol)
     model.products = xp.int32(vectors.dimension(point.x))
     return model

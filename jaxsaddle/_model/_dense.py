@@ -22,6 +22,7 @@ class DenseModel:
     """``matrix`` and ``scales`` are those of ``balanced_hessian``. Held coordinates do not move."""
 
     face = None
+    has_matrix = True
 
     def __init__(
         self,

@@ -30,6 +30,7 @@ class KrylovModel:
     """``refine`` spends more products to report a saddle's curvature in the user's units."""
 
     face = None
+    has_matrix = False
 
     def __init__(
         self,

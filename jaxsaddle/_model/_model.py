@@ -89,6 +89,7 @@ def unknown_spectrum(x: Vector) -> Spectrum:
 
 class Model(Protocol):
     scales: Scales
+    has_matrix: bool  # It has factorised the Hessian, and so has counted its eigenvalues.
 
     @property
     def face(self) -> Face | None:

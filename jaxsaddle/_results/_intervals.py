@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsaddle._function._tracing._inputs import PyTree
-from jaxsaddle._results._table import names_of, rounded, table, values_of
+from jaxsaddle._results._table import names_of, rounded, table, values_of, wanted_of
 from jaxsaddle._results._uncertainty import doubt_in_words
 
 
@@ -54,8 +54,10 @@ class Intervals:
         if isinstance(self.success, jax.core.Tracer) or np.ndim(self.success):
             return f"Intervals(lower={self.lower!r}, upper={self.upper!r})"
         rows = []
-        columns = map(values_of, (self.x, self.lower, self.upper))
-        for name, value, lower, upper in zip(names_of(self.x), *columns, strict=True):
+        columns = zip(
+            names_of(self.x), *map(values_of, (self.x, self.lower, self.upper)), strict=True
+        )
+        for name, value, lower, upper in wanted_of([*columns], self.details):
             width = min(filter(None, (value - lower, upper - value)), default=0)
             rows.append((name, *(rounded(each, width)[0] for each in (value, lower, upper))))
         lines = table(("parameter", "value", "lower", "upper"), rows)

@@ -1,11 +1,14 @@
 """Parameters as the rows of a printed table."""
 
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsaddle._function._tracing._inputs import PyTree
+
+T = TypeVar("T")
 
 _MOST_ROWS = 40
 
@@ -25,6 +28,14 @@ def values_of(x: PyTree) -> list[float]:
     arrays = map(np.asarray, jax.tree.leaves(x))
     parts = (np.stack([a.real, a.imag]) if np.iscomplexobj(a) else a for a in arrays)
     return [float(entry) for part in parts for entry in part.ravel()]
+
+
+def wanted_of(entries: list[T], details: dict[str, Any] | None) -> list[T]:
+    """Those of the coordinates that ``only`` picked. The members of a batch share them."""
+    rows = (details or {}).get("wanted")
+    if rows is None:
+        return entries
+    return [entries[row] for row in np.reshape(rows, (-1, np.shape(rows)[-1]))[0]]
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

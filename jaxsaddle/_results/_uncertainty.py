@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._function._tracing._inputs import PyTree, as_arrays
-from jaxsaddle._results._table import names_of, rounded, table, values_of
+from jaxsaddle._results._table import names_of, rounded, table, values_of, wanted_of
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._covariance import Spread
 
@@ -81,7 +82,8 @@ class Uncertainty:
     Attributes:
         x: The parameters.
         standard_errors: Shaped like ``x``. A complex one holds those of the two parts.
-        covariance: One matrix, with rows in the order of :attr:`names`.
+        covariance: One matrix, with rows in the order of :attr:`names`. With ``only``, it has
+            just those rows.
         correlation: The same for the correlations. They are NaN where an error is not finite and
             positive.
         degrees_of_freedom: The data less the parameters that they determine.
@@ -103,7 +105,7 @@ class Uncertainty:
     @property
     def names(self) -> list[str]:
         """Those of the matrices' rows, such as ``x['rate']``, in the order of :func:`hessian`."""
-        return names_of(self.x, batch_axes=np.ndim(self.covariance) - 2)
+        return wanted_of(names_of(self.x, batch_axes=np.ndim(self.covariance) - 2), self.details)
 
     @property
     def formula(self) -> str:
@@ -126,6 +128,7 @@ class Uncertainty:
 
         ``g`` returns any pytree, such as a ratio or a predicted curve. An error is infinite only if
         its output depends on a direction that the data leave open. A parameter on a bound is held.
+        It is NaN if the output depends on a parameter that ``only`` left out.
 
         Example:
             >>> times, heights = jnp.arange(4.0), jnp.array([0.0, 1.1, 1.9, 3.0])
@@ -142,17 +145,27 @@ class Uncertainty:
             value = jax.tree.map(jnp.asarray, as_arrays(g(vectors.cast_like(unflatten(point), x))))
             return vectors.flatten(value)[0], value
 
-        try:
-            slopes, value = jax.jacfwd(outputs, has_aux=True)(point)
-        except TypeError:  # A `custom_vjp` has no forward mode.
-            slopes, value = jax.jacrev(outputs, has_aux=True)(point)
+        wanted = self._details.get("wanted")
+        if wanted is None:
+            slopes, value = _jacobian(outputs, point)
+        else:
+            # The last column moves all other parameters at once, each by its own share.
+            shares = (2 + draws.uneven_like(point).astype(point.dtype)).at[wanted].set(0)
+            slopes, value = _jacobian(
+                lambda moves: outputs((point + moves[-1] * shares).at[wanted].add(moves[:-1])),
+                jnp.zeros(len(wanted) + 1, point.dtype),
+            )
+            slopes = jnp.where(slopes[:, -1:] == 0, slopes[:, :-1], jnp.nan)
         with lenient():
             return value, _propagated(spread, slopes, value)
 
     def __repr__(self) -> str:
         if isinstance(self.covariance, jax.core.Tracer) or np.ndim(self.covariance) != 2:
             return f"Uncertainty(x={self.x!r}, standard_errors={self.standard_errors!r})"
-        pairs = zip(self.names, *map(values_of, (self.x, self.standard_errors)), strict=True)
+        columns = (
+            wanted_of(values_of(tree), self.details) for tree in (self.x, self.standard_errors)
+        )
+        pairs = zip(self.names, *columns, strict=True)
         rows = [(name, *rounded(value, error)) for name, value, error in pairs]
         lines = table(("parameter", "value", "error"), rows)
         if self.details is not None:
@@ -176,6 +189,13 @@ class Uncertainty:
         ]
         hidden = len(strong) - _MOST_CORRELATIONS
         return lines + [f"and {hidden} more above {_STRONG}"] * (hidden > 0)
+
+
+def _jacobian(outputs: Callable[[jax.Array], tuple], point: jax.Array) -> tuple[jax.Array, PyTree]:
+    try:
+        return jax.jacfwd(outputs, has_aux=True)(point)
+    except TypeError:  # A `custom_vjp` has no forward mode.
+        return jax.jacrev(outputs, has_aux=True)(point)
 
 
 @jax.jit

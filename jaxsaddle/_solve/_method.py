@@ -17,6 +17,7 @@ from jaxsaddle._solvers._levenberg_marquardt import (
 )
 from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._solvers._quasi_ncn import QuasiNCN
+from jaxsaddle._solvers._sparse_ncn import SparseDefault
 
 ORDINARY_STEPS = 100
 
@@ -41,6 +42,11 @@ def default_opening(call: Call, budget: int | None) -> Opening:
 
 
 def default_solver(call: Call) -> Solver:
+    solver = _without_sparsity(call)
+    return solver if call.sparsity is None else SparseDefault(solver)
+
+
+def _without_sparsity(call: Call) -> Solver:
     mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
     if call.objective.constraints is not None:
         count = call.objective.constraints.function.traits.residual_count

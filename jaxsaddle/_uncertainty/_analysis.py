@@ -9,27 +9,31 @@ With ψ the slope of the loss in a residual, which is the residual itself withou
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxsaddle._checks import MAX_HESSIAN_BYTES, require_memory
 from jaxsaddle._engine import Array, when, xp
 from jaxsaddle._feasible._active import chart_at
 from jaxsaddle._feasible._pivot_chart import PivotChart
 from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._function import Objective, Point
-from jaxsaddle._function._misfit import Residuals, loss_curvatures
+from jaxsaddle._function._misfit import loss_curvatures
+from jaxsaddle._function._sparse_objective import SparseObjective
 from jaxsaddle._implicit._inverse_hessian import flat_curvature
 from jaxsaddle._model._constants import MARGIN, NUDGE_ROUNDINGS
 from jaxsaddle._model._rounding import measure_noise, value_rounding
-from jaxsaddle._model._scales import Scales, balanced_hessian, flattened, lift_of
+from jaxsaddle._model._scales import Scales, flattened
 from jaxsaddle._results._uncertainty import Doubt, Formula
+from jaxsaddle._uncertainty._decompositions import (
+    HessianAxes,
+    JacobianAxes,
+    hessian_axes,
+    jacobian_axes,
+)
+from jaxsaddle._uncertainty._sparse import sparse_hessian_axes, sparse_jacobian_axes
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._covariance import Spread, spread_of
-from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
 from jaxsaddle.linalg._eigenpairs import finite_eigh
-from jaxsaddle.linalg._equilibration import equilibrate_columns
-from jaxsaddle.linalg._least_squares import finite_svd
 from jaxsaddle.linalg._vectors import Scalar, matmul
 
 _NEAR = 0.1  # Standard errors. A point this close to the minimum has its errors.
@@ -70,9 +74,17 @@ class _Model(NamedTuple):
 
 
 def analysis_of(
-    objective: Objective, point: Point, formula: Formula, loss: str, scores: Array | None = None
+    objective: Objective,
+    point: Point,
+    formula: Formula,
+    loss: str,
+    scores: Array | None = None,
+    wanted: Array | None = None,
 ) -> Analysis:
-    """``scores`` has the gradient of each term of a likelihood as a row, for its sandwich."""
+    """``scores`` has the gradient of each term of a likelihood as a row, for its sandwich.
+
+    If only some coordinates are ``wanted``, the errors of the others may mean nothing.
+    """
     if objective.constraints is not None:
         return _along_constraints(objective, point, formula, loss, scores)
     box, flat = objective.box, flattened(objective.projected(point))
@@ -80,12 +92,10 @@ def analysis_of(
     if box is not None:
         is_held = vectors.flatten_parts(box.active(point.x, point.grad), point.x) != 0
         is_fixed = vectors.flatten_parts(box.blocks(point.x, box.inward(point.x)), point.x) != 0
-    matrix, scales = balanced_hessian(objective, point)
-    is_idle = scales.is_idle & ~is_held & ~xp.any(xp.isnan(matrix))
-    values, columns = finite_eigh(with_unit_rows(matrix, is_held | is_idle))
-    largest = xp.maximum(vectors.max_abs(values), 1)
-    if objective.traits.residual_count:
-        model = _of_residuals(objective, point, is_held, formula, loss)
+    hessian, jacobian = _decomposed(objective, point, is_held, loss, wanted)
+    values, columns, largest, scales, is_idle = hessian
+    if jacobian is not None:
+        model = _of_residuals(jacobian, is_held, formula, loss)
     else:
         zero = flat_curvature(objective, flat, scales, largest)
         zero = xp.minimum(zero, objective.curvature_error**0.5)
@@ -125,6 +135,19 @@ def analysis_of(
         model.sum_of_squares,
         doubt,
     )
+
+
+def _decomposed(
+    objective: Objective, point: Point, is_held: Any, loss: str, wanted: Any
+) -> tuple[HessianAxes, JacobianAxes | None]:
+    hessian = jacobian = None
+    is_fit = bool(objective.traits.residual_count)
+    if isinstance(objective, SparseObjective) and wanted is not None:
+        hessian = sparse_hessian_axes(objective, point, is_held, wanted)
+        if is_fit:
+            jacobian = sparse_jacobian_axes(objective, point, is_held, wanted, loss)
+    hessian = hessian or hessian_axes(objective, point, is_held)
+    return hessian, jacobian or (jacobian_axes(objective, point, is_held) if is_fit else None)
 
 
 def _along_constraints(
@@ -196,28 +219,13 @@ def _of_likelihood(flat: Point, spread: Spread, scales: Scales) -> _Model:
     return _Model(spread, scales.weights, xp.ones_like(flat.grad_norm), vectors.norm(slopes))
 
 
-def _of_residuals(
-    objective: Objective, point: Point, is_held: Array, formula: Formula, loss: str
-) -> _Model:
-    matrix, lift, residuals = _jacobian(objective, point)
-    entries = vectors.flatten(residuals.entries)[0].astype(matrix.dtype)
-    is_datum = (entries != 0) | xp.any(matrix != 0, axis=1)
-    balance = equilibrate_columns(matrix)
-    weights, is_idle = balance.weights * lift, xp.all(matrix == 0, axis=0) & ~is_held
-    is_apart = is_held | is_idle
-    matrix = xp.where(is_apart, 0, matrix * balance.weights)
-    # A row for each parameter that is set apart also makes the factor square.
-    stacked = xp.vstack([matrix, xp.diag(is_apart.astype(matrix.dtype))])
-    _, values, right = finite_svd(xp.linalg.qr(stacked, mode="r"))
-    zero = 16 * objective.value_epsilon * xp.maximum(values[0], 1)
-    columns = xp.where(is_apart[:, None], 0, right.T)
-    whitened = matmul(matrix, columns * xp.where(values > zero, 1 / values, 0))
-
-    count = xp.sum(is_datum, dtype=xp.int32)
-    rank = xp.sum(values > zero, dtype=xp.int32) - xp.sum(is_apart, dtype=xp.int32)
-    data, fitted = count.astype(matrix.dtype), rank.astype(matrix.dtype)
-    psi = residuals.flat(residuals.weighted(residuals.entries)).astype(matrix.dtype)
-    psi_slopes = xp.where(is_datum, loss_curvatures(residuals, loss), 0).astype(matrix.dtype)
+def _of_residuals(jacobian: JacobianAxes, is_held: Array, formula: Formula, loss: str) -> _Model:
+    whitened, values, columns, zero, rank, weights, is_idle, is_datum, residuals = jacobian
+    count, dtype = xp.sum(is_datum, dtype=xp.int32), values.dtype
+    entries = vectors.flatten(residuals.entries)[0].astype(dtype)
+    data, fitted = count.astype(dtype), rank.astype(dtype)
+    psi = residuals.flat(residuals.weighted(residuals.entries)).astype(dtype)
+    psi_slopes = xp.where(is_datum, loss_curvatures(residuals, loss), 0).astype(dtype)
     scatter = xp.where(count > rank, vectors.norm(psi) / xp.sqrt(data - fitted), math.inf)
     mean_slope = xp.sum(psi_slopes) / data
     huber = 1 + fitted / data * (xp.sum(psi_slopes**2) / data / mean_slope**2 - 1)
@@ -249,20 +257,6 @@ def _of_residuals(
     )
 
 
-def _jacobian(objective: Objective, point: Point) -> tuple[Array, Array, Residuals]:
-    """That of the plain residuals, with its columns multiplied by a lift, and that lift."""
-    rows, lift = objective.traits.residual_count, lift_of(flattened(point))
-    require_memory(
-        f"A Jacobian of {rows} residuals and {len(lift)} parameters",
-        (rows + len(lift)) * lift.nbytes,
-        MAX_HESSIAN_BYTES,
-        "Close over the parameters whose errors you do not need.",
-    )
-    matrix, residuals = objective.jacobian(point, lift)
-    weights = residuals.flat_weights().astype(matrix.dtype)
-    return matrix * vectors.reciprocal(weights)[:, None], lift, residuals
-
-
 def _over_curvature(whitened: Array, psi_slopes: Array, most: Scalar = math.inf) -> Array:
     """``(Uᵀψ′U)⁻¹``, with curvatures above ``most`` cut to it. One of zero gives a huge entry."""
     values, columns = finite_eigh(matmul(whitened.T, psi_slopes[:, None] * whitened))
@@ -273,6 +267,6 @@ def _over_curvature(whitened: Array, psi_slopes: Array, most: Scalar = math.inf)
 
 def _sandwich(spread: Spread, scores: Array) -> Spread:
     """For ``scores`` in the coordinates of the factor, where ``A`` is the identity."""
-    size = len(spread.factor)
+    size = spread.factor.shape[1]
     padded = xp.vstack([scores, xp.zeros((size, size), scores.dtype)])
     return spread._replace(factor=matmul(spread.factor, xp.linalg.qr(padded, mode="r").T))

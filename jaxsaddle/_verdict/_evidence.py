@@ -6,11 +6,10 @@ from typing import NamedTuple
 from jaxsaddle._engine import Array, either, loop, once, select, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._bounded import BoundedModel
+from jaxsaddle._model._choice import model_at
 from jaxsaddle._model._constants import CLEAR_GAIN, DENSE_SIZE
-from jaxsaddle._model._dense import DenseModel
-from jaxsaddle._model._krylov import KrylovModel
 from jaxsaddle._model._model import Model, Spectrum, unknown_spectrum
-from jaxsaddle._model._scales import KnownHessian, balanced_hessian
+from jaxsaddle._model._scales import KnownHessian
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
 from jaxsaddle._verdict._kick import KickResult, kick_test, not_kicked
 from jaxsaddle._verdict._rays import RayResult, follow, no_result
@@ -202,11 +201,7 @@ def _model(
     objective: Objective, point: Point, settings: VerdictSettings, known: KnownHessian | None
 ) -> Model:
     (gtol, ctol), lanczos, key, reports_saddles = settings
-    model: DenseModel | KrylovModel
-    if lanczos.is_dense(point.x):
-        model = DenseModel(objective, point, *balanced_hessian(objective, point, known))
-    else:
-        model = KrylovModel(objective, point, ctol, lanczos, key, reports_saddles)
+    model = model_at(objective, point, ctol, lanczos, key, reports_saddles, known)
     if objective.box is None:
         return model
     return BoundedModel(objective, point, model, gtol, seed_of(key))

@@ -28,6 +28,7 @@ _MOST_ORBIT_BEND = 3  # Times the kick's share of the point.
 _MOST_KICKS = 16
 _QUICK_RETURN = 13  # Gradients. With these and the noise, a symmetry takes 20.
 _BRIEF_RETURN = 100  # Gradients for a definite Hessian under a given gtol.
+_SPARSE_RETURN = 200  # Gradients, each with a solve by a sparse factor.
 _GRADIENTS_PER_PRODUCT = 40  # For one descent, of Lanczos's budget.
 
 
@@ -40,6 +41,7 @@ class KickResult(NamedTuple):
         is_orbit: The first one stayed out on a level curve, which leaves no doubt of the flat
             directions.
         is_in_doubt: They came back, but from flat directions that may only be lost in rounding.
+        hides_curvature: A direction that is flat by the Hessian rose as a parabola.
     """
 
     lowest: Point
@@ -47,25 +49,20 @@ class KickResult(NamedTuple):
     survives: Array
     is_orbit: Array
     is_in_doubt: Array
+    hides_curvature: Array
     evaluations: Array
 
 
 def not_kicked(point: Point) -> KickResult:
     no = xp.bool_(False)
-    return KickResult(point, no, no, no, no, xp.int32(0))
+    return KickResult(point, no, no, no, no, no, xp.int32(0))
 
 
 class _Findings(NamedTuple):
-    """The result so far, and what else later kicks must know.
-
-    Attributes:
-        is_symmetry: The last descent that came back stayed out, level and with no slope.
-        hides_curvature: A direction that is flat by the Hessian rose as a parabola.
-    """
+    """If it ``is_symmetry``, the last descent that came back stayed out, level and flat."""
 
     result: KickResult
     is_symmetry: Array
-    hides_curvature: Array
 
 
 class _Round(NamedTuple):
@@ -120,20 +117,21 @@ def kick_test(
     energy = xp.sqrt(xp.abs(vectors.dot(free, model.times(free))))
     size = vectors.first_positive(xp.minimum(energy, extent), extent)
     budget = _GRADIENTS_PER_PRODUCT * (lanczos.budget or LANCZOS_BUDGET[1])
+    has_matrix = model.has_matrix
+    budget = _SPARSE_RETURN if has_matrix and not lanczos.is_dense(point.x) else budget
     # Within a given gtol a point can be far from the floor's end, and a long kick creeps back.
-    is_dense = lanczos.is_dense(point.x)
-    allowance = xp.where(spectrum.is_definite & is_dense & gtol.is_given, _BRIEF_RETURN, budget)
+    allowance = xp.where(spectrum.is_definite & has_matrix & gtol.is_given, _BRIEF_RETURN, budget)
     way_back = WayBack(objective, point, model, prediction, gtol, size, xp.int32(allowance))
-    kicks = _Kicks(way_back, spectrum, is_dense, energy, budget, seed)
+    kicks = _Kicks(way_back, spectrum, has_matrix, energy, budget, seed)
 
     # No sum of squares is below zero, so an exact fit needs no kick.
     is_exact = point.value <= MARGIN * (prediction.noise.of_all + prediction.decrease)
     is_exact &= objective.traits.residuals is not None
-    exact = _Findings(not_kicked(point)._replace(survives=is_exact), is_exact, xp.bool_(False))
+    exact = _Findings(not_kicked(point)._replace(survives=is_exact), is_exact)
     first = kicks.drawn(exact, xp.int32(0))._replace(goes_on=~is_exact)
-    result, is_symmetry, hides_curvature = loop(lambda r: r.goes_on, kicks.advance, first).findings
+    result, is_symmetry = loop(lambda r: r.goes_on, kicks.advance, first).findings
     # Beside curvature that the Hessian cannot resolve, a narrow valley looks like a symmetry.
-    return result._replace(survives=result.survives & ~(hides_curvature & is_symmetry))
+    return result._replace(survives=result.survives & ~(result.hides_curvature & is_symmetry))
 
 
 class _Kicks:
@@ -146,36 +144,36 @@ class _Kicks:
         self,
         way_back: WayBack,
         spectrum: Spectrum,
-        is_dense: bool,
+        has_matrix: bool,
         energy: Array,
         budget: int,
         seed: Array,
     ) -> None:
         self._way_back, self._spectrum = way_back, spectrum
-        self._is_dense, self._budget, self._seed = is_dense, budget, seed
+        self._has_matrix, self._budget, self._seed = has_matrix, budget, seed
         objective, point, scales = way_back.objective, way_back.point, way_back.model.scales
         self._share = share = finite_share(objective)
         height = xp.sqrt(xp.abs(point.value)).astype(point.grad_norm.dtype)
 
         # A point near zero gives no scale, so its kicks go on until rounding would swamp them.
-        reach = scales.extent * (RAY_LENGTH if is_dense else share)
+        reach = scales.extent * (RAY_LENGTH if has_matrix else share)
         swamping = xp.maximum(reach, height * objective.epsilon**-0.5)
         self._reach = xp.where(energy > height, reach, swamping)
         self._least_further = xp.where(spectrum.is_definite, 0, share * height)
         self._has_units = ~vectors.anywhere((scales.is_idle, scales.is_limited))
         # Without a Hessian each descent is dear, so one longer kick stands for several.
-        self._first_share = share if is_dense else 2 * share
-        self._steep_bend = share / 2 if is_dense else _MOST_ORBIT_BEND * share
+        self._first_share = share if has_matrix else 2 * share
+        self._steep_bend = share / 2 if has_matrix else _MOST_ORBIT_BEND * share
 
     def drawn(self, findings: _Findings, draw: Array) -> _Round:
         """The first round of a chain. Each direction is taken both ways."""
         way_back, no = self._way_back, xp.bool_(False)
-        direction = _flat_direction(way_back, self._spectrum, self._is_dense, self._seed, draw)
+        direction = _flat_direction(way_back, self._spectrum, self._has_matrix, self._seed, draw)
         kick = vectors.scale(self._first_share * way_back.size, direction)
         return _Round(findings, kick, self._reach, xp.int32(0), draw, no, ~no)
 
     def advance(self, last: _Round) -> _Round:
-        is_rough = last.findings.result.survives | (not self._is_dense)
+        is_rough = last.findings.result.survives | (not self._has_matrix)
         descent = self._way_back.descend(last.kick, is_rough)
         reading = self._read(last, descent)
         findings = self._with(last, descent, reading)
@@ -183,7 +181,7 @@ class _Kicks:
 
         is_settled = reading.is_tangent | reading.is_resolved | reading.is_walled_in
         draws_again = ~following.goes_on & findings.result.survives & ~is_settled
-        draws_again &= last.draw + 1 < (_DRAWS if self._is_dense else 2)
+        draws_again &= last.draw + 1 < (_DRAWS if self._has_matrix else 2)
         return either(draws_again, lambda: self.drawn(findings, last.draw + 1), following)
 
     def _read(self, last: _Round, descent: Descent) -> _Reading:
@@ -192,7 +190,7 @@ class _Kicks:
         distance = way_back.length(left)
         stays_out = 2 * distance > way_back.length(last.kick)
         hides_curvature = impact.is_parabola & ~impact.is_bent & ~way_back.gtol.is_given
-        hides_curvature &= self._is_dense
+        hides_curvature &= self._has_matrix
         is_resolved = hides_curvature & ~self._spectrum.has_flat_space
         is_back = (end.is_level | end.is_home | is_resolved) & ~end.is_lower
 
@@ -216,24 +214,23 @@ class _Kicks:
         )
 
     def _with(self, last: _Round, descent: Descent, reading: _Reading) -> _Findings:
-        (so_far, was_symmetry, hid_curvature), end = last.findings, descent.end
+        (so_far, was_symmetry), end = last.findings, descent.end
         is_back, is_steep = reading.is_back, reading.is_steep
         is_symmetry = is_back & end.has_settled & reading.stays_out & ~reading.is_resolved
         is_curve = is_symmetry & reading.is_tangent & descent.impact.is_bent
-        is_in_doubt = is_steep | (~is_symmetry & self._is_dense)
+        is_in_doubt = is_steep | (~is_symmetry & self._has_matrix)
         result = KickResult(
             end.point,
             found_lower=end.is_lower,
             survives=is_back | reading.is_walled_in | (reading.has_left_basin & so_far.survives),
             is_orbit=is_curve & ~is_steep & (last.number == 0) & self._has_units,
             is_in_doubt=xp.where(is_back, is_in_doubt, so_far.is_in_doubt),
+            hides_curvature=select(
+                so_far.survives, so_far.hides_curvature, reading.hides_curvature
+            ),
             evaluations=so_far.evaluations + descent.evaluations,
         )
-        return _Findings(
-            result,
-            xp.where(is_back, is_symmetry, was_symmetry),
-            xp.where(so_far.survives, hid_curvature, reading.hides_curvature),
-        )
+        return _Findings(result, xp.where(is_back, is_symmetry, was_symmetry))
 
     def _along_chain(self, last: _Round, descent: Descent, reading: _Reading) -> _Round:
         """A longer kick after one that came back, and a shorter one after one that was too long."""
@@ -279,7 +276,7 @@ def _within_size(change: Array, x: Array) -> Array:
 
 
 def _flat_direction(
-    way_back: WayBack, spectrum: Spectrum, is_dense: bool, seed: Array, number: Array
+    way_back: WayBack, spectrum: Spectrum, has_matrix: bool, seed: Array, number: Array
 ) -> Vector:
     """One balanced unit long. It also takes variables that are in doubt off their bounds."""
     model, x = way_back.model, way_back.point.x
@@ -287,7 +284,7 @@ def _flat_direction(
         draws.gaussian_like(seed + (number // 2).astype(xp.uint32), x),
         vectors.zeros_like(x),
     )
-    parts = [model.sample(draw), *[spectrum.direction] * (not is_dense)]
+    parts = [model.sample(draw), *[spectrum.direction] * (not has_matrix)]
     parts = [vectors.scale(1 - 2 * (number % 2), part) for part in parts]
     if model.face is not None:
         lengths = vectors.multiply(model.scales.weights, vectors.magnitudes(draw))

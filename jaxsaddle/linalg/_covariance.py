@@ -1,7 +1,7 @@
 """A covariance that may be singular, kept as a factor, with inf for all that it leaves open."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsaddle._engine import Array, xp
 from jaxsaddle.linalg import _vectors as vectors
@@ -28,6 +28,9 @@ class Spread(NamedTuple):
     @property
     def is_null(self) -> Array:
         return self.tilts == math.inf
+
+    def of_rows(self, rows: Any) -> "Spread":
+        return Spread(self.factor[rows], self.axes[rows], self.tilts, self.is_idle[rows])
 
     def errors_of(self, slopes: Array | None = None) -> tuple[Array, Array]:
         """The standard error of each row of ``slopes @ x``, or of ``x``, and its unit factor.

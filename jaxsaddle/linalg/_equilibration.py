@@ -28,23 +28,34 @@ def _is_empty(row_length: Array) -> Array:
 
 
 def equilibrate_matrix(matrix: Array, guess: Callable[[], Array]) -> Balance:
-    """Start from the diagonal, which is already the answer for a semidefinite matrix."""
     entries = xp.abs(matrix)
+    return equilibrate_rows(
+        entries.diagonal(), lambda weights: xp.max(entries * weights, axis=1), guess
+    )
+
+
+def equilibrate_rows(
+    diagonal: Vector, row_maxima: Operator, guess: Callable[[], Vector]
+) -> Balance:
+    """Start from the diagonal, which is already the answer for a semidefinite matrix.
+
+    ``row_maxima(weights)`` gives the largest entry in each row of ``|H| W``.
+    """
 
     def improve(carry: tuple) -> tuple:
         weights, _, rounds = carry
-        rows = xp.max(entries * weights, axis=1)
+        rows = row_maxima(weights)
         better = vectors.first_positive(xp.sqrt(weights) * xp.rsqrt(rows), weights)
         return better, xp.max(xp.abs(better / weights - 1)) > 0.3, rounds + 1
 
-    roots = xp.rsqrt(entries.diagonal())
+    roots = xp.rsqrt(diagonal)
     first = either(xp.any(_is_empty(roots)), lambda: vectors.first_positive(roots, guess()), roots)
     weights, _, _ = loop(
         lambda carry: carry[1] & (carry[2] < MAX_ROUNDS),
         improve,
         (first, xp.bool_(True), xp.int32(0)),
     )
-    return Balance(weights, _is_empty(xp.max(entries, axis=1)), xp.int32(0))
+    return Balance(weights, _is_empty(row_maxima(xp.ones_like(diagonal))), xp.int32(0))
 
 
 def equilibrate_columns(factor: Array) -> Balance:

@@ -61,14 +61,25 @@ def run(
         raise ValueError(f"`jit=False` runs on NumPy, so it cannot work {obstacle}. Leave it out.")
 
     tally = _Tally(work_per_call if jit is None else 0)
+    try:
+        return _on_host(lambda: function(*settings, *arguments), arrays, tally)
+    finally:
+        compilation.work += tally.work
+
+
+def run_on_host(compute: Callable[[], Any], arguments: tuple) -> Any:
+    """On NumPy, however long it takes and however often it is called."""
+    return _on_host(compute, jax.tree.leaves(arguments), _Tally(0))
+
+
+def _on_host(compute: Callable[[], Any], arrays: list[Any], tally: _Tally) -> Any:
     token = _TALLY.set(tally)
     try:
         with on_numpy(), jax.default_device(_device_of(arrays)):
-            result = function(*settings, *arguments)
+            result = compute()
         # Copies, since JAX would share the memory of the user's start.
         return jax.device_put(jax.tree.map(_copied, result), _committed(arrays))
     finally:
-        compilation.work += tally.work
         _TALLY.reset(token)
 
 

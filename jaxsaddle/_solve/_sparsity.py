@@ -1,0 +1,46 @@
+"""Whether a call works on sparse matrices. That needs a host, and exact second derivatives."""
+
+import jax
+
+from jaxsaddle._engine import Array, xp
+from jaxsaddle._function._call import Call
+from jaxsaddle._function._sparse_objective import SparseObjective, Sparsity
+from jaxsaddle._function._tracing._dispatch import can_run_on_numpy
+from jaxsaddle._model._constants import DENSE_SIZE
+from jaxsaddle.linalg._vectors import Vector
+
+
+def sparse_if_possible(call: Call, jit: bool | None = None, settings: tuple = ()) -> Call:
+    """``settings`` are the call's other arguments, which may be traced."""
+    if call.size <= DENSE_SIZE or _obstacle(call, jit, settings):
+        return call
+    sparse = call._replace(sparsity=Sparsity(is_required=False))
+    return sparse if sparse.run(_has_structure, ()) else call
+
+
+def sparse_or_refused(call: Call, jit: bool | None, settings: tuple) -> Call:
+    if obstacle := _obstacle(call, jit, settings):
+        raise ValueError(f"`SparseNCN` {obstacle}. Leave out `solver`, or use `KrylovNCN`.")
+    return call._replace(sparsity=Sparsity(is_required=True))
+
+
+def _obstacle(call: Call, jit: bool | None, settings: tuple) -> str | None:
+    if not call.is_traced:
+        return "finds its pattern by autodiff, so it takes no `jac`"
+    if jit or not can_run_on_numpy(jax.tree.leaves((call.objective, call.x, settings))):
+        return (
+            "factorises on the host, so it cannot work under `jit` or another JAX transformation, "
+            "on an accelerator or on sharded arrays"
+        )
+    if call.objective.constraints is not None:
+        return "takes no `constraints`"
+    if not call.objective.has_newton_model:
+        return (
+            "needs up to 4,194,304 real variables of one dtype, float32 or float64, and a `fun` "
+            "that JAX can differentiate twice, with no `while_loop`"
+        )
+    return None
+
+
+def _has_structure(objective: SparseObjective, x: Vector) -> Array:
+    return xp.bool_(objective.find_structure(objective.inside(x)))

@@ -1,0 +1,86 @@
+"""The pattern of a sparse matrix, from products that show which rows some columns reach.
+
+Each row starts with all columns as one block. A level splits every block in four, deals the parts
+into a few random groups, and takes one product for each group. A part stays a candidate for a row
+only if its group reaches that row. With k entries in a row this takes O(k log n) products, in
+whatever order the columns come.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array
+
+# From a mask of columns to the mask of the rows that have an entry in any of them.
+Reach = Callable[[np.ndarray], np.ndarray]
+
+_PARTS = 4
+_GROUPS_PER_ENTRY = 2  # In two such rounds, fewer than one false part in four survives.
+_MOST_ROUNDS = 16
+_PRODUCTS_PER_ENTRY = 8  # What one more entry in the longest row adds to a search.
+_MOST_CANDIDATES = 2**27
+
+
+def find_pattern(
+    reach: Reach, shape: tuple[int, int], is_symmetric: bool, most_per_row: int
+) -> csr_array | None:
+    """The entries that may be nonzero, or ``None`` if the rows are too long.
+
+    A symmetric matrix may have a few rows of any length, since their columns show them.
+    """
+    random, (height, size) = np.random.default_rng(0), shape
+    rows, blocks = np.arange(height, dtype=np.int32), np.zeros(height, np.int32)
+    is_long, longest = np.zeros(size, bool), 1
+    for level in reversed(range(max(1, math.ceil(math.log(size, _PARTS))))):
+        block_of = np.arange(size) // _PARTS**level
+        count = int(block_of[-1]) + 1
+        parts = (_PARTS * blocks[:, None] + np.arange(_PARTS, dtype=np.int32)).ravel()
+        rows, blocks = np.repeat(rows, _PARTS)[parts < count], parts[parts < count]
+
+        groups = _GROUPS_PER_ENTRY * longest + 1
+        is_exact = count <= 2 * groups
+        groups = count if is_exact else groups
+        # False entries in the last level would fill the factor, so it goes on until none is found.
+        for done in range(1 if is_exact else 2 if level else _MOST_ROUNDS):
+            group_of = (random.permutation(count) % groups).astype(np.int32)
+            members, before = np.where(is_long, -1, group_of[block_of]), len(rows)
+            hits = np.stack([reach(members == group) for group in range(groups)], axis=1)
+            is_kept = hits[rows, group_of[blocks]]
+            rows, blocks = rows[is_kept], blocks[is_kept]
+            if is_symmetric and not level:
+                rows, blocks = _mirrored_only(_pattern_of(rows, blocks, shape))
+            if done and len(rows) == before:
+                break
+
+        lengths = np.bincount(rows, minlength=height)
+        if is_symmetric and level:
+            is_long |= long_rows(lengths, _PRODUCTS_PER_ENTRY)
+            rows, blocks = rows[~is_long[rows]], blocks[~is_long[rows]]
+            lengths[is_long] = 0
+        longest = int(lengths.max())
+        is_dear = longest + is_long.sum() / _PRODUCTS_PER_ENTRY > most_per_row
+        if is_dear or _PARTS * len(rows) > _MOST_CANDIDATES:
+            return None
+
+    all_rows, all_columns = [rows], [blocks]
+    for column in np.flatnonzero(is_long):
+        reached = np.flatnonzero(reach(np.arange(size) == column))
+        all_rows += [reached, np.full_like(reached, column)]
+        all_columns += [np.full_like(reached, column), reached]
+    return _pattern_of(np.concatenate(all_rows), np.concatenate(all_columns), shape)
+
+
+def long_rows(lengths: np.ndarray, products_per_entry: float) -> np.ndarray:
+    """The rows that are cheaper to get from their own columns, at one product each."""
+    descending = -np.sort(-lengths)
+    count = np.argmin(np.arange(len(lengths)) + products_per_entry * descending)
+    return lengths > descending[count]
+
+
+def _pattern_of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
+    return csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+
+
+def _mirrored_only(pattern: csr_array) -> tuple[np.ndarray, np.ndarray]:
+    return pattern.multiply(pattern.T).nonzero()
