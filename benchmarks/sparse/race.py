@@ -1,6 +1,5 @@
 """Times are CPU seconds. Each first answer is taken in a process of its own."""
 
-
 import jax
 import numpy as np
 

@@ -92,6 +92,8 @@ def _analysed(
             for leaf in jax.tree.leaves(x)
         ),
     )
+    if _jaxprs.is_elementary(program.jaxpr):
+        return traits, ()
     types = list(map(jax.typeof, data))
     function = Function(types, _Evaluate(object(), program, layout), traits)
     function, derivatives = in_workable_mode(function, x)

@@ -16,6 +16,7 @@ from jaxsaddle._model._model import NewtonStep, Spectrum, unknown_spectrum
 from jaxsaddle._model._scales import Scales, checked_nearby, scales_of
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._equilibration import evened
 from jaxsaddle.linalg._lowest_eigenvalue import LowestEigenpair
 from jaxsaddle.linalg._shift_invert import Mode, converged_mode, nearest_mode
 from jaxsaddle.linalg._vectors import Vector
@@ -26,6 +27,10 @@ _LARGEST_MARGIN = 0.02  # Of the largest eigenvalue, as for a Hessian by differe
 
 def scales_from(objective: Objective, point: Point, curvature: SparseCurvature) -> Scales:
     return checked_nearby(objective.grad, point, scales_of(point, curvature.balance))
+
+
+def _rescaled(mode: Mode, length: Array) -> Mode:
+    return Mode(float(mode.eigenvalue / length / length), mode.vector / float(length))
 
 
 class SparseModel:
@@ -121,10 +126,15 @@ class SparseModel:
 
     def lowest_mode(self) -> Mode:
         """In balanced units. An escape along a mixture of modes would leave walls between them."""
-        units, start = 1.0 - self._is_held, draws.gaussian_like(np.uint32(0), self._weights)
+        start = draws.gaussian_like(np.uint32(0), self._weights)
         if self.shift <= self._margin:
-            return nearest_mode(self.matrix, self.shift, units, start)
-        return converged_mode(self.matrix, self.shift, units, start, self._margin)[0]
+            return nearest_mode(self.matrix, self.shift, 1.0 - self._is_held, start)
+        # The slightly larger units at the edge of a mesh would confine the mode to that edge.
+        is_still = self._is_held | self.scales.is_idle
+        units = self._weights / evened(self.scales.weights, is_still)
+        least = np.min(units, where=units > 0, initial=1) ** 2
+        mode, _ = converged_mode(self.matrix, self.shift / least, units, start, self._margin)
+        return _rescaled(mode, vectors.norm(mode.vector))
 
     @property
     def _stiffest(self) -> float:
@@ -133,18 +143,17 @@ class SparseModel:
         return float(np.min(self._weights, where=is_curved, initial=math.inf) ** -2)
 
     def _in_user_units(self, balanced: Mode) -> LowestEigenpair:
-        weights, start = self._weights, self._weights * balanced.vector
-        length = vectors.norm(start)
-        mode = Mode(balanced.eigenvalue / length / length, balanced.vector / length)
+        weights, start = self._weights, draws.gaussian_like(np.uint32(1), self._weights)
+        mode = _rescaled(balanced, vectors.norm(weights * balanced.vector))
         bound = -(self.shift + self._margin) * self._stiffest
         if self.shift < 0:
             mode = nearest_mode(self.matrix, self.shift, weights, start)
             bound = _PROVED_SHARE * mode.eigenvalue
-            bound = bound * self.matrix.is_definite(self.shift - bound * weights * weights)
+            if not self.matrix.is_definite(self.shift - bound * weights * weights):
+                bound = self._margin / 2 / weights.max() ** 2
         elif self.shift > self._margin and self._refine:
-            draw = draws.gaussian_like(np.uint32(1), weights)
             rounding = self._margin * self._stiffest
-            plain, shift = converged_mode(self.matrix, -bound, weights, draw, rounding)
+            plain, shift = converged_mode(self.matrix, -bound, weights, start, rounding)
             mode, bound = plain if plain.eigenvalue < mode.eigenvalue else mode, -shift - rounding
         ends = mode.eigenvalue, min(bound, mode.eigenvalue)
         return LowestEigenpair(

@@ -40,7 +40,6 @@ class Finding(enum.IntEnum):
     NOT_STRICT = 22
     NO_RETURN = 23
     COARSE = 24
-    UNRESOLVED = 25
 
 
 class Diagnosis(NamedTuple):
@@ -64,10 +63,9 @@ _MEND_WHERE = (
 )
 _FINDINGS = {
     Finding.NONE: "",
-    Finding.FLAT: "It is flat along {names}, so it is not shown to be isolated.",
-    Finding.UNRESOLVED: (
-        "It is flat along {names} by the Hessian, whose rounding hides the lowest curvature. So "
-        "this precision cannot decide whether it is isolated."
+    Finding.FLAT: (
+        "It is flat along {names}, as far as this precision can tell, so it is not shown to be "
+        "isolated."
     ),
     Finding.UNPROVED: "The curvature is not proved positive; a larger budget proves more.",
     Finding.RUNAWAY: "The solve runs away along {names}: the function never rises that way.",
@@ -128,7 +126,6 @@ _FINDINGS = {
 }
 _NEEDS_PRECISION = {
     Finding.FLAT: "If that is no symmetry, the problem needs float64.",
-    Finding.UNRESOLVED: "The problem needs float64.",
     Finding.NO_RETURN: "It may need float64.",
     Finding.AT_FLOOR: "To reach it, use float64.",
     Finding.ROUGH: "If so, the problem needs float64.",

@@ -45,7 +45,6 @@ def diagnose(status: Array, kind: Array, evidence: Evidence, context: SolveConte
             Finding.NO_RETURN: kind == Kind.UNPROVED,
             Finding.OPEN_CONE: succeeded & (kind == Kind.FLAT_MINIMUM) & spectrum.is_cone_open,
             Finding.UNPROVED: succeeded & spectrum.is_undecided,
-            Finding.UNRESOLVED: succeeded & evidence.kick.hides_curvature,
             Finding.FLAT: succeeded & (kind != Kind.STRICT_MINIMUM),
             Finding.NONE: ~slopes | (status == Status.MAX_STEPS),
             Finding.AT_FLOOR: newton.is_at_floor,
@@ -56,8 +55,7 @@ def diagnose(status: Array, kind: Array, evidence: Evidence, context: SolveConte
     strides = shares_of_size(objective, newton.prediction.step, point.x, context.largest_sizes)
     movers = vectors.multiply(vectors.magnitudes(newton.prediction.shares), strides)
     is_nan = tree_map(lambda leaf: ~xp.isfinite(leaf), point.grad)
-    has_null_space = (finding == Finding.FLAT) | (finding == Finding.UNRESOLVED)
-    has_null_space &= vectors.max_abs(spectrum.flat_shares) > 0
+    has_null_space = (finding == Finding.FLAT) & (vectors.max_abs(spectrum.flat_shares) > 0)
     suspects = select(has_null_space, spectrum.flat_shares, search.suspects)
     suspects = select(finding == Finding.PINCHED, pulls, select(slopes, movers, suspects))
     suspects = select(point.is_finite, suspects, vectors.cast_like(is_nan, suspects))

@@ -32,7 +32,7 @@ class Opening(enum.Enum):
 
 def default_opening(call: Call, budget: int | None) -> Opening:
     objective, rows = call.objective, call.objective.traits.residual_count
-    if objective.constraints is not None:
+    if objective.constraints is not None or call.sparsity is not None:
         return Opening.NONE
     if call.size > LARGEST_DENSE_DEFAULT:
         return Opening.NONE if rows else Opening.LBFGS

@@ -41,7 +41,6 @@ class KickResult(NamedTuple):
         is_orbit: The first one stayed out on a level curve, which leaves no doubt of the flat
             directions.
         is_in_doubt: They came back, but from flat directions that may only be lost in rounding.
-        hides_curvature: A direction that is flat by the Hessian rose as a parabola.
     """
 
     lowest: Point
@@ -49,20 +48,25 @@ class KickResult(NamedTuple):
     survives: Array
     is_orbit: Array
     is_in_doubt: Array
-    hides_curvature: Array
     evaluations: Array
 
 
 def not_kicked(point: Point) -> KickResult:
     no = xp.bool_(False)
-    return KickResult(point, no, no, no, no, no, xp.int32(0))
+    return KickResult(point, no, no, no, no, xp.int32(0))
 
 
 class _Findings(NamedTuple):
-    """If it ``is_symmetry``, the last descent that came back stayed out, level and flat."""
+    """The result so far, and what else later kicks must know.
+
+    Attributes:
+        is_symmetry: The last descent that came back stayed out, level and with no slope.
+        hides_curvature: A direction that is flat by the Hessian rose as a parabola.
+    """
 
     result: KickResult
     is_symmetry: Array
+    hides_curvature: Array
 
 
 class _Round(NamedTuple):
@@ -118,7 +122,8 @@ def kick_test(
     size = vectors.first_positive(xp.minimum(energy, extent), extent)
     budget = _GRADIENTS_PER_PRODUCT * (lanczos.budget or LANCZOS_BUDGET[1])
     has_matrix = model.has_matrix
-    budget = _SPARSE_RETURN if has_matrix and not lanczos.is_dense(point.x) else budget
+    is_sparse = has_matrix and not lanczos.is_dense(point.x)
+    budget = _SPARSE_RETURN if is_sparse else budget
     # Within a given gtol a point can be far from the floor's end, and a long kick creeps back.
     allowance = xp.where(spectrum.is_definite & has_matrix & gtol.is_given, _BRIEF_RETURN, budget)
     way_back = WayBack(objective, point, model, prediction, gtol, size, xp.int32(allowance))
@@ -127,11 +132,13 @@ def kick_test(
     # No sum of squares is below zero, so an exact fit needs no kick.
     is_exact = point.value <= MARGIN * (prediction.noise.of_all + prediction.decrease)
     is_exact &= objective.traits.residuals is not None
-    exact = _Findings(not_kicked(point)._replace(survives=is_exact), is_exact)
+    exact = _Findings(not_kicked(point)._replace(survives=is_exact), is_exact, xp.bool_(False))
     first = kicks.drawn(exact, xp.int32(0))._replace(goes_on=~is_exact)
-    result, is_symmetry = loop(lambda r: r.goes_on, kicks.advance, first).findings
+    result, is_symmetry, hides_curvature = loop(lambda r: r.goes_on, kicks.advance, first).findings
     # Beside curvature that the Hessian cannot resolve, a narrow valley looks like a symmetry.
-    return result._replace(survives=result.survives & ~(result.hides_curvature & is_symmetry))
+    survives = result.survives & ~(hides_curvature & is_symmetry)
+    # On a fine mesh, many soft modes are lost in rounding.
+    return result._replace(survives=survives, is_in_doubt=result.is_in_doubt | is_sparse)
 
 
 class _Kicks:
@@ -214,7 +221,7 @@ class _Kicks:
         )
 
     def _with(self, last: _Round, descent: Descent, reading: _Reading) -> _Findings:
-        (so_far, was_symmetry), end = last.findings, descent.end
+        (so_far, was_symmetry, hid_curvature), end = last.findings, descent.end
         is_back, is_steep = reading.is_back, reading.is_steep
         is_symmetry = is_back & end.has_settled & reading.stays_out & ~reading.is_resolved
         is_curve = is_symmetry & reading.is_tangent & descent.impact.is_bent
@@ -225,12 +232,13 @@ class _Kicks:
             survives=is_back | reading.is_walled_in | (reading.has_left_basin & so_far.survives),
             is_orbit=is_curve & ~is_steep & (last.number == 0) & self._has_units,
             is_in_doubt=xp.where(is_back, is_in_doubt, so_far.is_in_doubt),
-            hides_curvature=select(
-                so_far.survives, so_far.hides_curvature, reading.hides_curvature
-            ),
             evaluations=so_far.evaluations + descent.evaluations,
         )
-        return _Findings(result, xp.where(is_back, is_symmetry, was_symmetry))
+        return _Findings(
+            result,
+            xp.where(is_back, is_symmetry, was_symmetry),
+            xp.where(so_far.survives, hid_curvature, reading.hides_curvature),
+        )
 
     def _along_chain(self, last: _Round, descent: Descent, reading: _Reading) -> _Round:
         """A longer kick after one that came back, and a shorter one after one that was too long."""

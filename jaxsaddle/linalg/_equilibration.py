@@ -65,7 +65,7 @@ def equilibrate_columns(factor: Array) -> Balance:
     return Balance(vectors.first_positive(1 / lengths, 1), _is_empty(lengths), xp.int32(0))
 
 
-def _evened(weights: Vector, is_empty: Vector) -> Vector:
+def evened(weights: Vector, is_empty: Vector) -> Vector:
     """Weights that mostly agree become equal, since their differences are the estimate's noise."""
     is_full = tree_map(xp.logical_not, is_empty)
     count = vectors.total(vectors.cast_like(is_full, weights))
@@ -74,11 +74,11 @@ def _evened(weights: Vector, is_empty: Vector) -> Vector:
     gaps = vectors.masked(is_full, tree_map(lambda leaf: leaf - mean.astype(leaf.dtype), octaves))
     agree = vectors.dot(gaps, gaps) < count
 
-    def evened(weight: Array, gap: Array, full: Array) -> Array:
+    def even(weight: Array, gap: Array, full: Array) -> Array:
         is_typical = agree & full & (xp.abs(gap) < 3)
         return xp.where(is_typical, xp.exp2(mean.astype(weight.dtype)), weight)
 
-    return tree_map(evened, weights, gaps, is_full)
+    return tree_map(even, weights, gaps, is_full)
 
 
 def equilibrate_operator(
@@ -118,7 +118,7 @@ def equilibrate_operator(
             rows,
         )
         is_empty = tree_map(_is_empty, rows)
-        better = _evened(better, is_empty) if evens else better
+        better = evened(better, is_empty) if evens else better
         change = vectors.max_abs(tree_map(xp.log2, vectors.divide(better, weights)))
         return Balance(better, is_empty, products + probes), change > 2
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxsaddle.linalg._sparse_matrix import Shift, SparseSymmetric
 
 _BASIS_SIZE = 16
-_MOST_SHIFTS = 4
+_MOST_SHIFTS = 6
 _ROUGH = 1e-2  # Of the eigenvalue. With this residual, it is right to about four digits.
 _CONVERGED = 1e-7
 

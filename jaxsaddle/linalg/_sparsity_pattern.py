@@ -16,7 +16,8 @@ from scipy.sparse import csr_array
 Reach = Callable[[np.ndarray], np.ndarray]
 
 _PARTS = 4
-_GROUPS_PER_ENTRY = 2  # In two such rounds, fewer than one false part in four survives.
+_GROUPS_PER_ENTRY = 3  # Of the longest row. A false part then seldom survives two deals.
+_SLOW_GROWTH = 1.6  # Of the candidates in one level. It needs no second deal.
 _MOST_ROUNDS = 16
 _PRODUCTS_PER_ENTRY = 8  # What one more entry in the longest row adds to a search.
 _MOST_CANDIDATES = 2**27
@@ -38,19 +39,20 @@ def find_pattern(
         parts = (_PARTS * blocks[:, None] + np.arange(_PARTS, dtype=np.int32)).ravel()
         rows, blocks = np.repeat(rows, _PARTS)[parts < count], parts[parts < count]
 
-        groups = _GROUPS_PER_ENTRY * longest + 1
-        is_exact = count <= 2 * groups
-        groups = count if is_exact else groups
-        # False entries in the last level would fill the factor, so it goes on until none is found.
-        for done in range(1 if is_exact else 2 if level else _MOST_ROUNDS):
-            group_of = (random.permutation(count) % groups).astype(np.int32)
-            members, before = np.where(is_long, -1, group_of[block_of]), len(rows)
+        groups, parents = min(count, _GROUPS_PER_ENTRY * longest + 1), len(rows) / _PARTS
+        for done in range(_MOST_ROUNDS):
+            # The first deal is in order, which parts neighbours best.
+            order = random.permutation(count) if done else np.arange(count)
+            group_of, before = (order % groups).astype(np.int32), len(rows)
+            members = np.where(is_long, -1, group_of[block_of])
             hits = np.stack([reach(members == group) for group in range(groups)], axis=1)
             is_kept = hits[rows, group_of[blocks]]
             rows, blocks = rows[is_kept], blocks[is_kept]
             if is_symmetric and not level:
                 rows, blocks = _mirrored_only(_pattern_of(rows, blocks, shape))
-            if done and len(rows) == before:
+            # False entries in the last level would fill the factor.
+            is_thin = level and (done or len(rows) <= _SLOW_GROWTH * parents)
+            if is_thin or groups == count or (done and len(rows) == before):
                 break
 
         lengths = np.bincount(rows, minlength=height)

@@ -24,6 +24,17 @@ Place: TypeAlias = tuple[int, ...]
 # These hold their derivative rules as Python functions, which say nothing until they are traced.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
+# JAX differentiates these in either mode, to any order. Any other operation has to be tried.
+_ELEMENTARY = frozenset(
+    """
+    abs add add_any and atan atan2 broadcast_in_dim concatenate convert_element_type copy cos cosh
+    cumsum div dot_general dynamic_slice eq erf exp expm1 gather ge gt integer_pow iota jit le log
+    log1p logistic lt max min mul ne neg not or pad pow reduce_max reduce_min reduce_sum reshape rev
+    rsqrt scatter-add select_n sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh transpose unstack
+    """.split()  # noqa: SIM905
+)
+
 # An inner jit that JAX has cached gives one copy, so that JAX can also cache its derivatives.
 _COPIES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
@@ -113,6 +124,10 @@ def _operations(jaxpr: Any) -> list[str]:
 
 def count_equations(jaxpr: Any) -> int:
     return len(_operations(jaxpr))
+
+
+def is_elementary(jaxpr: Any) -> bool:
+    return _ELEMENTARY.issuperset(_operations(jaxpr))
 
 
 def may_have_kinks(jaxpr: Any) -> bool:
