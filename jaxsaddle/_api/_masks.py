@@ -46,7 +46,7 @@ def with_fixed(box: Box | None, fixed: PyTree, x: PyTree) -> Box | None:
         return lower, upper
 
     pairs = map(limits, _masks(fixed, x, "fixed"), leaves, *sides)
-    return Box(*map(structure.unflatten, zip(*pairs, strict=True)))
+    return Box(*(jax.tree.unflatten(structure, side) for side in zip(*pairs, strict=True)))
 
 
 def wanted_rows(only: PyTree, x: PyTree) -> np.ndarray | None:

@@ -160,6 +160,6 @@ def placed(entries: Array, wanted: Array | None, size: int, otherwise: Any) -> A
     return xp.where(wanted[nearest] == xp.arange(size), entries[nearest], otherwise)
 
 
-def details_of(formula: Formula, doubt: Array, wanted: Array | None) -> dict[str, Any]:
+def details_of(formula: Formula, doubt: Array, wanted: Any) -> dict[str, Any]:
     details = {"formula": xp.int32(formula), "doubt": doubt}
     return details if wanted is None else details | {"wanted": wanted}

@@ -13,12 +13,14 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 
 from jaxsaddle._checks import MAX_FACTOR_BYTES, require_memory
+from jaxsaddle._engine import xp
 from jaxsaddle._function._misfit import Residuals
 from jaxsaddle._function._objective import Objective, Point
 from jaxsaddle._function._tracing._cache import Cache
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import Balance
+from jaxsaddle.linalg._vectors import Operator
 
 if TYPE_CHECKING:  # These import SciPy's sparse matrices, which a dense problem should not pay for.
     from scipy.sparse import csr_array
@@ -28,7 +30,6 @@ if TYPE_CHECKING:  # These import SciPy's sparse matrices, which a dense problem
     from jaxsaddle.linalg._sparse_matrix import SparseSymmetric
 
 T = TypeVar("T")
-Product = Callable[[np.ndarray], np.ndarray]
 
 _LONGEST_ROW = 96  # Tuned. With longer rows, a matrix takes as many products as a Krylov solve.
 _LONGEST_ASKED_ROW = 512
@@ -202,19 +203,19 @@ class SparseObjective(Objective):
 
     def _draw(self, x: np.ndarray) -> np.ndarray:
         """No entry is small, so none hides its column."""
-        draw = draws.scattered_like(np.uint32(self.sparsity.matrices), x)
+        draw = draws.scattered_like(xp.uint32(self.sparsity.matrices), x)
         return (draw + np.sign(draw)) / 2
 
-    def _hessian_product(self, x: np.ndarray, grad: np.ndarray | None) -> Product:
+    def _hessian_product(self, x: np.ndarray, grad: np.ndarray | None) -> Operator:
         operator = self.hessian_operator(x, grad)
         return lambda vector: operator(vector.astype(x.dtype))
 
-    def _jacobian_product(self, x: np.ndarray, grad: np.ndarray | None) -> Product:
+    def _jacobian_product(self, x: np.ndarray, grad: np.ndarray | None) -> Operator:
         change = self.function.residual_change(self.off_infinite_slopes(x, grad))
         return lambda vector: vectors.flatten(change(vector.astype(x.dtype)))[0]
 
 
-def _reach(product: Product, x: np.ndarray) -> Product:
+def _reach(product: Operator, x: np.ndarray) -> Operator:
     """A row that is NaN whatever the tangent shows nothing."""
     is_sound, nan = ~np.isnan(product(np.zeros_like(x))), x.dtype.type(math.nan)
     return lambda columns: is_sound & np.isnan(product(np.where(columns, nan, 0)))

@@ -25,8 +25,12 @@ def model_at(
 ) -> UnboundedModel:
     if lanczos.is_dense(point.x):
         return DenseModel(objective, point, *balanced_hessian(objective, point, known))
-    may_factor = isinstance(objective, SparseObjective) and lanczos.budget is None
-    if may_factor and (hessian := objective.sparse_hessian(point)):  # type: ignore[attr-defined]
+    may_factor = lanczos.budget is None
+    if (
+        isinstance(objective, SparseObjective)
+        and may_factor
+        and (hessian := objective.sparse_hessian(point))
+    ):
         scales, refine = scales_from(objective, point, hessian), reports_saddles or ctol.is_given
         return SparseModel(objective, point, hessian, scales, bool(refine))
     return KrylovModel(objective, point, ctol, lanczos, key, reports_saddles)

@@ -94,7 +94,7 @@ class SparseModel:
 
     def newton_step(self, is_thorough: Array) -> NewtonStep:
         step = -self.matrix.solve(self._weights * self.moving(self._point.grad), self.shift)
-        radius = max(self.scales.extent, np.sqrt(abs(self._point.value)))
+        radius = max(float(self.scales.extent), math.sqrt(abs(self._point.value)))
         return NewtonStep(
             self._cast(self._weights * step * np.fmin(radius / vectors.norm(step), 1)),
             is_complete=xp.bool_(True),
@@ -126,7 +126,7 @@ class SparseModel:
 
     def lowest_mode(self) -> Mode:
         """In balanced units. An escape along a mixture of modes would leave walls between them."""
-        start = draws.gaussian_like(np.uint32(0), self._weights)
+        start = draws.gaussian_like(xp.uint32(0), self._weights)
         if self.shift <= self._margin:
             return nearest_mode(self.matrix, self.shift, 1.0 - self._is_held, start)
         # The slightly larger units at the edge of a mesh would confine the mode to that edge.
@@ -143,7 +143,7 @@ class SparseModel:
         return float(np.min(self._weights, where=is_curved, initial=math.inf) ** -2)
 
     def _in_user_units(self, balanced: Mode) -> LowestEigenpair:
-        weights, start = self._weights, draws.gaussian_like(np.uint32(1), self._weights)
+        weights, start = self._weights, draws.gaussian_like(xp.uint32(1), self._weights)
         mode = _rescaled(balanced, vectors.norm(weights * balanced.vector))
         bound = -(self.shift + self._margin) * self._stiffest
         if self.shift < 0:
@@ -155,9 +155,11 @@ class SparseModel:
             rounding = self._margin * self._stiffest
             plain, shift = converged_mode(self.matrix, -bound, weights, start, rounding)
             mode, bound = plain if plain.eigenvalue < mode.eigenvalue else mode, -shift - rounding
-        ends = mode.eigenvalue, min(bound, mode.eigenvalue)
         return LowestEigenpair(
-            *map(self._cast, (*ends, weights * mode.vector, self.norm * self._stiffest)),
+            self._cast(mode.eigenvalue),
+            self._cast(min(bound, mode.eigenvalue)),
+            self._cast(weights * mode.vector),
+            self._cast(self.norm * self._stiffest),
             products=xp.int32(0),
         )
 

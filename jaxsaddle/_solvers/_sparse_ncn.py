@@ -16,6 +16,7 @@ from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._bounded_step import bounded_step
 from jaxsaddle._solvers._line_search import line_search
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Vector
 
 _LEAST_SHIFT = 2.0**-50  # Of the largest curvature. It lets a symmetry's matrix be factorised.
 _SHIFT_DECAY = 1 / 4
@@ -131,7 +132,7 @@ def _shifted_move(
     damping = _DAMPING * slope / memory.radius + _LEAST_SHIFT * max(matrix.norm, 1)
     shifts = [0.0]
 
-    def solve(is_held: np.ndarray, right_side: np.ndarray, _: Any = None) -> np.ndarray:
+    def solve(is_held: Vector, right_side: Vector, _: Vector = None) -> Vector:
         free = matrix.with_held_rows(is_held)
         if free.is_definite(damping):
             return free.solve(right_side, damping)

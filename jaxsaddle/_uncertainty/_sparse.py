@@ -5,6 +5,7 @@ subspace holds the solves for the wanted parameters and for the gradient, and th
 null space. Each function gives ``None`` where the dense one must serve.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -41,8 +42,8 @@ def sparse_hessian_axes(
         vectors_in_span += _solves(model.matrix, model.matrix.times, model.shift, loads)
     basis = _orthonormal(vectors_in_span, is_held | is_idle)
     values, columns = finite_eigh(basis.T @ model.matrix.times(basis))
-    parts = (xp.asarray(each, point.x.dtype) for each in (values, basis @ columns, model.norm))
-    return HessianAxes(*parts, scales, is_idle)  # type: ignore[call-arg]
+    cast = functools.partial(xp.asarray, dtype=point.x.dtype)
+    return HessianAxes(cast(values), cast(basis @ columns), cast(model.norm), scales, is_idle)
 
 
 def sparse_jacobian_axes(
@@ -72,15 +73,16 @@ def sparse_jacobian_axes(
 
     vectors_in_span, nullity = solves(np.ones(matrix.shape[0]))
     if residuals.weights is not None:
-        vectors_in_span += solves(loss_curvatures(residuals, loss).astype(float))[0]
+        vectors_in_span += solves(np.asarray(loss_curvatures(residuals, loss), float))[0]
     basis = _orthonormal(vectors_in_span, is_apart)
     whitened, values, columns, zero, _ = singular_parts(
-        objective, matrix @ (moving[:, None] * basis), np.zeros(basis.shape[1], bool)
+        objective, matrix @ (moving[:, None] * basis), xp.zeros(basis.shape[1], bool)
     )
-    parts = (xp.asarray(each, dtype) for each in (whitened, values, basis @ columns, zero))
+    cast = functools.partial(xp.asarray, dtype=dtype)
+    parts = cast(whitened), cast(values), cast(basis @ columns), cast(zero)
     is_datum = (vectors.flatten(residuals.entries)[0] != 0) | (abs(matrix).sum(axis=1) != 0)
     rank = xp.int32(np.sum(~is_apart) - nullity)
-    return JacobianAxes(*parts, rank, weights, is_idle, is_datum, residuals)  # type: ignore[call-arg]
+    return JacobianAxes(*parts, rank, weights, is_idle, is_datum, residuals)
 
 
 def _loads(wanted: np.ndarray, gradient: np.ndarray, is_apart: np.ndarray) -> list[np.ndarray]:

@@ -62,7 +62,7 @@ def converged_mode(
     for _ in range(_MOST_SHIFTS):
         mode = nearest_mode(matrix, shift * squares, units, start, _CONVERGED)
         residual = matrix.times(mode.vector) - mode.eigenvalue * squares * mode.vector
-        error = float(vectors.norm(residual * vectors.reciprocal(units)))
+        error = float(vectors.norm(residual / np.where(units > 0, units, math.inf)))
         nearer = -mode.eigenvalue + 2 * error + rounding
         is_open = error > rounding - _CONVERGED * mode.eigenvalue and nearer < shift
         if not (is_open and matrix.is_definite(nearer * squares)):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import feral
+import feral  # type: ignore[import-untyped]
 import numpy as np
 from scipy.sparse import csr_array
 

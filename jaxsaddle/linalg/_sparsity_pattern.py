@@ -31,7 +31,8 @@ def find_pattern(
     A symmetric matrix may have a few rows of any length, since their columns show them.
     """
     random, (height, size) = np.random.default_rng(0), shape
-    rows, blocks = np.arange(height, dtype=np.int32), np.zeros(height, np.int32)
+    rows: np.ndarray = np.arange(height, dtype=np.int32)
+    blocks = np.zeros_like(rows)
     is_long, longest = np.zeros(size, bool), 1
     for level in reversed(range(max(1, math.ceil(math.log(size, _PARTS))))):
         block_of = np.arange(size) // _PARTS**level
