@@ -97,7 +97,8 @@ def _analysed(
     types = list(map(jax.typeof, data))
     function = Function(types, _Evaluate(object(), program, layout), traits)
     function, derivatives = in_workable_mode(function, x)
+    traits = function.traits._replace(may_refuse_nan=_jaxprs.may_refuse_nan(derivatives.jaxpr))
     traced = [index for index, array in enumerate(data) if isinstance(array, jax.core.Tracer)]
     if not _jaxprs.functions_with_rules(program.jaxpr):
-        return function.traits, ()
-    return function.traits, (fingerprint(derivatives), rules_in_data(function, x, traced))
+        return traits, ()
+    return traits, (fingerprint(derivatives), rules_in_data(function, x, traced))

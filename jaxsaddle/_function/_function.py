@@ -52,6 +52,7 @@ class Traits(NamedTuple):
         is_lagrangian: Its variables include multipliers, so its Hessian is indefinite.
         is_uniform: Its variables and its value share one dtype, of at least 32 bits.
         is_coarse: It rounds to fewer bits than its variables have.
+        may_refuse_nan: Its derivatives call Python, which must not be given a NaN tangent.
     """
 
     mode: Mode
@@ -67,6 +68,7 @@ class Traits(NamedTuple):
     is_lagrangian: bool = False
     is_uniform: bool = False
     is_coarse: bool = False
+    may_refuse_nan: bool = False
 
 
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -34,10 +34,10 @@ def _obstacle(call: Call, jit: bool | None, settings: tuple) -> str | None:
         )
     if call.objective.constraints is not None:
         return "takes no `constraints`"
-    if not call.objective.has_newton_model:
+    if not call.objective.has_newton_model or call.objective.traits.may_refuse_nan:
         return (
             "needs up to 4,194,304 real variables of one dtype, float32 or float64, and a `fun` "
-            "that JAX can differentiate twice, with no `while_loop`"
+            "that JAX can differentiate twice, with no `while_loop` and no callback"
         )
     return None
 

@@ -93,8 +93,12 @@ class WayBack(NamedTuple):
 
     @property
     def is_at_zero(self) -> Array:
-        """The value is far below its terms, as that of an exact fit is."""
-        return xp.abs(self.point.value) <= self.objective.value_epsilon**1.5 * self.size * self.size
+        """The value is far below its terms, as in an exact fit, or stopped on its way there."""
+        left = xp.where(self.gtol.is_given, CLEAR_GAIN * self.prediction.decrease, 0)
+        return (
+            xp.abs(self.point.value)
+            <= self.objective.value_epsilon**1.5 * self.size * self.size + left
+        )
 
     def length(self, move: Vector) -> Array:
         return vectors.norm(vectors.divide(move, self.model.scales.weights))

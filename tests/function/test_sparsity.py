@@ -154,3 +154,18 @@ def test_every_elementary_operation_has_both_modes():
     assert _jaxprs.is_elementary(jax.make_jaxpr(everything)(x).jaxpr)
     expected = jax.jit(jax.jacrev(jax.jacfwd(everything)))(x)
     np.testing.assert_allclose(js.hessian(everything, x), expected, rtol=1e-12)
+
+
+def test_python_code_in_a_derivative_gets_no_nan():
+    @jax.custom_jvp
+    def doubled(x):
+        def checked(x):
+            return 2 * np.asarray_chkfinite(x)
+
+        return jax.pure_callback(
+            checked, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
+        )
+
+    doubled.defjvp(lambda primals, tangents: (doubled(*primals), 2 * tangents[0]))
+    call = Call.of(lambda x: jnp.sum(jnp.cosh(doubled(x) - 1)), np.zeros(SIZE), ())
+    assert call.objective.has_newton_model and sparse_if_possible(call).sparsity is None

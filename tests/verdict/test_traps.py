@@ -8,6 +8,7 @@ from support import tuned_methods
 
 import jaxsaddle as js
 from benchmarks.families import traps
+from jaxsaddle._solve import _run
 
 engines = pytest.mark.parametrize("jit", [False, True], ids=["NumPy", "XLA"])
 
@@ -183,3 +184,21 @@ def test_a_large_sum_of_fourth_powers_succeeds(size, gtol):
         solution = js.minimize(lambda x, c: jnp.sum((x - c) ** 4), start, args=centres, gtol=gtol)
         assert solution.success, solution
         np.testing.assert_allclose(solution.x, centres, atol=1e-2 if gtol else 1e-9)
+
+
+def test_a_kick_is_not_shortened_until_any_valley_looks_level(float32, monkeypatch):
+    monkeypatch.setattr(_run, "may_be_retraced", lambda *_: False)  # As under `jit`.
+    assert traps.ending("narrow valleys", 58, "float32") == "none"
+
+
+def test_a_sharply_bent_valley_is_strict():
+    """Three decays of similar rates, whose floor leaves a straight ray within its noise."""
+    times = np.linspace(0, 1.15, 24)
+
+    def curve(x):
+        return jnp.exp(-times[:, None] * x[3:]) @ x[:3]
+
+    truth = np.array([0.1, 0.9, 1.5, 1, 3, 5])
+    data = np.round(curve(truth), 4)
+    solution = js.minimize(lambda x: jnp.sum((curve(x) - data) ** 2), truth, solver=js.NCN())
+    assert solution.certificate.is_strict

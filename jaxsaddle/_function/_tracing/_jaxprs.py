@@ -135,6 +135,11 @@ def may_have_kinks(jaxpr: Any) -> bool:
     return not {"pow", "complex abs"}.isdisjoint(_operations(jaxpr))
 
 
+def may_refuse_nan(jaxpr: Any) -> bool:
+    """Python code may raise on a NaN, as that behind Lineax's ``linear_solve`` does."""
+    return not {"pure_callback", "io_callback", "linear_solve"}.isdisjoint(_operations(jaxpr))
+
+
 def has_open_loop(jaxpr: Any) -> bool:
     return "while" in _operations(jaxpr)
 
