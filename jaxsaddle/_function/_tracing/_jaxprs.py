@@ -136,8 +136,10 @@ def may_have_kinks(jaxpr: Any) -> bool:
 
 
 def may_refuse_nan(jaxpr: Any) -> bool:
-    """Python code may raise on a NaN, as that behind Lineax's ``linear_solve`` does."""
-    return not {"pure_callback", "io_callback", "linear_solve"}.isdisjoint(_operations(jaxpr))
+    """Python code may raise on a NaN, as Lineax's does. Its batched solve is a ``vprim``."""
+    return not {"pure_callback", "io_callback", "linear_solve", "vprim"}.isdisjoint(
+        _operations(jaxpr)
+    )
 
 
 def has_open_loop(jaxpr: Any) -> bool:
