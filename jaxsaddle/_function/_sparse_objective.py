@@ -68,6 +68,7 @@ class Sparsity:
         is_required: Where it is lost, that is an error.
         is_lost: The function has turned out dense, or its factor too dear.
         noise: The largest mismatch, in roundings, that a search did not explain.
+        searches: Those that found new entries.
     """
 
     is_required: bool
@@ -166,7 +167,7 @@ class SparseObjective(Objective):
         known = sparsity.structure if sparsity.searches else None
         most = 2 * self._longest_row(len(x))  # A search counts some false entries.
         found = find_structure(_reach(product, x), residuals, len(x), most, known)
-        sparsity.searches += 1
+        sparsity.searches += found is not known
         self._kept[:] = [found] if found else []
         return self._adopt(found)
 
