@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.signal
 
 import jaxsaddle as js
 
@@ -105,8 +106,9 @@ def mixed_model(random, size):
 
 
 def smoother(random, size):
-    """A random walk seen through noise with heavy tails, which is not convex."""
-    readings = 20 + np.cumsum(random.normal(0, 0.05, size)) + 0.5 * random.standard_t(3, size)
+    """A level that wanders about its mean, seen through heavy tails. It is not convex."""
+    level = 20 + scipy.signal.lfilter([1], [1, -0.999], random.normal(0, 0.05, size))
+    readings = level + 0.5 * random.standard_t(3, size)
 
     def misfit(level, readings):
         seen = 2 * jnp.log1p(((readings - level) / 0.5) ** 2 / 3)

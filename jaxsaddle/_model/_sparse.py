@@ -18,7 +18,7 @@ from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import evened
 from jaxsaddle.linalg._lowest_eigenvalue import LowestEigenpair
-from jaxsaddle.linalg._shift_invert import Mode, converged_mode, nearest_mode
+from jaxsaddle.linalg._shift_invert import CONVERGED, ROUGH, Mode, converged_mode, nearest_mode
 from jaxsaddle.linalg._vectors import Vector
 
 _PROVED_SHARE = 0.9  # Of the lowest eigenvalue. One more factorisation proves this bound.
@@ -92,6 +92,10 @@ class SparseModel:
                 return shift
         return self.matrix.least_definite_shift(self._margin)
 
+    @functools.cached_property
+    def _not_positive(self) -> int:
+        return 0 if self.shift < 0 else self.matrix.count_below(self._margin)
+
     def newton_step(self, is_thorough: Array) -> NewtonStep:
         step = -self.matrix.solve(self._weights * self.moving(self._point.grad), self.shift)
         radius = max(float(self.scales.extent), math.sqrt(abs(self._point.value)))
@@ -106,9 +110,9 @@ class SparseModel:
     def spectrum(self) -> Spectrum:
         if not self.matrix.norm < math.inf:
             return unknown_spectrum(self._point.x)
-        mode, is_definite = self.lowest_mode(), self.shift < 0
+        mode, is_definite = self.lowest_mode, self.shift < 0
         index = self.matrix.count_below(-self._margin) if self.shift > self._margin else 0
-        not_positive = 0 if is_definite else self.matrix.count_below(self._margin)
+        not_positive = self._not_positive
         nullity = not_positive - index if min(index, not_positive) >= 0 else -1
         return Spectrum(
             self._in_user_units(mode),
@@ -124,11 +128,13 @@ class SparseModel:
             is_cone_open=xp.bool_(False),
         )
 
+    @functools.cached_property
     def lowest_mode(self) -> Mode:
         """In balanced units. An escape along a mixture of modes would leave walls between them."""
         start = draws.gaussian_like(xp.uint32(0), self._weights)
         if self.shift <= self._margin:
-            return nearest_mode(self.matrix, self.shift, 1.0 - self._is_held, start)
+            tolerance = ROUGH if self.shift < 0 else CONVERGED
+            return nearest_mode(self.matrix, self.shift, 1.0 - self._is_held, start, tolerance)
         # The slightly larger units at the edge of a mesh would confine the mode to that edge.
         is_still = self._is_held | self.scales.is_idle
         units = self._weights / evened(self.scales.weights, is_still)
@@ -147,7 +153,7 @@ class SparseModel:
         mode = _rescaled(balanced, vectors.norm(weights * balanced.vector))
         bound = -(self.shift + self._margin) * self._stiffest
         if self.shift < 0:
-            mode = nearest_mode(self.matrix, self.shift, weights, start)
+            mode = nearest_mode(self.matrix, self.shift, weights, start, ROUGH)
             bound = _PROVED_SHARE * mode.eigenvalue
             if not self.matrix.is_definite(self.shift - bound * weights * weights):
                 bound = self._margin / 2 / weights.max() ** 2
@@ -169,7 +175,9 @@ class SparseModel:
         return self._cast(self._weights * step)
 
     def sample(self, draw: Vector) -> Vector:
-        """Two inverse iterations leave only the flattest directions."""
+        """Two inverse iterations leave only the flattest directions, and Lanczos a lone one."""
+        if self._not_positive == 1:
+            return self._cast(self._weights * self.lowest_mode.vector)
         for _ in range(2):
             draw = vectors.normalize(self.matrix.solve(self.moving(draw), self.shift))
         return self._cast(self._weights * draw)

@@ -113,7 +113,8 @@ _FINDINGS = {
     ),
     Finding.NO_RETURN: (
         "The curvature is not proved positive, and a descent from a point nearby did not come "
-        "back. The problem is too ill-conditioned: rescale it, or give a larger budget."
+        "back. The problem is too ill-conditioned for this precision to decide: rescale it, or "
+        "give a larger budget."
     ),
     Finding.COARSE: (
         "`fun` computes with fewer bits than x has, through a lowered matmul precision or a "

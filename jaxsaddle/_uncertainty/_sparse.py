@@ -36,7 +36,7 @@ def sparse_hessian_axes(
     scales = scales_from(objective, point, hessian)
     is_idle = scales.is_idle & ~is_held & np.isfinite(hessian.matrix.norm)
     model = SparseModel(objective, point, hessian, scales, False, is_held | is_idle)
-    vectors_in_span = [model.lowest_mode().vector] if model.shift > 0 else []
+    vectors_in_span = [model.lowest_mode.vector] if model.shift > 0 else []
     if objective.traits.residuals is None:
         loads = _loads(wanted, scales.weights * point.grad, is_held | is_idle)
         vectors_in_span += _solves(model.matrix, model.matrix.times, model.shift, loads)

@@ -127,7 +127,7 @@ def kick_test(
     # Within a given gtol a point can be far from the floor's end, and a long kick creeps back.
     allowance = xp.where(spectrum.is_definite & has_matrix & gtol.is_given, _BRIEF_RETURN, budget)
     way_back = WayBack(objective, point, model, prediction, gtol, size, xp.int32(allowance))
-    kicks = _Kicks(way_back, spectrum, has_matrix, energy, budget, seed)
+    kicks = _Kicks(way_back, spectrum, is_sparse, energy, budget, seed)
 
     # No sum of squares is below zero, so an exact fit needs no kick.
     is_exact = point.value <= MARGIN * (prediction.noise.of_all + prediction.decrease)
@@ -137,7 +137,6 @@ def kick_test(
     result, is_symmetry, hides_curvature = loop(lambda r: r.goes_on, kicks.advance, first).findings
     # Beside curvature that the Hessian cannot resolve, a narrow valley looks like a symmetry.
     survives = result.survives & ~(hides_curvature & is_symmetry)
-    # On a fine mesh, many soft modes are lost in rounding.
     return result._replace(survives=survives, is_in_doubt=result.is_in_doubt | is_sparse)
 
 
@@ -151,13 +150,14 @@ class _Kicks:
         self,
         way_back: WayBack,
         spectrum: Spectrum,
-        has_matrix: bool,
+        is_sparse: bool,
         energy: Array,
         budget: int,
         seed: Array,
     ) -> None:
         self._way_back, self._spectrum = way_back, spectrum
-        self._has_matrix, self._budget, self._seed = has_matrix, budget, seed
+        self._is_sparse, self._budget, self._seed = is_sparse, budget, seed
+        self._has_matrix = has_matrix = way_back.model.has_matrix
         objective, point, scales = way_back.objective, way_back.point, way_back.model.scales
         self._share = share = finite_share(objective)
         height = xp.sqrt(xp.abs(point.value)).astype(point.grad_norm.dtype)
@@ -200,6 +200,9 @@ class _Kicks:
         hides_curvature &= self._has_matrix
         is_resolved = hides_curvature & ~self._spectrum.has_flat_space
         is_back = (end.is_level | end.is_home | is_resolved) & ~end.is_lower
+        if self._is_sparse:  # A fine mesh hides many soft modes, and the softest may lead down.
+            has_several = self._spectrum.index + self._spectrum.nullity > 1
+            is_back &= ~(has_several & impact.is_parabola & ~impact.is_bent & (last.number == 0))
 
         is_long = impact.is_bent | impact.is_cliff | (descent.evaluations == way_back.allowance)
         has_left_basin = is_long & ~(is_back | end.is_lower)

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 _BASIS_SIZE = 16
 _MOST_SHIFTS = 6
-_ROUGH = 1e-2  # Of the eigenvalue. With this residual, it is right to about four digits.
-_CONVERGED = 1e-7
+ROUGH = 1e-2  # Of the eigenvalue. With this residual, it is right to about four digits.
+CONVERGED = 1e-7
 
 
 class Mode(NamedTuple):
@@ -30,7 +30,7 @@ def nearest_mode(
     shift: "Shift",
     units: np.ndarray,
     start: np.ndarray,
-    tolerance: float = _ROUGH,
+    tolerance: float,
 ) -> Mode:
     """The lowest, as far as one run shows it. ``shift`` makes the matrix positive definite.
 
@@ -60,11 +60,11 @@ def converged_mode(
     """
     squares = np.square(units, dtype=float)
     for _ in range(_MOST_SHIFTS):
-        mode = nearest_mode(matrix, shift * squares, units, start, _CONVERGED)
+        mode = nearest_mode(matrix, shift * squares, units, start, CONVERGED)
         residual = matrix.times(mode.vector) - mode.eigenvalue * squares * mode.vector
         error = float(vectors.norm(residual / np.where(units > 0, units, math.inf)))
         nearer = -mode.eigenvalue + 2 * error + rounding
-        is_open = error > rounding - _CONVERGED * mode.eigenvalue and nearer < shift
+        is_open = error > rounding - CONVERGED * mode.eigenvalue and nearer < shift
         if not (is_open and matrix.is_definite(nearer * squares)):
             break
         shift, start = nearer, units * mode.vector

@@ -122,3 +122,13 @@ def test_it_refuses_by_name():
     ]:
         with pytest.raises(ValueError, match=f"`SparseNCN`.*{reason}"):
             call()
+
+
+@pytest.mark.parametrize("gtol", [None, 1e-3])
+def test_a_straight_rod_never_passes_however_many_modes_are_hidden(gtol, dtype):
+    """A given gtol also keeps float32 from being finished in float64."""
+    for size in (70, 100, 400) if dtype == "float32" else (7000, 12_000, 30_000):
+        rod = problems.build("rod", 10 * size)
+        for key, load in enumerate(np.pi**2 * np.array([1.1, 1.5, 3])):
+            certificate = js.certify(rod.fun, rod.start, args=(load,), gtol=gtol, key=key)
+            assert certificate.kind in (js.Kind.SADDLE, js.Kind.UNPROVED), (size, load)
