@@ -267,6 +267,6 @@ def _over_curvature(whitened: Array, psi_slopes: Array, most: Scalar = math.inf)
 
 def _sandwich(spread: Spread, scores: Array) -> Spread:
     """For ``scores`` in the coordinates of the factor, where ``A`` is the identity."""
-    size = spread.factor.shape[1]
+    size = len(spread.factor)
     padded = xp.vstack([scores, xp.zeros((size, size), scores.dtype)])
     return spread._replace(factor=matmul(spread.factor, xp.linalg.qr(padded, mode="r").T))

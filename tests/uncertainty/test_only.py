@@ -78,7 +78,11 @@ def test_a_sparse_fit(name, dtype, monkeypatch):
 def test_robust_and_sandwich_errors_of_a_sparse_fit(monkeypatch):
     graph = problems.build("robust pose graph", 300)
     compared(monkeypatch, graph, [297, 298, 299], 0.1, graph.solve(f_scale=5))
-    compared(monkeypatch, problems.build("pendulum", 300), [0, 1], 0.1, sandwich=True)
+    pendulum = problems.build("pendulum", 300)
+    fit, settings = pendulum.solve(), {"args": pendulum.data, "sandwich": True}
+    some = js.uncertainty(pendulum.fun, fit, only=np.arange(300) < 2, **settings)
+    every = js.uncertainty(pendulum.fun, fit, **settings)
+    np.testing.assert_allclose(some.covariance, every.covariance[:2, :2], rtol=1e-9)
 
 
 def test_what_a_sparse_fit_leaves_open_is_infinite(monkeypatch):
