@@ -128,7 +128,7 @@ def test_hessian_of_a_large_residual_fits_in_bounded_memory():
 
 
 def test_a_newton_step_that_rounding_turned_uphill_still_predicts_a_decrease():
-    objective, x, _ = Call.of(well, jnp.array([2.0, 1.0]), ())
+    objective, x, *_ = Call.of(well, jnp.array([2.0, 1.0]), ())
     point = objective.at(x)
     uphill = NewtonStep(point.grad, *jnp.array([True, True, False]), jnp.int32(0))
     prediction = predict(objective, point, uphill, jnp.ones(2))
