@@ -1,5 +1,6 @@
 """Gather the evidence at a point: its model, its noise, and the function along a few rays."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -145,7 +146,8 @@ def examine(
             ray,
         )
         ray = once(either(searches, lambda: search.next_ray(so_far, rest), ray))
-        result = follow(objective, point, ray, search.fits_model if is_small else None)
+        fits_model = functools.partial(search.fits_model, spectrum) if is_small else None
+        result = follow(objective, point, ray, fits_model)
 
         is_lower = (
             (stage == _TO_ZERO) & (result.gain > 0) & (result.point.value <= newton.point.value)

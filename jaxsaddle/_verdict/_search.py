@@ -138,15 +138,17 @@ class DirectionSearch(NamedTuple):
         )
         return select(kick.found_lower & ~so_far.found_lower, fallen, so_far)
 
-    def fits_model(self, trial: Point) -> Array:
+    def fits_model(self, spectrum: Spectrum, trial: Point) -> Array:
         """Whether the gradient changed as the Hessian says, whose rounding can pose as curvature.
 
         The error is measured by ``H⁻¹``, so the steep walls of a bent valley count for little.
+        Along an orbit, flat directions must be given some curvature for that.
         """
         move = vectors.difference(trial.x, self.point.x)
         expected, change = self.model.times(move), vectors.difference(trial.grad, self.point.grad)
         error = vectors.masked(self.model.moving(move), vectors.difference(change, expected))
-        step = self.model.inverse_times(error, xp.zeros_like(trial.grad_norm))
+        of_orbit = xp.full_like(trial.grad_norm, self.objective.epsilon**0.25)
+        step = self.model.inverse_times(error, xp.where(spectrum.is_definite, 0, of_orbit))
         return vectors.dot(error, step) <= SLOPE_TOLERANCE**2 * vectors.dot(move, expected)
 
     def _unscaled(self) -> Vector:
