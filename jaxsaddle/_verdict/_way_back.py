@@ -188,7 +188,9 @@ class WayBack(NamedTuple):
             deadline = xp.where(end.is_level & is_kept, deadline, last.deadline)
             is_clear = -rise > CLEAR_GAIN * explained + unmeasured * (count < _ROUGHNESS_SAMPLES)
             has_ended = is_clear | end.is_home
-            has_ended |= end.has_settled & ~(-rise > noise)
+            # A slow descent on a soft parabola can look settled just as it falls through the level.
+            may_be_crossing = impact.is_parabola & ~impact.is_bent & (count > _PATIENCE)
+            has_ended |= end.has_settled & ~(-rise > noise) & ~may_be_crossing
             has_time = count < xp.minimum(deadline, record_at + record_at // 2 + _PATIENCE)
             return Descent(
                 conjugation,

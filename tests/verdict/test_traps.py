@@ -202,3 +202,9 @@ def test_a_sharply_bent_valley_is_strict():
     data = np.round(curve(truth), 4)
     solution = js.minimize(lambda x: jnp.sum((curve(x) - data) ** 2), truth, solver=js.NCN())
     assert solution.certificate.is_strict
+
+
+@pytest.mark.optimized
+def test_a_slow_descent_is_not_stopped_as_it_falls_through_the_level(float32):
+    beam = traps.beams_and_plates(np.random.default_rng([13, *b"beams and plates"]), 13)
+    assert not beam.solve(max_steps=0, jit=False).success
