@@ -248,7 +248,7 @@ class _Kicks:
         further, goes_further = self._further(last, descent.impact, reading)
         goes_further &= reading.is_back & ~(descent.end.is_home | reading.is_resolved)
         is_retried = reading.has_left_basin & ~last.findings.result.survives
-        is_retried &= ~descent.end.is_nearly_level
+        is_retried &= descent.impact.is_cliff | ~descent.end.is_nearly_level
         return last._replace(
             kick=select(reading.is_back, further, self._shorter(last.kick, descent.impact)),
             reach=xp.where(reading.is_back, last.reach, xp.zeros_like(last.reach)),
