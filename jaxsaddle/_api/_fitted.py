@@ -24,9 +24,7 @@ from jaxsaddle.linalg._vectors import Scalar
 
 T = TypeVar("T")
 
-_FEW = (
-    8  # With more than one parameter in this many, their solves cost as much as the dense inverse.
-)
+_FEW = 8  # Beyond one wanted parameter in this many, the dense inverse serves.
 
 
 class Fitted(NamedTuple):

@@ -61,8 +61,8 @@ def minimize(
             numbers come back unchanged, as do booleans, keys and unsigned integers.
         solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By default
             Newton's method in a trust region up to 64 variables, and L-BFGS above. Where those do
-            not finish, :class:`QuasiNCN` or :class:`KrylovNCN` goes on, or in a direct call
-            :class:`SparseNCN` if the Hessian is large and sparse.
+            not finish, :class:`QuasiNCN` or :class:`KrylovNCN` goes on. In a direct call, a large
+            sparse problem gets :class:`SparseNCN` from the start.
         args: Further arguments of ``fun``, which gets them as they are. Anything but a tuple is
             one argument.
         bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.

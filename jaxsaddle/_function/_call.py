@@ -13,7 +13,6 @@ import numpy as np
 from jaxsaddle._engine import is_on_numpy, on_numpy
 from jaxsaddle._engine._settings import exact_products
 from jaxsaddle._engine._sharding import varying, varying_axes
-from jaxsaddle._engine._traces import is_tracing
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._building import traced_function
 from jaxsaddle._function._numpy_function import Derivatives, NumPyFunction
@@ -110,7 +109,7 @@ class Call(NamedTuple):
                 return _joined_task(task, settings, objective, x, traced)
         traced = _constants(traced) if self.is_constant else traced
         arguments = self.objective, x, traced
-        if self.sparsity is not None and not is_tracing():
+        if self.sparsity is not None:
             sparse = functools.partial(_with_sparsity, task, self.sparsity)
             return _dispatch.run_on_host(lambda: _run(sparse, settings, *arguments), arguments)
         work = _dispatch.work_per_call(self.size, function.traits.equations)

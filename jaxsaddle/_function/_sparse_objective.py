@@ -29,11 +29,11 @@ if TYPE_CHECKING:  # These import SciPy's sparse matrices, which a dense problem
     from jaxsaddle.linalg._sparse_factor import Factorizer
     from jaxsaddle.linalg._sparse_matrix import SparseSymmetric
 
-T = TypeVar("T")
+T = TypeVar("T", "SparseCurvature", "SparseJacobian")
 
-_LONGEST_ROW = 96  # Tuned. With longer rows, a matrix takes as many products as a Krylov solve.
+_LONGEST_ROW = 96  # Chosen. With longer rows, a matrix takes as many products as a Krylov solve.
 _LONGEST_ASKED_ROW = 512
-_OPERATIONS_PER_ENTRY = 30_000  # Tuned. A factor may cost as much as a few thousand products.
+_OPERATIONS_PER_ENTRY = 30_000  # Chosen. A factor may cost as much as a few thousand products.
 _MISMATCH = 1e-10  # Or 1,000 roundings. A smaller error only widens the margin of a proof.
 _FREE_SEARCHES = 3
 _MATRICES_PER_SEARCH = 8
@@ -103,27 +103,27 @@ class SparseObjective(Objective):
     def sparse_hessian(self, point: Point) -> SparseCurvature | None:
         product = self._hessian_product(point.x, point.grad)
 
-        def assemble(structure: "Structure") -> tuple[SparseCurvature, float]:
+        def assemble(structure: "Structure") -> SparseCurvature:
             matrix = self._symmetric(structure.hessian.assemble(product))
             balance = _balance(matrix, point.x)
             probe = balance.weights * self._draw(point.x)
             gaps = np.abs(product(probe) - matrix.times(probe))
             error = _largest(np.where(balance.is_empty, gaps > 0, balance.weights * gaps))
-            return SparseCurvature(matrix, balance, error, structure.hessian.products + 1), error
+            return SparseCurvature(matrix, balance, error, structure.hessian.products + 1)
 
         return self._checked(point, assemble)
 
     def sparse_jacobian(self, point: Point) -> SparseJacobian | None:
         product = self._jacobian_product(point.x, point.grad)
 
-        def assemble(structure: "Structure") -> tuple[SparseJacobian, float]:
+        def assemble(structure: "Structure") -> SparseJacobian:
             assert structure.jacobian is not None
             matrix = structure.jacobian.assemble(product)
             units = vectors.first_positive(1 / abs(matrix).sum(axis=0), 1)
             probe = (units * self._draw(point.x)).astype(point.x.dtype)
             terms = _largest(abs(matrix) @ np.abs(probe))
             error = _largest(np.abs(product(probe) - matrix @ probe)) / (terms or 1)
-            return SparseJacobian(matrix, self.residuals(point.x), error), error
+            return SparseJacobian(matrix, self.residuals(point.x), error)
 
         return self._checked(point, assemble)
 
@@ -138,21 +138,19 @@ class SparseObjective(Objective):
         matrix = self._symmetric(on_pattern(product, self.sparsity.structure.hessian.pattern))
         return SparseCurvature(matrix, _balance(matrix, point.x), jacobian.error, 0)
 
-    def _checked(
-        self, point: Point, assemble: Callable[["Structure"], tuple[T, float]]
-    ) -> T | None:
+    def _checked(self, point: Point, assemble: Callable[["Structure"], T]) -> T | None:
         sparsity = self.sparsity
         if not self.find_structure(point.x):
             return None
         assert sparsity.structure is not None
         sparsity.matrices += 1
-        result, error = assemble(sparsity.structure)
-        if error > max(_MISMATCH, self.epsilon * max(1000, 4 * sparsity.noise)):
+        result = assemble(sparsity.structure)
+        if result.error > max(_MISMATCH, self.epsilon * max(1000, 4 * sparsity.noise)):
             self._search(point.x, point.grad)
             if sparsity.is_lost:
                 return None
-            result, error = assemble(sparsity.structure)
-            sparsity.noise = error / self.epsilon
+            result = assemble(sparsity.structure)
+            sparsity.noise = result.error / self.epsilon
         return result
 
     def _search(self, x: np.ndarray, grad: np.ndarray | None) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxsaddle._engine import xp
 from jaxsaddle._function import Point
 from jaxsaddle._function._misfit import loss_curvatures
-from jaxsaddle._function._sparse_objective import SparseObjective
+from jaxsaddle._function._sparse_objective import SparseCurvature, SparseObjective
 from jaxsaddle._model._sparse import SparseModel, scales_from
 from jaxsaddle._uncertainty._decompositions import HessianAxes, JacobianAxes, singular_parts
 from jaxsaddle.linalg import _vectors as vectors
@@ -59,10 +59,9 @@ def sparse_jacobian_axes(
     moving = np.where(is_apart, 0, weights).astype(float)
     loads = _loads(wanted, weights * point.grad, is_apart)
 
-    def solves(row_factors: np.ndarray) -> tuple[list[np.ndarray], int]:
+    def solves(row_factors: np.ndarray, formed: SparseCurvature) -> tuple[list[np.ndarray], int]:
         """With ``Jᵀ diag(row_factors) J``. Products through ``J`` keep the digits that it loses."""
-        normal = objective.normal_matrix(point, jacobian, row_factors).matrix
-        normal = normal.scaled(weights).with_held_rows(is_apart)
+        normal = formed.matrix.scaled(weights).with_held_rows(is_apart)
         zero = max(_NORMAL_ROUNDING, (16 * objective.value_epsilon) ** 2) * max(normal.norm, 1)
 
         def times(vector: np.ndarray) -> np.ndarray:
@@ -71,9 +70,10 @@ def sparse_jacobian_axes(
         nullity = normal.count_below(zero) if normal.norm < np.inf else 0
         return _solves(normal, times, zero if nullity else -zero, loads), nullity
 
-    vectors_in_span, nullity = solves(np.ones(matrix.shape[0]))
+    vectors_in_span, nullity = solves(np.ones(matrix.shape[0]), plain)
     if residuals.weights is not None:
-        vectors_in_span += solves(np.asarray(loss_curvatures(residuals, loss), float))[0]
+        factors = np.asarray(loss_curvatures(residuals, loss), float)
+        vectors_in_span += solves(factors, objective.normal_matrix(point, jacobian, factors))[0]
     basis = _orthonormal(vectors_in_span, is_apart)
     whitened, values, columns, zero, _ = singular_parts(
         objective, matrix @ (moving[:, None] * basis), xp.zeros(basis.shape[1], bool)

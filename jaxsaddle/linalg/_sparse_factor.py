@@ -6,7 +6,7 @@ import feral  # type: ignore[import-untyped]
 import numpy as np
 from scipy.sparse import csr_array
 
-_BYTES_PER_ENTRY = 16  # Of the factor. Measured: its fronts are stored with their padding.
+_BYTES_PER_ENTRY = 16  # Of the factor. Chosen: a float64, and as much again for its overhead.
 
 
 class FactorCost(NamedTuple):
