@@ -47,12 +47,23 @@ def test_docstring(example):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, capsys):
+def check_output(page, blocks, capsys):
     """A comment after ``print`` is what it prints."""
-    code = "".join(python_blocks(page))
+    code = "".join(blocks)
     exec(compile(code, str(page), "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, capsys):
+    check_output(page, [block for block in python_blocks(page) if "nnx" not in block], capsys)
+
+
+def test_the_recipe_for_flax_nnx(capsys):
+    pytest.importorskip("flax.nnx", exc_type=ImportError)  # It can lag behind JAX.
+    page = ROOT / "docs/recipes.md"
+    setup, *recipes = python_blocks(page)
+    check_output(page, [setup, *(block for block in recipes if "nnx" in block)], capsys)
 
 
 def test_demo(capsys):

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from support import assert_converged_to, every_solver, for_solvers, tuned_solvers, well
 
 import jaxsaddle as js
@@ -101,6 +100,7 @@ def test_equinox_model(float32):
 
 
 def test_nnx_state_with_a_random_stream(float32):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # It can lag behind JAX.
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(0.5, rngs=rngs))
     model.eval()

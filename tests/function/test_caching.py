@@ -173,7 +173,7 @@ def in_an_array_of_no_dimensions():
 
 
 def inside_a_loop():
-    target = np.zeros(())
+    target = np.zeros((), jnp.result_type(float))  # JAX itself keeps a stale copy of a cast one.
     return lambda x: jax.lax.fori_loop(0, 1, lambda *_: misfit(x, target), 0.0), target.fill
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import nnx
 from support import assert_close, assert_same_bits, flat
 
 import jaxsaddle as js
@@ -174,6 +173,7 @@ def test_checkpoints_resume_to_the_same_bits(name, tmp_path):
 
 @every_transformation
 def test_flax_nnx_optimizer(name):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # It can lag behind JAX.
     model = nnx.Dict({key: nnx.Param(leaf) for key, leaf in start().items()})
     optimizer = nnx.Optimizer(model, build(name), wrt=nnx.Param)
 
