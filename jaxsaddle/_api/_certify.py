@@ -8,10 +8,10 @@ import jax
 from jaxsaddle._api._bounds import from_pairs, within
 from jaxsaddle._api._constraints import subject_to
 from jaxsaddle._api._spelling import naming_our_spelling
+from jaxsaddle._constraints._on_chart import constrained_certificate
+from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import xp
 from jaxsaddle._engine._settings import lenient
-from jaxsaddle._feasible._on_chart import constrained_certificate
-from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._numpy_function import derivatives_of
@@ -83,7 +83,11 @@ def certify(
     bounds = from_pairs(bounds, x)
     call = Call.of(fun, x, args, Reading(has_aux), (settings, bounds), derivatives)
     call = subject_to(within(call, bounds), constraints).as_constants()
-    call = sparse_if_possible(call, jit, settings) if budget is None else call
+    call = (
+        sparse_if_possible(call, jit, settings)
+        if budget is None and not call.objective.constraints
+        else call
+    )
     certificate, is_in_doubt, lacks_derivatives = call.run(_certify, (), *settings, jit=jit)
     if jit or not may_be_retraced(call, certificate):
         return completed(certificate)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._api._bounds import Subject, checked_limits
+from jaxsaddle._constraints._loop import WarmStart
 from jaxsaddle._engine._settings import exact_products, lenient
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._building import traced_function
@@ -20,6 +21,7 @@ from jaxsaddle._function._numpy_function import Derivatives, NumPyFunction
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._inputs import PyTree, as_arrays, variables_of, with_variables
 from jaxsaddle._function._tracing._layout import Layout
+from jaxsaddle._results._solution import Solution
 
 _AS_ROWS = Reading(loss="linear")
 
@@ -71,6 +73,15 @@ def subject_to(call: Call, constraints: Any) -> Call:
         call.objective, constraints=Constraints(function, limits, layout)
     )
     return call._replace(objective=objective)
+
+
+def warm_start(earlier: Solution, call: Call) -> WarmStart | None:
+    """Its multipliers, if they are shaped like the values of this call's constraints."""
+    constraints, leaves = call.objective.constraints, jax.tree.leaves(earlier.multipliers)
+    if constraints is None or tuple(map(np.shape, leaves)) != constraints.layout.shapes:
+        return None
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return WarmStart(_joined(leaves, jnp if is_traced else np), earlier.success)
 
 
 def _read(constraint: Any, name: str) -> _Given:

@@ -94,7 +94,11 @@ def fitted(
     call = within(call, (from_sides if rows else from_pairs)(bounds, call.x))
     call, wanted = subject_to(call, constraints), wanted_rows(only, call.x)
     # The sandwich needs each datum's leverage or gradient, and so the dense matrices.
-    if wanted is not None and _FEW * len(wanted) <= columns and not sandwich:
+    if (
+        wanted is not None
+        and _FEW * len(wanted) <= columns
+        and not (sandwich or are_given(constraints))
+    ):
         call = sparse_if_possible(call)
     return Fitted(call, formula, loss, source, wanted)
 

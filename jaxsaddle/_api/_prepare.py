@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, box_for
-from jaxsaddle._api._constraints import are_given, subject_to
+from jaxsaddle._api._constraints import are_given, subject_to, warm_start
 from jaxsaddle._api._masks import with_fixed
 from jaxsaddle._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._engine._settings import lenient
@@ -27,6 +27,7 @@ from jaxsaddle._model._tolerances import (
     lanczos_settings,
     requested,
 )
+from jaxsaddle._results._solution import Solution
 from jaxsaddle._solve._method import Opening, default_opening, default_solver
 from jaxsaddle._solve._monitor import StepInfo, Watch
 from jaxsaddle._solve._pipeline import Options, Plan
@@ -70,6 +71,7 @@ def prepare_problem(
     settings: Settings,
 ) -> Prepared:
     key, gtol, ctol, max_steps, escape, history, callback, progress, *_ = settings
+    earlier, x0 = (x0, x0.x) if isinstance(x0, Solution) else (None, x0)
     x0 = as_point(x0, "x0", in_float64=derivatives is not None)
     bounds = read_bounds(x0)
     if callback is not None and not callable(callback):
@@ -102,6 +104,7 @@ def prepare_problem(
     watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     with lenient():
         options = Options(solver, words, tolerances, _as_step_count(max_steps), lanczos)
+        options = options._replace(warm=earlier and warm_start(earlier, call))
     plan = Plan(opening, bool(settings.strict), escape, watch)
     return Prepared(
         call, Source(fun, args, reading), plan, options, settings.jit, has_default_solver

@@ -19,7 +19,9 @@ __all__ = [
     "eigh",
     "inner",
     "inverse_cholesky",
+    "inverse_triangle",
     "matmul",
+    "nearest_power_of_two",
     "one_hot",
     "overlaps",
     "replicated",
@@ -61,6 +63,10 @@ def binary_scale(magnitude: jax.Array) -> tuple[jax.Array, jax.Array]:
     exponent = jnp.clip(magnitude.view(f"int{info.bits}") >> info.nmant, 1, 2 * info.maxexp - 3)
     inverse = 2 * info.maxexp - 2 - exponent
     return (exponent << info.nmant).view(info.dtype), (inverse << info.nmant).view(info.dtype)
+
+
+def nearest_power_of_two(magnitudes: jax.Array) -> jax.Array:
+    return jax.lax.reduce_precision(magnitudes, jnp.finfo(magnitudes.dtype).nexp, 0)
 
 
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -110,6 +116,12 @@ def inverse_cholesky(matrix: jax.Array) -> jax.Array:
         return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
     system = _eliminated(jnp.concatenate([matrix, identity], axis=1), is_upward=False)
     return rsqrt(diagonal(system[:, :size]))[:, None] * system[:, size:]
+
+
+def inverse_triangle(tall: jax.Array) -> jax.Array:
+    """The inverse of R in a QR factorisation."""
+    identity = jnp.eye(tall.shape[1], dtype=tall.dtype)
+    return jax.scipy.linalg.solve_triangular(jnp.linalg.qr(tall, mode="r"), identity)
 
 
 def solve_definite(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -29,6 +29,7 @@ __all__ = [
     "full_like",
     "inner",
     "inverse_cholesky",
+    "inverse_triangle",
     "iscomplexobj",
     "isfinite",
     "issubdtype",
@@ -37,6 +38,7 @@ __all__ = [
     "min",
     "minimum",
     "nan_to_num",
+    "nearest_power_of_two",
     "one_hot",
     "ones",
     "ones_like",
@@ -193,6 +195,10 @@ def binary_scale(magnitude: Any) -> tuple[Any, Any]:
     return kind(2.0**exponent), kind(2.0**-exponent)
 
 
+def nearest_power_of_two(magnitudes: Any) -> Any:
+    return np.ldexp(ones_like(magnitudes), np.frexp(magnitudes / 1.5)[1])
+
+
 def inner(a: Any, b: Any) -> Any:
     return (np.vdot(a, b) if a.size <= _LONGEST_BLAS_DOT else sum(a.conj() * b)).real
 
@@ -260,6 +266,10 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
     from scipy.linalg import get_lapack_funcs  # Slow to import.
 
     return get_lapack_funcs("trtri", (matrix,))(factor, lower=True)[0]
+
+
+def inverse_triangle(tall: np.ndarray) -> np.ndarray:
+    return solve(np.linalg.qr(tall, mode="r"), np.eye(tall.shape[1], dtype=tall.dtype))
 
 
 def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -143,7 +143,8 @@ def _run(
 def _with_sparsity(
     task: Callable[..., Any], sparsity: Sparsity, objective: Objective, *arguments: Any
 ) -> Any:
-    return task(SparseObjective(objective.function, objective.box, sparsity=sparsity), *arguments)
+    parts = objective.function, objective.box, objective.constraints
+    return task(SparseObjective(*parts, sparsity=sparsity), *arguments)
 
 
 def _joined_task(

@@ -168,9 +168,9 @@ class Function:
 
     def linearize(self, function: Callable[[Any], Any], primal: Any) -> Operator:
         """The derivative of a ``function`` that calls this one, in the mode that it allows."""
-        return self._linearized(lambda x: (function(x), None), primal)[1]
+        return self.linearized(lambda x: (function(x), None), primal)[1]
 
-    def _linearized(self, function: Callable[[Any], tuple], primal: Any) -> tuple:
+    def linearized(self, function: Callable[[Any], tuple], primal: Any) -> tuple:
         """The first output, its derivative, and the second output."""
         if self.traits.mode is not Mode.REVERSE_ONLY:
             return jax.linearize(function, primal, has_aux=True)
@@ -191,7 +191,7 @@ class Function:
 
         The Hessian's rows and columns are multiplied by ``scale``.
         """
-        grad, change, value = self._linearized(lambda x: self.value_and_grad(x)[::-1], x)
+        grad, change, value = self.linearized(lambda x: self.value_and_grad(x)[::-1], x)
         return value, grad, self._columns(lambda axis: scale * change(scale * axis), x)
 
     @_compiled
@@ -202,7 +202,7 @@ class Function:
             value, _, residuals = self.evaluate(x, self.data)
             return residuals.flat(residuals.entries).astype(x.dtype), value
 
-        residuals, change, value = self._linearized(rows, x)
+        residuals, change, value = self.linearized(rows, x)
         columns = self._columns(change, x)
         grad, matrix = vectors.matmul(columns, residuals), vectors.matmul(columns, columns.T)
         return value.astype(self.traits.value_dtype), grad, matrix

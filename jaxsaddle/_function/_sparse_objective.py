@@ -91,7 +91,7 @@ class SparseObjective(Objective):
         if self.sparsity.structure is None and not self.sparsity.is_lost:
             reach, size = _reach(self._hessian_product(x, None), x), len(x)
             columns = np.random.default_rng(0).integers(size, size=3)
-            lengths = [reach(np.arange(size) == column).sum() for column in columns]
+            lengths = reach(np.arange(size) == columns[:, None]).sum(axis=1)
             if np.median(lengths) > self._longest_row(size):
                 self._adopt(None)
             elif self._kept:
@@ -217,7 +217,9 @@ class SparseObjective(Objective):
 def _reach(product: Operator, x: np.ndarray) -> Operator:
     """A row that is NaN whatever the tangent shows nothing."""
     is_sound, nan = ~np.isnan(product(np.zeros_like(x))), x.dtype.type(math.nan)
-    return lambda columns: is_sound & np.isnan(product(np.where(columns, nan, 0)))
+    return lambda masks: np.stack(
+        [is_sound & np.isnan(product(np.where(m, nan, 0))) for m in masks]
+    )
 
 
 def _is_affordable(structure: "Structure") -> bool:

@@ -40,13 +40,15 @@ class Finding(enum.IntEnum):
     NOT_STRICT = 22
     NO_RETURN = 23
     COARSE = 24
+    KINK = 25
+    NO_SLOPE = 26
 
 
 class Diagnosis(NamedTuple):
     """A :class:`Finding`, each variable's share in it, and whether escapes were allowed.
 
     For a fit, ``non_finite_residuals`` has the places that ``first_non_finite`` gives.
-    ``constraints`` marks the rows that are violated, or that make no sense.
+    ``constraints`` marks the rows that the finding is about.
     """
 
     finding: jax.Array
@@ -102,8 +104,16 @@ _FINDINGS = {
     Finding.BROKEN_BOUNDS: "The bounds of {names} are NaN, or the lower is above the upper.",
     Finding.VIOLATED: "The point violates {rows}.",
     Finding.DEPENDENT: (
-        "The gradients of the active constraints vanish here or depend on each other, so there may "
-        "be no multipliers. Remove redundant constraints, or write them in a form that has a slope."
+        "The gradients of the active constraints and bounds depend on each other here, so there "
+        "may be no multipliers. Remove those that are redundant."
+    ),
+    Finding.NO_SLOPE: (
+        "The gradient of {rows} vanishes here, so there may be no multipliers. Write it in a form "
+        "that has a slope where it holds."
+    ),
+    Finding.KINK: (
+        "There is a kink here in {rows}, as `abs`, `max` or `norm` gives. Write it as several "
+        "smooth rows: split each absolute value into two variables that are at least zero."
     ),
     Finding.BROKEN_LIMITS: "The limits of {rows} are NaN, or the lower is above the upper.",
     Finding.NAN_CONSTRAINT: "The value or the gradient of {rows} is NaN or infinite here.",

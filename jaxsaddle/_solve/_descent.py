@@ -7,9 +7,10 @@ from jaxsaddle._engine import Array, loop, xp
 from jaxsaddle._function import Objective
 from jaxsaddle._function._tracing._dispatch import on_device_if_long
 from jaxsaddle._model._tolerances import Tolerance, Tolerances
+from jaxsaddle._results._counts import Counts
 from jaxsaddle._solve._monitor import Monitor, Record
 from jaxsaddle._solve._pause import Pace, first_pace, is_check_due, paced
-from jaxsaddle._solve._stage import Counts, Position, Task
+from jaxsaddle._solve._stage import Position, Task
 from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle._solvers._trust_region import Turn, first_turn, next_turn
 

@@ -24,12 +24,12 @@ from jaxsaddle._solve._decide import (
     target_of,
 )
 from jaxsaddle._solve._descent import Descent, descend, first_descent
-from jaxsaddle._solve._diagnose import blank_diagnosis, diagnose
 from jaxsaddle._solve._pause import Pace, first_pace
 from jaxsaddle._solve._stage import Outcome, Position, Task
 from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle._verdict._certificate import blank_certificate, certificate_of
 from jaxsaddle._verdict._classification import classify, is_in_doubt
+from jaxsaddle._verdict._diagnose import Path, blank_diagnosis, diagnose
 from jaxsaddle._verdict._evidence import examine
 from jaxsaddle.linalg import _vectors as vectors
 
@@ -103,7 +103,9 @@ class Driver:
         def report() -> tuple[Array, Certificate, Diagnosis, Array]:
             status = status_of(action, kind, evidence, context)
             certificate = certificate_of(objective, context.point, evidence, kind, tolerances)
-            diagnosis = diagnose(status, kind, evidence, context)
+            path = Path(self.start, context.point, context.largest_sizes, context.met_nan)
+            found = diagnose(status, kind, evidence, objective, path)
+            diagnosis = Diagnosis(*found, xp.bool_(self.task.escape))
             return (
                 status,
                 certificate,
@@ -121,6 +123,8 @@ class Driver:
         )
         has_gained = round.has_gained | (state.lowest_value < self.start.value)
         target = target_of(action, evidence, context)
+        # A solver that gave up gets another try from any point that is visibly lower.
+        state = state._replace(done=state.done & ~(moves & evidence.newton.fell))
         restart = functools.partial(
             self._restart, state, pace, target, finishes, solver_disabled, has_gained
         )

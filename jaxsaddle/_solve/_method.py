@@ -2,7 +2,7 @@
 
 import enum
 
-from jaxsaddle._feasible._problem import suits_matrices
+from jaxsaddle._constraints._problem import suits_dense_factors
 from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._function import Mode
@@ -28,11 +28,16 @@ class Opening(enum.Enum):
     NONE = enum.auto()
     SHORT_LOOP = enum.auto()
     LBFGS = enum.auto()
+    INTERIOR_POINT = enum.auto()
 
 
 def default_opening(call: Call, budget: int | None) -> Opening:
     objective, rows = call.objective, call.objective.traits.residual_count
-    if objective.constraints is not None or call.sparsity is not None:
+    if objective.constraints is not None:
+        count = objective.constraints.function.traits.residual_count
+        has_factors = call.sparsity is not None or suits_dense_factors(call.size, count)
+        return Opening.INTERIOR_POINT if has_factors else Opening.NONE
+    if call.sparsity is not None:
         return Opening.NONE
     if call.size > LARGEST_DENSE_DEFAULT:
         return Opening.NONE if rows else Opening.LBFGS
@@ -42,18 +47,16 @@ def default_opening(call: Call, budget: int | None) -> Opening:
 
 
 def default_solver(call: Call) -> Solver:
+    """With constraints, it is the one that descends on the penalty."""
+    if call.objective.constraints is not None:
+        has_factors = default_opening(call, None) is Opening.INTERIOR_POINT
+        return NCN() if has_factors else KrylovNCN()
     solver = _without_sparsity(call)
     return solver if call.sparsity is None else SparseDefault(solver)
 
 
 def _without_sparsity(call: Call) -> Solver:
     mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
-    if call.objective.constraints is not None:
-        count = call.objective.constraints.function.traits.residual_count
-        if not suits_matrices(call.size, count):
-            return KrylovNCN()
-        is_fit = rows and fits_in_memory(rows + count, call.size)
-        return LevenbergMarquardt(NCN()) if is_fit else NCN()
     dense = NCN() if rows else QuasiNCN()
     newton = dense if call.size <= LARGEST_DENSE_DEFAULT else KrylovNCN()
     if not rows:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 from jaxsaddle._engine import Array, select, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._definite import CholeskyModel
+from jaxsaddle._results._counts import Counts
 from jaxsaddle._solve._descent import descend_to_end, short_loop
 from jaxsaddle._solve._method import ORDINARY_STEPS, Opening, short_steps
-from jaxsaddle._solve._stage import Counts, Position, Task
+from jaxsaddle._solve._stage import Position, Task
 from jaxsaddle._solve._start import point_to_start, unevaluated
 from jaxsaddle._solvers._lbfgs import LBFGS
 from jaxsaddle._verdict._strict import StrictTest, strict_test, untested

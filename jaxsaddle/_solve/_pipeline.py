@@ -13,24 +13,24 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxsaddle._constraints._loop import WarmStart
 from jaxsaddle._engine import Array, either, in_turn, select, when, when_needed, xp
-from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._misfit import first_non_finite
-from jaxsaddle._model._scales import KnownHessian, flattened
+from jaxsaddle._model._scales import KnownHessian
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
+from jaxsaddle._results._counts import Counts
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Kind, Status
-from jaxsaddle._solve._constrained._loop import ConstrainedDriver
 from jaxsaddle._solve._general_loop import Driver
 from jaxsaddle._solve._interrupt import interruptible
 from jaxsaddle._solve._method import Opening
 from jaxsaddle._solve._monitor import Monitor, Watch
 from jaxsaddle._solve._opening import after_short_attempt, opened, short_attempt
-from jaxsaddle._solve._stage import Counts, Outcome, Position, Task
-from jaxsaddle._solve._start import point_to_start
+from jaxsaddle._solve._stage import Outcome, Position, Task
 from jaxsaddle._solve._strict_loop import solve_strictly, strict_outcome
+from jaxsaddle._solve._with_constraints import solve_with_constraints
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._verdict._certificate import split_certificate
 from jaxsaddle._verdict._evidence import VerdictSettings
@@ -57,6 +57,7 @@ class Options(NamedTuple):
     max_steps: Any
     lanczos: LanczosSettings
     earlier: Counts | None = None  # Those of an attempt that this one follows.
+    warm: WarmStart | None = None
 
 
 def run_pipeline(call: Call, plan: Plan, options: Options, jit: bool | None) -> Outcome:
@@ -72,7 +73,7 @@ def solve_from(objective: Objective, x0: Vector, plan: Plan, options: Options) -
     with contextlib.closing(Monitor(plan.watch, layout)) as monitor:
         task = Task(objective, settings, options.max_steps, plan.escape, monitor)
         if objective.constraints is not None:
-            outcome = _with_constraints(task, solver, x0, plan.strict)
+            outcome = _with_constraints(task, solver, x0, plan, options.warm)
         elif plan.strict:
             outcome = solve_strictly(task, solver, x0, plan.opening)
         elif plan.opening is Opening.SHORT_LOOP:
@@ -117,14 +118,18 @@ def _generally(
     return _unless_underflowed(task.objective, start, outcome)
 
 
-def _with_constraints(task: Task, solver: Solver, x0: Vector, strict: bool) -> Outcome:
-    start = point_to_start(task.objective, x0)
-    problem = Problem(task.objective, start.x)
-    outcome = ConstrainedDriver(problem, solver, flattened(start), *task[1:]).solve()
-    outcome = _unless_underflowed(task.objective, start, outcome)
-    if not strict:
+def _with_constraints(
+    task: Task, solver: Solver, x0: Vector, plan: Plan, warm: WarmStart | None
+) -> Outcome:
+    def solve() -> Outcome:
+        start, outcome = solve_with_constraints(task, solver, x0, plan.opening, plan.strict, warm)
+        return _unless_underflowed(task.objective, start, outcome)
+
+    outcome = in_turn(solve)
+    if not plan.strict:
         return outcome
     is_refused = (outcome.status == Status.CONVERGED) & ~outcome.certificate.is_strict
+    is_refused |= outcome.status == Status.STALLED
     return select(is_refused, _as_failure(outcome, Finding.NOT_STRICT), outcome)
 
 

@@ -2,6 +2,8 @@
 
 import jax
 
+from jaxsaddle._constraints._choice import sparse_algebra
+from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._sparse_objective import SparseObjective, Sparsity
@@ -19,7 +21,8 @@ def sparse_if_possible(call: Call, jit: bool | None = None, settings: tuple = ()
 
 
 def sparse_or_refused(call: Call, jit: bool | None, settings: tuple) -> Call:
-    if obstacle := _obstacle(call, jit, settings):
+    obstacle = "takes no `constraints`" if call.objective.constraints else None
+    if obstacle := obstacle or _obstacle(call, jit, settings):
         raise ValueError(f"`SparseNCN` {obstacle}. Leave out `solver`, or use `KrylovNCN`.")
     return call._replace(sparsity=Sparsity(is_required=True))
 
@@ -32,8 +35,6 @@ def _obstacle(call: Call, jit: bool | None, settings: tuple) -> str | None:
             "factorises on the host, so it cannot work under `jit` or another JAX transformation, "
             "on an accelerator or on sharded arrays"
         )
-    if call.objective.constraints is not None:
-        return "takes no `constraints`"
     if not call.objective.has_newton_model or call.objective.traits.may_refuse_nan:
         return (
             "needs up to 4,194,304 real variables of one dtype, float32 or float64, and a `fun` "
@@ -43,4 +44,6 @@ def _obstacle(call: Call, jit: bool | None, settings: tuple) -> str | None:
 
 
 def _has_structure(objective: SparseObjective, x: Vector) -> Array:
+    if objective.constraints is not None:
+        return xp.bool_(sparse_algebra(Problem(objective, x), objective.inside(x)) is not None)
     return xp.bool_(objective.find_structure(objective.inside(x)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._tracing._inputs import PyTree
+from jaxsaddle._results._counts import Counts
 from jaxsaddle._results._diagnosis import Diagnosis
 from jaxsaddle._results._solution import Certificate, History
 from jaxsaddle._solve._monitor import Monitor, Record
@@ -21,23 +22,6 @@ class Task(NamedTuple):
 
     def has_steps(self, steps: Array, record: Record) -> Array:
         return (steps < self.max_steps) & ~xp.asarray(record.is_stopped)
-
-
-class Counts(NamedTuple):
-    steps: Array
-    escapes: Array
-    evaluations: Array
-    hessian_products: Array
-
-    @staticmethod
-    def none() -> "Counts":
-        return Counts(*[xp.int32(0)] * 4)
-
-    def plus(self, evaluations: Array, products: Array) -> "Counts":
-        return self._replace(
-            evaluations=self.evaluations + evaluations,
-            hessian_products=self.hessian_products + products,
-        )
 
 
 class Position(NamedTuple):

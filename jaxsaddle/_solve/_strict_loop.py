@@ -10,12 +10,13 @@ from jaxsaddle._model._definite import CholeskyModel, DefiniteModel, definite_mo
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._scales import stepped
 from jaxsaddle._model._tolerances import requested
+from jaxsaddle._results._counts import Counts
 from jaxsaddle._results._diagnosis import Diagnosis, Finding
 from jaxsaddle._results._solution import Status
 from jaxsaddle._solve._descent import descend_to_end, short_loop
 from jaxsaddle._solve._method import Opening
 from jaxsaddle._solve._opening import opened
-from jaxsaddle._solve._stage import Counts, Outcome, Position, Task
+from jaxsaddle._solve._stage import Outcome, Position, Task
 from jaxsaddle._solve._start import unevaluated
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._verdict._certificate import strict_certificate

@@ -11,10 +11,10 @@ With ψ the slope of the loss in a residual, which is the residual itself withou
 import math
 from typing import Any, NamedTuple
 
+from jaxsaddle._constraints._active import chart_at
+from jaxsaddle._constraints._pivot_chart import PivotChart
+from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, when, xp
-from jaxsaddle._feasible._active import chart_at
-from jaxsaddle._feasible._pivot_chart import PivotChart
-from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._misfit import loss_curvatures
 from jaxsaddle._function._sparse_objective import SparseObjective

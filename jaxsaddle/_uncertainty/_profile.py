@@ -8,8 +8,8 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, loop, repeat, select, tree_map, xp
-from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._tracing._inputs import Static

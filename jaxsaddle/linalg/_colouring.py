@@ -4,7 +4,7 @@ Columns that share no row get one colour. A product with their sum holds each of
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,33 +15,45 @@ _COLOURS_PER_ENTRY = 2  # Of the longest row.
 
 
 class Colouring:
-    """Of a ``pattern`` with sorted indices. A symmetric one is assembled exactly symmetric."""
+    """Of a ``pattern`` with sorted indices. A symmetric one is assembled exactly symmetric.
 
-    def __init__(self, pattern: csr_array, is_symmetric: bool) -> None:
+    Its block beyond the first ``probed`` rows and columns may be known to be zero, and is not read.
+    """
+
+    def __init__(self, pattern: csr_array, is_symmetric: bool, probed: int | None = None) -> None:
         self.pattern, lengths = pattern, np.diff(pattern.indptr)
         rows, columns = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths), pattern.indices
         if is_symmetric:
             is_long = long_rows(lengths, _COLOURS_PER_ENTRY)
-            self._colours = np.empty(len(lengths), np.int32)
-            self._colours[~is_long] = _greedy_colours(pattern[~is_long][:, ~is_long])
-            self._colours[is_long] = self._colours[~is_long].max() + 1 + np.arange(is_long.sum())
+            is_shared = ~is_long & (np.arange(len(lengths)) < (probed or len(lengths)))
+            self._colours = np.full(len(lengths), -1, np.int32)
+            self._colours[is_shared] = _greedy_colours(pattern[~is_long][:, is_shared])
+            self._colours[is_long] = self._colours.max() + 1 + np.arange(is_long.sum())
             is_mirrored = np.where(is_long[rows] == is_long[columns], rows < columns, is_long[rows])
             rows, columns = np.where(is_mirrored, (columns, rows), (rows, columns))
         else:
             self._colours = _greedy_colours(pattern)
-        colours = self._colours[columns]
+        colours, self.products = self._colours[columns], int(self._colours.max()) + 1
         order = np.argsort(colours, kind="stable").astype(np.int32)
-        groups = np.split(order, np.cumsum(np.bincount(colours))[:-1])
-        self._entries = [(places, rows[places]) for places in groups]
+        groups = np.split(
+            order, np.cumsum(np.bincount(colours + 1, minlength=self.products + 1))[:-1]
+        )
+        self._entries = [(places, rows[places]) for places in groups[1:]]
 
     @property
-    def products(self) -> int:
-        return len(self._entries)
+    def probes(self) -> np.ndarray:
+        """The mask of each colour's columns."""
+        return self._colours == np.arange(self.products)[:, None]
+
+    def entries(self, images: Iterable[np.ndarray]) -> np.ndarray:
+        """From the product with each of the ``probes``."""
+        values = np.zeros(self.pattern.nnz)
+        for (places, rows), image in zip(self._entries, images, strict=False):
+            values[places] = image[rows]
+        return values
 
     def assemble(self, product: Callable[[np.ndarray], np.ndarray]) -> csr_array:
-        values = np.empty(self.pattern.nnz)
-        for colour, (places, rows) in enumerate(self._entries):
-            values[places] = product(self._colours == colour)[rows]
+        values = self.entries(product(self._colours == colour) for colour in range(self.products))
         return csr_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
 
 

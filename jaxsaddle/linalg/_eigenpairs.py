@@ -27,3 +27,15 @@ def lowest_eigenvector(eigenvalues: Array, eigenvectors: Array) -> Array:
     components = vectors.matmul(draws.uneven_like(eigenvalues).astype(eps.dtype), eigenvectors)
     components = xp.where(tied, components + eps**2, 0)  # Never zero.
     return vectors.matmul(eigenvectors, components / xp.linalg.norm(components))
+
+
+def lowest_in_span(matrix: Array, columns: Array, is_used: Array) -> tuple[Array, Array]:
+    """The lowest eigenpair on the span of the columns that are used. Without any, it is inf."""
+    order = xp.argsort(~is_used, stable=True)
+    is_used = is_used[order]
+    basis = xp.where(is_used, xp.linalg.qr(columns[:, order])[0], 0)
+    reduced = vectors.matmul(basis.T, vectors.matmul(matrix, basis))
+    above = vectors.first_positive(2 * xp.max(xp.sum(xp.abs(reduced), axis=1)), 1)
+    values, eigenvectors = finite_eigh(reduced + xp.diag(xp.where(is_used, 0, above)))
+    lowest = xp.where(xp.any(is_used), values[0], math.inf)
+    return lowest, vectors.matmul(basis, lowest_eigenvector(values, eigenvectors))

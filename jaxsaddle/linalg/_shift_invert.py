@@ -40,7 +40,7 @@ def nearest_mode(
         return Mode(math.inf, np.zeros(matrix.size))
     largest = float(units.max())
     shares = units.astype(float) / largest
-    top = _top_eigenvector(
+    top = top_eigenvector(
         lambda vector: shares * matrix.solve(shares * vector, shift),
         (units > 0) * start.astype(float),
         tolerance,
@@ -71,7 +71,7 @@ def converged_mode(
     return mode, shift
 
 
-def _top_eigenvector(operator: Operator, start: np.ndarray, tolerance: float) -> np.ndarray:
+def top_eigenvector(operator: Operator, start: np.ndarray, tolerance: float) -> np.ndarray:
     lanczos = tridiagonalization.begin(vectors.normalize(start), min(_BASIS_SIZE, len(start)))
     while tridiagonalization.can_grow(lanczos):
         recurrence = tridiagonalization.recur(operator, lanczos.recurrence)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-# From a mask of columns to the mask of the rows that have an entry in any of them.
+# From a stack of masks of columns to, for each, the mask of the rows that have an entry in them.
 Reach = Callable[[np.ndarray], np.ndarray]
 
 _PARTS = 4
@@ -46,8 +46,8 @@ def find_pattern(
             order = random.permutation(count) if done else np.arange(count)
             group_of, before = (order % groups).astype(np.int32), len(rows)
             members = np.where(is_long, -1, group_of[block_of])
-            hits = np.stack([reach(members == group) for group in range(groups)], axis=1)
-            is_kept = hits[rows, group_of[blocks]]
+            hits = reach(members == np.arange(groups)[:, None])
+            is_kept = hits[group_of[blocks], rows]
             rows, blocks = rows[is_kept], blocks[is_kept]
             if is_symmetric and not level:
                 rows, blocks = _mirrored_only(_pattern_of(rows, blocks, shape))
@@ -68,7 +68,7 @@ def find_pattern(
 
     all_rows, all_columns = [rows], [blocks]
     for column in np.flatnonzero(is_long):
-        reached = np.flatnonzero(reach(np.arange(size) == column))
+        reached = np.flatnonzero(reach(np.arange(size)[None] == column))
         all_rows += [reached, np.full_like(reached, column)]
         all_columns += [np.full_like(reached, column), reached]
     return _pattern_of(np.concatenate(all_rows), np.concatenate(all_columns), shape)

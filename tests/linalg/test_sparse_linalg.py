@@ -38,7 +38,7 @@ def test_products_give_the_pattern_and_then_the_matrix(seed, size, dense_rows):
     else:
         matrix = random_matrix(random, random.integers(1, 600), size)
         matrix[:, random.integers(size)] = 1
-    pattern = find_pattern(lambda mask: (matrix != 0) @ mask, matrix.shape, is_symmetric, 500)
+    pattern = find_pattern(lambda masks: masks @ (matrix.T != 0), matrix.shape, is_symmetric, 500)
     assert pattern.nnz <= 1.01 * np.count_nonzero(matrix) + 2
     assembled = Colouring(pattern, is_symmetric).assemble(lambda mask: matrix @ mask)
     np.testing.assert_array_equal(assembled.toarray(), matrix)
@@ -48,9 +48,9 @@ def test_the_search_is_logarithmic_in_any_order_and_gives_up_on_a_dense_matrix()
     def search(matrix):
         masks = []
 
-        def reach(mask):
-            masks.append(None)
-            return matrix @ mask > 0
+        def reach(stack):
+            masks.extend([None] * len(stack))
+            return (matrix @ stack.T > 0).T
 
         return find_pattern(reach, matrix.shape, True, 100), len(masks)
 

@@ -1,16 +1,14 @@
 """A solver's descent on one penalty, for as long as that is worth following."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxsaddle._constraints._penalty import Penalty
+from jaxsaddle._constraints._progress import Progress, Tracker
+from jaxsaddle._constraints._units import Units
 from jaxsaddle._engine import Array, loop, xp
-from jaxsaddle._feasible._bending import bent_from
-from jaxsaddle._feasible._penalty import Penalty
-from jaxsaddle._feasible._units import Units
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import requested
-from jaxsaddle._solve._monitor import Record
 from jaxsaddle._solvers._base import Solver, State, point_of
 from jaxsaddle.linalg import _vectors as vectors
 
@@ -33,7 +31,7 @@ class Descent(NamedTuple):
     """
 
     state: State
-    record: Record
+    progress: Progress
     estimate: Array
     gain: Array
     has_settled: Array
@@ -47,9 +45,8 @@ def descend(
     units: Units,
     solver: Solver,
     first: State,
-    record: Record,
-    max_steps: Array,
-    note: Callable[[Record, State, Array], Record],
+    tracker: Tracker,
+    progress: Progress,
     active: Array,
 ) -> Descent:
     problem, objective = penalty.problem, penalty.objective
@@ -61,11 +58,10 @@ def descend(
     most_violation = 2 * violation(first_rows) + _SLACK * units.radius
 
     def proceed(last: Descent) -> Array:
-        return last.goes_on & (last.state.steps < max_steps) & ~xp.asarray(last.record.is_stopped)
+        return last.goes_on & tracker.has_steps(last.progress)
 
     def step(last: Descent) -> Descent:
-        bent = bent_from(penalty, last.state.x, units.weights)
-        state = solver._advance(bent, last.state, requested(None, None))
+        state = solver._advance(objective, last.state, requested(None, None))
         rows, gain = problem.rows(state.x), last.state.value - state.value
         estimate = penalty.estimate(rows)
         change = estimate - penalty.multipliers
@@ -76,13 +72,13 @@ def descend(
         is_level = gain <= value_rounding(objective, state.value)
         has_settled = state.done | is_level | (is_near & (gain < last.gain))
         is_lost = (violation(rows) > most_violation) & (penalty.share > 0)
-        is_long = (state.steps - first.steps >= _MOST_STEPS) & ~(has_settled | is_lost)
+        is_long = (state.steps >= _MOST_STEPS) & ~(has_settled | is_lost)
         has_grown = xp.any(xp.abs(state.x) > _MOST_GROWTH * units.sizes)
         goes_on = ~(has_settled | is_lost | is_long | has_grown)
-        record = note(last.record, state, proceed(last))
-        return Descent(state, record, estimate, gain, has_settled, is_lost, is_long, goes_on)
+        progress = tracker.stepped(last.progress, state.x, estimate, proceed(last))
+        return Descent(state, progress, estimate, gain, has_settled, is_lost, is_long, goes_on)
 
     no, gain = xp.bool_(False), xp.full_like(first.value, -math.inf)
     estimate = penalty.estimate(first_rows)
-    start = Descent(first, record, estimate, gain, first.done, no, no, active & ~first.done)
+    start = Descent(first, progress, estimate, gain, first.done, no, no, active & ~first.done)
     return loop(proceed, step, start)

@@ -1,11 +1,11 @@
 """Which rows are active at a point, and the chart that holds them."""
 
+from jaxsaddle._constraints._chart import Chart
+from jaxsaddle._constraints._pivot_chart import PivotChart
+from jaxsaddle._constraints._problem import Problem
+from jaxsaddle._constraints._projection_chart import ProjectionChart
+from jaxsaddle._constraints._units import Units, units_at
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._feasible._chart import Chart
-from jaxsaddle._feasible._pivot_chart import PivotChart
-from jaxsaddle._feasible._problem import Problem
-from jaxsaddle._feasible._projection_chart import ProjectionChart
-from jaxsaddle._feasible._units import Units, units_at
 from jaxsaddle._model._constants import NUDGE_ROUNDINGS
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar

@@ -3,11 +3,11 @@
 import dataclasses
 import math
 
+from jaxsaddle._constraints._active import chart_at
+from jaxsaddle._constraints._chart import Chart
+from jaxsaddle._constraints._pivot_chart import PivotChart
+from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, select, when, xp
-from jaxsaddle._feasible._active import chart_at
-from jaxsaddle._feasible._chart import Chart
-from jaxsaddle._feasible._pivot_chart import PivotChart
-from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._function import Point
 from jaxsaddle._model._face import face_of
 from jaxsaddle._model._tolerances import Tolerances
@@ -16,7 +16,7 @@ from jaxsaddle._verdict._certificate import blank_certificate, certificate_of
 from jaxsaddle._verdict._classification import classify
 from jaxsaddle._verdict._evidence import Evidence, VerdictSettings, examine
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._eigenpairs import finite_eigh, lowest_eigenvector
+from jaxsaddle.linalg._eigenpairs import lowest_in_span
 from jaxsaddle.linalg._vectors import matmul
 
 
@@ -74,7 +74,7 @@ def certificate_on(
     if isinstance(chart, PivotChart):
         face = face_of(chart.objective, origin, evidence.weights, tolerances.gtol)
         hessian = chart.lagrangian_hessian()
-        lowest, eigenvector = _lowest_in_span(hessian, chart.tangents, ~face.is_pinned)
+        lowest, eigenvector = lowest_in_span(hessian, chart.tangents, ~face.is_pinned)
         along = vectors.dot(direction, matmul(hessian, direction))
         # In a cone, or where the eigenvalue does not show the fall, the verdict's direction stays.
         is_plain = ~xp.any(face.in_doubt) & (~own.is_saddle | (lowest < 0))
@@ -92,15 +92,3 @@ def certificate_on(
         direction=problem.shaped(direction),
         active=box and box.active(x, problem.unflatten(slopes)),
     )
-
-
-def _lowest_in_span(matrix: Array, columns: Array, is_used: Array) -> tuple[Array, Array]:
-    """The lowest eigenpair on the span of the columns that are used. Without any, it is inf."""
-    order = xp.argsort(~is_used, stable=True)
-    is_used = is_used[order]
-    basis = xp.where(is_used, xp.linalg.qr(columns[:, order])[0], 0)
-    reduced = matmul(basis.T, matmul(matrix, basis))
-    above = vectors.first_positive(2 * xp.max(xp.sum(xp.abs(reduced), axis=1)), 1)
-    values, eigenvectors = finite_eigh(reduced + xp.diag(xp.where(is_used, 0, above)))
-    lowest = xp.where(xp.any(is_used), values[0], math.inf)
-    return lowest, matmul(basis, lowest_eigenvector(values, eigenvectors))

@@ -6,9 +6,9 @@ rows their values, and a spring pulls the coordinates toward it, so that they ha
 
 from typing import NamedTuple
 
+from jaxsaddle._constraints._chart import Chart
+from jaxsaddle._constraints._matrices import Jacobian
 from jaxsaddle._engine import Array, when, xp
-from jaxsaddle._feasible._chart import Chart
-from jaxsaddle._feasible._jacobian import Jacobian
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._conjugate_gradients import Conjugate, conjugate_gradients

@@ -3,21 +3,16 @@
 import functools
 import math
 
+from jaxsaddle._constraints._basis import coordinates
+from jaxsaddle._constraints._chart import Chart
+from jaxsaddle._constraints._matrices import Jacobian, entries_of
+from jaxsaddle._constraints._problem import Problem
+from jaxsaddle._constraints._units import Units
 from jaxsaddle._engine import Array, when, xp
-from jaxsaddle._feasible._basis import coordinates
-from jaxsaddle._feasible._chart import Chart
-from jaxsaddle._feasible._jacobian import DenseJacobian, Jacobian
-from jaxsaddle._feasible._problem import Problem
-from jaxsaddle._feasible._units import Units
 from jaxsaddle._function._misfit import Residuals
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._dense_pt_solve import with_unit_rows
 from jaxsaddle.linalg._vectors import Operator, Scalar, matmul
-
-
-def _matrix(jacobian: Jacobian) -> Array:
-    assert isinstance(jacobian, DenseJacobian)
-    return jacobian.matrix
 
 
 class PivotChart(Chart):
@@ -36,7 +31,7 @@ class PivotChart(Chart):
         self._row_weights, grad = vectors.reciprocal(self.units.lengths), problem.at(x).grad
         self._bound_sides = problem.box.active(x, grad).astype(x.dtype)
         is_coordinate = coordinates(
-            self._row_weights[:, None] * _matrix(jacobian) * weights,
+            self._row_weights[:, None] * entries_of(jacobian) * weights,
             xp.nan_to_num(grad * weights),
             xp.concatenate([self.sides, self._bound_sides]),
             xp.concatenate([xp.equal(*problem.limits), xp.equal(*problem.box)]),
@@ -53,7 +48,7 @@ class PivotChart(Chart):
     def _basis(self, jacobian: Jacobian) -> tuple[Array, Array, Array]:
         """The slopes of the held rows in the basic variables, balanced, and the two weights."""
         left, right = self._row_weights[self._rows], self.units.weights[self._variables]
-        slopes = left[:, None] * _matrix(jacobian)[self._rows][:, self._variables] * right
+        slopes = left[:, None] * entries_of(jacobian)[self._rows][:, self._variables] * right
         return with_unit_rows(slopes, self._is_padding), left, right
 
     def _lift_columns(self, jacobian: Jacobian, changes: Array) -> Array:
@@ -73,7 +68,7 @@ class PivotChart(Chart):
     def _tangents(self, jacobian: Jacobian) -> Array:
         axes = xp.eye(len(self._is_basic), dtype=self.sides.dtype)
         changes = xp.where(
-            self._is_basic, axes[self._variables[self._pair_of_row]], -_matrix(jacobian)
+            self._is_basic, axes[self._variables[self._pair_of_row]], -entries_of(jacobian)
         )
         return xp.where(self._is_basic, 0, axes) + self._lift_columns(jacobian, changes)
 
@@ -91,7 +86,7 @@ class PivotChart(Chart):
         return matmul(self.tangents, direction)
 
     def lagrangian_hessian(self) -> Array:
-        return self.problem.hessian(self.centre.x, self.centre.grad, self.multipliers)
+        return self.problem.hessian(self.centre.x, self.multipliers)
 
     def hessian(self, x: Array, grad: Array, scale: Scalar) -> Array:
         tangents = self.tangents * scale
@@ -113,7 +108,7 @@ class PivotChart(Chart):
         def shared() -> Array:
             own = self.fit(jacobian, grad)
             slopes = self.join(grad - jacobian.transposed_times(own), own)
-            shifts = matmul(_matrix(jacobian), self._tangents(jacobian))
+            shifts = matmul(entries_of(jacobian), self._tangents(jacobian))
             shifts = xp.where(self._is_dependent[:, None], shifts, 0)
 
             units = self.join(xp.ones_like(grad), unit_loads)

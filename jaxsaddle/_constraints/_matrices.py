@@ -1,6 +1,6 @@
-"""The Jacobian of the constraints, as a matrix or through its products."""
+"""The derivatives of a constrained problem, as dense matrices or through their products."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxsaddle._engine import Array, repeat, xp
 from jaxsaddle.linalg import _draws as draws
@@ -10,7 +10,7 @@ from jaxsaddle.linalg._vectors import Operator, matmul
 _PROBES = 8
 
 
-class DenseJacobian(NamedTuple):
+class DenseMatrix(NamedTuple):
     matrix: Array
 
     def times(self, vector: Array) -> Array:
@@ -31,6 +31,20 @@ class DenseJacobian(NamedTuple):
 
     def transposed_term_sizes(self, rows: Array) -> Array:
         return matmul(xp.abs(rows), xp.abs(self.matrix))
+
+    def scaled(self, left: Array, right: Array) -> "DenseMatrix":
+        return DenseMatrix(left[:, None] * self.matrix * right)
+
+    def diagonal(self) -> Array:
+        return xp.diagonal(self.matrix)
+
+    def is_finite(self) -> Array:
+        return xp.all(xp.isfinite(self.matrix))
+
+
+def entries_of(matrix: Any) -> Array:
+    assert isinstance(matrix, DenseMatrix)
+    return matrix.matrix
 
 
 class JacobianProducts(NamedTuple):
@@ -63,4 +77,4 @@ def _probed_lengths(operator: Operator, weights: Array, like: Array) -> Array:
     return repeat(0, _PROBES, add_probe, xp.zeros_like(like)) / _PROBES**0.5
 
 
-Jacobian: TypeAlias = DenseJacobian | JacobianProducts
+Jacobian: TypeAlias = DenseMatrix | JacobianProducts

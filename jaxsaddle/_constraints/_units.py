@@ -1,13 +1,15 @@
 """Units for the variables and the rows, read from the problem instead of from the user.
 
-They set the penalties and the coordinates of a chart. The verdict then finds its own.
+``Scaling`` serves the interior-point method. ``Units`` set the penalties and the coordinates of a
+chart, on which the verdict then finds its own.
 """
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+from jaxsaddle._constraints._problem import Model, Problem
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._feasible._problem import Problem
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import equilibrate_matrix, equilibrate_operator
@@ -18,6 +20,50 @@ _LEAST_CURVATURE = 0.1  # Of the height, over a variable's size. A linear one ha
 _CURVED_HEIGHT = 1e-3  # Where f has no slope, this share of its curvature sets the height.
 _MOST_VIOLATION = 10  # Radii.
 _KEPT_SIZE = 0.1
+_EXPECTED_MOVE = 0.1  # Of a variable's reach.
+_CURVED_SHARE = 0.1
+
+
+class Scaling(NamedTuple):
+    """Powers of two. Over its size, no variable changes a row or f by much more than their units.
+
+    Attributes:
+        sizes: That of each variable.
+        rows: The unit of each row.
+        height: That of f.
+    """
+
+    sizes: Array
+    rows: Array
+    height: Array
+
+
+def _reaches(jacobian: Any, row_sizes: Array) -> Array:
+    """The move of each variable that changes some row by about its size, or else zero."""
+    return vectors.reciprocal(jacobian.column_lengths(vectors.reciprocal(row_sizes)))
+
+
+def scaling_at(problem: Problem, x: Array, rows: Array, model: Model) -> Scaling:
+    """A variable's size is its own, or that at which it first matters in a row or in f."""
+    grad, jacobian, hessian = model
+    own, widths, gaps = xp.abs(x), problem.box.upper - problem.box.lower, problem.gaps(rows)
+    reaches = _reaches(jacobian, jacobian.row_lengths(own) + xp.abs(problem.excess(rows)))
+    terms = jacobian.row_lengths(xp.maximum(own, reaches)) + first_positive(gaps, 0)
+    reaches = xp.minimum(first_positive(reaches, _reaches(jacobian, terms), math.inf), widths)
+
+    def height_over(sizes: Array) -> Array:
+        sizes = xp.minimum(sizes, widths)
+        return xp.max(sizes * (xp.abs(grad) + _CURVED_SHARE * hessian.term_sizes(sizes)))
+
+    known = xp.maximum(own, _EXPECTED_MOVE * first_positive(reaches, 0))
+    height = first_positive(height_over(known), height_over(first_positive(known, 1)), 1)
+    curvatures = xp.abs(hessian.diagonal()).astype(x.dtype)
+    in_f = xp.minimum(height / xp.abs(grad), xp.sqrt(height / _CURVED_SHARE) * xp.rsqrt(curvatures))
+    sizes = xp.maximum(own, first_positive(xp.minimum(reaches, in_f), 0))
+    sizes = first_positive(xp.minimum(sizes, widths), own, 1)
+    lengths = jacobian.row_lengths(sizes * (widths > 0))
+    row_units = first_positive(xp.maximum(lengths, first_positive(gaps, 0) / _MOST_VIOLATION), 1)
+    return Scaling(*map(xp.nearest_power_of_two, (sizes, row_units, height)))
 
 
 class Units(NamedTuple):
@@ -43,13 +89,13 @@ def units_at(problem: Problem, x: Array, multipliers: Array, known_sizes: Array)
     gaps = problem.gaps(rows)
     terms = jacobian.row_lengths(known_sizes)
     row_sizes = first_positive(terms + gaps, 0)
-    reaches = vectors.reciprocal(jacobian.column_lengths(vectors.reciprocal(row_sizes)))
+    reaches = _reaches(jacobian, row_sizes)
     sizes = xp.where(known_sizes > 0, xp.maximum(known_sizes, _LEAST_REACH * reaches), reaches)
     sizes = first_positive(sizes, problem.box.upper - problem.box.lower, 1)
 
     hessian: Operator
     if problem.is_dense:
-        matrix = xp.abs(xp.nan_to_num(problem.hessian(x, grad, multipliers)))
+        matrix = xp.abs(xp.nan_to_num(problem.hessian(x, multipliers)))
         hessian = functools.partial(vectors.matmul, matrix)
     else:
         hessian = problem.hessian_operator(x, grad, multipliers)

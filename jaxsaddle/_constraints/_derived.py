@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 
+from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array
-from jaxsaddle._feasible._problem import Problem
 from jaxsaddle._function import Objective
 from jaxsaddle._function._function import Traits
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector

@@ -14,11 +14,11 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from jaxsaddle._constraints._derived import Derived, DerivedObjective
+from jaxsaddle._constraints._matrices import Jacobian
+from jaxsaddle._constraints._problem import Problem
+from jaxsaddle._constraints._units import Units
 from jaxsaddle._engine import Array, either, loop, xp
-from jaxsaddle._feasible._derived import Derived, DerivedObjective
-from jaxsaddle._feasible._jacobian import Jacobian
-from jaxsaddle._feasible._problem import Problem
-from jaxsaddle._feasible._units import Units
 from jaxsaddle._function._box import Box
 from jaxsaddle._model._constants import NUDGE_ROUNDINGS, VALUE_ROUNDINGS
 from jaxsaddle.linalg import _draws as draws

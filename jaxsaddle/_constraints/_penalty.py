@@ -7,11 +7,10 @@ method of multipliers, a weak tether to an anchor keeps variables without curvat
 
 import dataclasses
 
+from jaxsaddle._constraints._derived import Derived, DerivedObjective
+from jaxsaddle._constraints._matrices import DenseMatrix
+from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, xp
-from jaxsaddle._feasible._derived import Derived, DerivedObjective
-from jaxsaddle._feasible._jacobian import DenseJacobian, Jacobian
-from jaxsaddle._feasible._problem import Problem
-from jaxsaddle._function._misfit import Residuals
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, matmul
 
@@ -24,6 +23,11 @@ class Penalty(Derived):
     share: Array
     anchor: Array
     tether: Array  # The root of its stiffness, for each variable.
+
+    @staticmethod
+    def of_violation(problem: Problem, softness: Array) -> "Penalty":
+        none = xp.zeros_like(problem.box.lower)
+        return Penalty(problem, xp.zeros_like(softness), softness, none[0], none, none)
 
     @property
     def objective(self) -> DerivedObjective:
@@ -51,11 +55,11 @@ class Penalty(Derived):
 
     def hessian(self, x: Array, grad: Array, scale: Scalar) -> Array:
         rows, jacobian = self.problem.linearized(x)
-        if not isinstance(jacobian, DenseJacobian):
+        if not isinstance(jacobian, DenseMatrix):
             product = self.hessian_operator(x, grad)
             return xp.map(lambda axis: scale * product(scale * axis), xp.eye(len(x), dtype=x.dtype))
-        pulls = self.pulls(rows, jacobian) * scale
-        curvature = self.problem.hessian(x, grad, self.estimate(rows), self.share, scale)
+        pulls = self.stiffness(rows)[:, None] * jacobian.matrix * scale
+        curvature = self.problem.hessian(x, self.estimate(rows), self.share, scale)
         return curvature + matmul(pulls.T, pulls) + xp.diag((self.tether * scale) ** 2)
 
     def hessian_operator(self, x: Array, grad: Array) -> Operator:
@@ -66,28 +70,4 @@ class Penalty(Derived):
             curvature(vector)
             + self.tether * (self.tether * vector)
             + jacobian.transposed_times(stiffness * (stiffness * jacobian.times(vector)))
-        )
-
-    def pulls(self, rows: Array, jacobian: Jacobian) -> Array:
-        assert isinstance(jacobian, DenseJacobian)
-        return self.stiffness(rows)[:, None] * jacobian.matrix
-
-    def residuals(self, x: Array) -> Residuals:
-        """In a fit, each row and each tether is one more residual."""
-        own = self.problem.objective.residuals(self.problem.shaped(x))
-        return self._stacked(x, own, self.problem.rows(x))
-
-    def jacobian(self, x: Array, scale: Scalar) -> tuple[Array, Residuals]:
-        matrix, own = self.problem.objective.function.jacobian(self.problem.shaped(x), scale)
-        rows, jacobian = self.problem.linearized(x)
-        stacked = xp.vstack(
-            [self.share * matrix, self.pulls(rows, jacobian) * scale, xp.diag(self.tether * scale)]
-        )
-        return stacked, self._stacked(x, own, rows)
-
-    def _stacked(self, x: Array, own: Residuals, rows: Array) -> Residuals:
-        more = xp.concatenate([self._stretches(rows), self.tether * (x - self.anchor)])
-        return Residuals(
-            xp.concatenate([self.share * vectors.flatten(own.entries)[0], more]),
-            xp.concatenate([own.flat_weights(), xp.ones_like(more)]),
         )

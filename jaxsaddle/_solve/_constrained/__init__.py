@@ -1,1 +1,0 @@
-"""The driver of a constrained solve. Start at ``_loop``."""
