@@ -25,7 +25,9 @@ def collocation(knots, rates, cost, first, last, controls, horizon, states=None,
     states = states or (np.full(size, -np.inf), np.full(size, np.inf))
     line = np.linspace(first, np.where(np.isnan(last), first, last), knots)
     start = np.hstack([line, np.tile(controls[1], (knots, 1))])
-    sides = [np.tile(np.append(*each), (knots, 1)) for each in zip(states, controls[::2], strict=True)]
+    sides = [
+        np.tile(np.append(*each), (knots, 1)) for each in zip(states, controls[::2], strict=True)
+    ]
     for side in sides:
         side[0, :size], side[-1, :size] = first, np.where(np.isnan(last), side[-1, :size], last)
 
@@ -65,7 +67,9 @@ def cart_pole_rates(state, control, cart=1.0, pole=0.3, length=0.5, gravity=9.81
 def cart_pole(knots, target=1.0, force=12.0, seconds=2.0):
     reach = np.array([2, np.inf, np.inf, np.inf])
     ends, forces = ([0, 0, 0, 0], [target, np.pi, 0, 0]), ([-force], [0], [force])
-    return collocation(knots, cart_pole_rates, effort, *ends, forces, [seconds] * 3, (-reach, reach))
+    return collocation(
+        knots, cart_pole_rates, effort, *ends, forces, [seconds] * 3, (-reach, reach)
+    )
 
 
 def pendulum(knots, torque=3.0, seconds=6.0):
@@ -112,7 +116,9 @@ def least_time(knots, distance=100.0, drag=0.01):
     def cost(states, controls, step):
         return step * (knots - 1)
 
-    return collocation(knots, rates, cost, [0, 0], [distance, 0], ([-1], [0], [1]), (0.1, 1, np.inf))
+    return collocation(
+        knots, rates, cost, [0, 0], [distance, 0], ([-1], [0], [1]), (0.1, 1, np.inf)
+    )
 
 
 def obstacles(knots, centres=((3, 2.6), (5.5, 6.2), (8, 7.5))):
@@ -138,10 +144,16 @@ def run(options):
         def value(run):
             return f"{run.value:.6g}" if run.success and run.violation < 1e-6 else "failed"
 
-        times = duration(ours.first), f"{ours.first / peer.first:.2f}", f"{ours.warm / peer.warm:.2f}"
+        times = (
+            duration(ours.first),
+            f"{ours.first / peer.first:.2f}",
+            f"{ours.warm / peer.warm:.2f}",
+        )
         return [build.__name__, knots, value(ours), value(peer), ours.steps, peer.steps, *times]
 
-    header = "Problem, Knots, Value, POUNCE's, Steps, POUNCE's, First answer, ÷ POUNCE, Warm ÷ POUNCE"
+    header = (
+        "Problem, Knots, Value, POUNCE's, Steps, POUNCE's, First answer, ÷ POUNCE, Warm ÷ POUNCE"
+    )
     sizes = KNOTS[: 2 if options.quick else None]
     table("Optimal control", header.split(", "), (row(*case) for case in product(FAMILY, sizes)))
 
@@ -170,5 +182,12 @@ def receding(options):
         return build.__name__, knots, np.isfinite(steps).sum(), np.median(steps), max(steps), cold
 
     cases = [(cart_pole, 25, 4), (cart_pole, 100, 4), (van_der_pol, 50, 2), (obstacles, 100, 3)]
-    header = ["Problem", "Knots", "Successes", "Median steps", "Most steps", "Steps of a cold start"]
+    header = [
+        "Problem",
+        "Knots",
+        "Successes",
+        "Median steps",
+        "Most steps",
+        "Steps of a cold start",
+    ]
     table("Thirty solves with a receding horizon", header, (row(*case) for case in cases))

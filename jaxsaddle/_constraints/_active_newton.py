@@ -124,6 +124,7 @@ def _assessed(
     )
     sides = xp.where(point.sides * pressures > 0, 0, point.sides)
     sides = xp.where(entries < lower - rounding, -1, xp.where(entries > upper + rounding, 1, sides))
+    sides = sides * ~problem.is_fixed
     diagonal = held_diagonal(problem, sides)
 
     targets = xp.where(sides > 0, upper, lower)
@@ -147,7 +148,14 @@ def _assessed(
         is_level=xp.all(xp.abs(slopes) <= VALUE_ROUNDINGS * epsilon * slope_terms),
         error=xp.maximum(vectors.max_abs(slopes), vectors.max_abs(misses)),
     )
-    return assessed, slopes, misses, xp.all(xp.abs(misses) <= rounding) & is_pressed
+    # Correcting one entry's rounding would only pass it on to smaller ones.
+    slopes = xp.where(xp.abs(slopes) <= 4 * epsilon * slope_terms, 0, slopes)
+    return (
+        assessed,
+        slopes,
+        xp.where(xp.abs(misses) <= rounding, 0, misses),
+        xp.all(xp.abs(misses) <= rounding) & is_pressed,
+    )
 
 
 def _stepped(

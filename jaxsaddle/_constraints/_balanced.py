@@ -83,7 +83,7 @@ class Sample(NamedTuple):
 
 
 class Balanced:
-    """The units are powers of two, so a point on a bound is exactly on the user's.
+    """The variables' units are powers of two, so a point on a bound is exactly on the user's.
 
     Attributes:
         size: The number of variables.

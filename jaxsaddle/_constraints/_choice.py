@@ -1,9 +1,9 @@
 """Which matrices the interior-point method works on."""
 
 from jaxsaddle._constraints._balanced import Algebra
+from jaxsaddle._constraints._lagrangian import has_joint_derivative
 from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array
-from jaxsaddle._function._function import Mode
 
 
 def sparse_algebra(problem: Problem, x: Array) -> Algebra | None:
@@ -12,9 +12,9 @@ def sparse_algebra(problem: Problem, x: Array) -> Algebra | None:
     from jaxsaddle._constraints._sparse_algebra import SparseAlgebra
     from jaxsaddle._constraints._sparse_derivatives import SparseDerivatives
 
-    traits = problem.constraints.function.traits
-    has_products = traits.mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
-    if not (has_products and problem.is_exact) or traits.may_refuse_nan:
+    functions = problem.objective.function, problem.constraints.function
+    may_refuse_nan = any(each.traits.may_refuse_nan for each in functions)
+    if may_refuse_nan or not (problem.is_exact and has_joint_derivative(*functions)):
         return None
     derivatives = SparseDerivatives(problem)
     return SparseAlgebra(derivatives) if derivatives.find_structure(x) else None

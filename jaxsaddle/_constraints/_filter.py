@@ -14,6 +14,7 @@ from jaxsaddle.linalg import _vectors as vectors
 _ENTRIES = 16
 _MOST_VIOLATION, _SMALL_VIOLATION = 1e4, 1e-4  # Times that of the start, or 1.
 _VIOLATION_MARGIN, _VALUE_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-8
+_MOST_BARRED = 2
 _SHORTEST = 1e-7  # Below this step, the direction is of no use.
 
 
@@ -63,6 +64,7 @@ class _Search(NamedTuple):
     is_accepted: Array
     is_armijo: Array
     evaluations: Array
+    barred: Array
 
 
 def filter_search(
@@ -101,18 +103,34 @@ def filter_search(
         corrects = ~is_accepted & (last.evaluations == 0) & (found.violation > violation)
         length = xp.where(is_accepted | corrects, last.length, last.length / 2)
         move = when(corrects, lambda: corrected(length, point), length * direction)
-        return _Search(point, move, length, is_accepted, is_armijo, last.evaluations + 1)
+        return _Search(
+            point,
+            move,
+            length,
+            is_accepted,
+            is_armijo,
+            last.evaluations + 1,
+            last.barred + (is_better & ~is_accepted),
+        )
 
     def proceed(last: _Search) -> Array:
         is_long = (last.length * extent >= _SHORTEST) & (last.evaluations < 64)
         return is_active & ~last.is_accepted & is_long
 
     no = xp.bool_(False)
-    last = loop(proceed, attempt, _Search(start, longest * direction, longest, no, no, xp.int32(0)))
+    last = loop(
+        proceed,
+        attempt,
+        _Search(start, longest * direction, longest, no, no, xp.int32(0), xp.int32(0)),
+    )
     return FilterResult(
         select(last.is_accepted, last.point, start),
         last.length,
         last.is_accepted,
         last.evaluations,
-        either(~last.is_armijo, lambda: known.with_entry(margin), known),
+        either(
+            last.barred >= _MOST_BARRED,
+            known.cleared,
+            either(~last.is_armijo, lambda: known.with_entry(margin), known),
+        ),
     )

@@ -11,20 +11,26 @@ from jaxsaddle._constraints._active_newton import held_diagonal
 from jaxsaddle._constraints._balanced import Algebra, Balanced, Sample
 from jaxsaddle._constraints._decide import Action, Event
 from jaxsaddle._constraints._finish import Finisher, active_sides
-from jaxsaddle._constraints._interior_point import FIRST_BARRIER, Ending, Goal, InteriorPoint
+from jaxsaddle._constraints._interior_point import (
+    FIRST_BARRIER,
+    Ending,
+    InteriorPoint,
+    least_barrier,
+)
 from jaxsaddle._constraints._iterate import Aftermath, Iterate
 from jaxsaddle._constraints._problem import Model
 from jaxsaddle._constraints._progress import Tracker
 from jaxsaddle._constraints._units import scaling_at
 from jaxsaddle._engine import Array, select, when, xp
 from jaxsaddle._function import Point
+from jaxsaddle._results._diagnosis import Finding
+from jaxsaddle._results._solution import Status
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle._verdict._runaway import has_run_away
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._keys import seed_of
 
-_DIGITS = 0.5, 0.75, 0.9  # Of the precision. Each finish that fails raises the next run's goal.
 _WARM_BARRIER = 1e-5
 _RESTORATION = 0.1  # The share of the violation to leave. Each setback takes this share again.
 _LARGEST_ESTIMATE = 1e4  # Of a balanced multiplier.
@@ -36,7 +42,7 @@ class _Memory(NamedTuple):
 
     Attributes:
         barrier: μ for the next run, in the unit ``height`` of f.
-        goal: An index into ``_DIGITS``, or −1 before the first run.
+        runs: Those that have arrived since the last verdict, or −1 before any.
         restores: The next run only seeks a feasible point.
         has_multipliers: Otherwise they are estimated first.
         sides: The active set at which the last run arrived.
@@ -45,7 +51,7 @@ class _Memory(NamedTuple):
 
     barrier: Array
     height: Array
-    goal: Array
+    runs: Array
     restores: Array
     has_multipliers: Array
     sides: Array
@@ -79,13 +85,13 @@ class InteriorMethod:
 
     def advance(self, iterate: Iterate, action: Array) -> Iterate:
         problem, memory = self.tracker.problem, iterate.memory
-        model = self.algebra.model(iterate.x, iterate.multipliers, 1.0)
+        model = self.algebra.model(iterate.x, 0 * iterate.multipliers, 1.0)
         rows = problem.evaluate(iterate.x, iterate.multipliers)[1]
         balanced = Balanced(problem, self.algebra, scaling_at(problem, iterate.x, rows, model))
         model, (x, multipliers) = balanced.balanced(model), balanced.from_user(*iterate[:2])
         sample = balanced.sample(x, multipliers)
         sides = active_sides(balanced, sample, multipliers)
-        sides = select(memory.goal < 0, sides, memory.sides)
+        sides = select(memory.runs < 0, sides, memory.sides)
         multipliers = when(
             ~(memory.has_multipliers | memory.restores),
             lambda: _estimate(balanced, model, sides),
@@ -115,18 +121,18 @@ class InteriorMethod:
         self, iterate: Iterate, problem: Balanced, slopes: Array, multipliers: Array, is_real: Array
     ) -> Iterate:
         memory, (sizes, row_units, height) = iterate.memory, problem.scaling
-        goal = xp.maximum(memory.goal, 0)
-        error = xp.asarray([problem.epsilon**share for share in _DIGITS], height.dtype)[goal]
-        share = xp.maximum(_RESTORATION ** memory.setbacks.astype(height.dtype), error)
+        share = xp.maximum(
+            _RESTORATION ** memory.setbacks.astype(height.dtype), problem.epsilon**0.5
+        )
         barrier = memory.barrier * xp.maximum(memory.height / height, 1)
-        barrier = xp.clip(barrier, error / 10, FIRST_BARRIER)
+        barrier = xp.clip(barrier, least_barrier(problem.epsilon), FIRST_BARRIER)
         key = self.settings.key + iterate.progress.counts.steps.astype(xp.uint32)
         x = iterate.kicked(problem.problem, sizes, seed_of(key)) / sizes
         known = slopes * (memory.has_multipliers & ~memory.restores), multipliers * ~memory.restores
         run = InteriorPoint(
             problem,
             self.tracker,
-            Goal(error, share * memory.restores),
+            share * memory.restores,
             x,
             *known,
             barrier,
@@ -143,9 +149,12 @@ class InteriorMethod:
         is_restored = run.ending == Ending.RESTORED
         has_arrived = ~memory.restores & is_over & ~is_blocked
         kicks = is_stuck & self._kicks & (memory.setbacks == 1)
-        is_doubtful = (is_stuck & ~kicks) | (has_fled & ~is_blocked)
+        is_doubtful, is_unbounded = is_stuck & ~kicks, has_fled & ~is_blocked & ~memory.restores
         starts_afresh = is_blocked | is_restored | is_stuck
-        event = {Event.DOUBTFUL: is_doubtful, Event.ARRIVED: has_arrived}
+        event = {Event.SETTLED: is_unbounded, Event.DOUBTFUL: is_doubtful, Event.ARRIVED: has_arrived}
+        runaway = iterate.report._replace(
+            status=xp.int32(Status.UNBOUNDED), finding=xp.int32(Finding.RUNAWAY), suspects=xp.abs(x)
+        )
         x = select(has_fled & is_blocked, self.start.x, x)
         return iterate._replace(
             x=x,
@@ -156,12 +165,13 @@ class InteriorMethod:
             is_from_chart=xp.bool_(True),
             wants_chart=is_doubtful,
             wants_kick=kicks,
-            has_verdict=xp.bool_(False),
+            has_verdict=is_unbounded,
+            report=select(is_unbounded, runaway, iterate.report),
             progress=run.progress,
             memory=_Memory(
                 xp.where(starts_afresh, xp.maximum(run.barrier, _RESTART), run.barrier),
                 height,
-                xp.where(has_arrived & (run.ending == Ending.BLOCKED), len(_DIGITS) - 1, goal),
+                xp.maximum(memory.runs, 0) + has_arrived,
                 restores=is_blocked | (memory.restores & ~(is_restored | is_stuck)),
                 has_multipliers=~(starts_afresh | memory.restores),
                 sides=run.sides * has_arrived,
@@ -189,7 +199,7 @@ class InteriorMethod:
         value = end.point.sample.value * problem.scaling.height
         kicks = self._kicks & end.is_stationary & end.is_indefinite & ~end.passes
         kicks &= value < iterate.lowest - problem.epsilon**0.5 * problem.scaling.height
-        may_tighten = memory.goal < len(_DIGITS) - 1
+        may_tighten = memory.runs < 2
         is_examined = end.is_stationary & (problem.problem.is_dense and not self.strict)
         is_doubtful = ~kicks & (is_examined | ~may_tighten)
         stays = end.passes | end.is_stationary | ~self.tracker.has_steps(end.progress)
@@ -221,8 +231,8 @@ class InteriorMethod:
             report=end.report,
             progress=end.progress.escaped(kicks),
             memory=memory._replace(
-                barrier=xp.where(kicks, _WARM_BARRIER, memory.barrier),
-                goal=xp.where(kicks | is_doubtful, xp.int32(0), memory.goal + 1),
+                barrier=xp.where(kicks | (memory.runs > 0), _WARM_BARRIER, memory.barrier),
+                runs=xp.where(kicks | is_doubtful, xp.int32(0), xp.maximum(memory.runs, 0)),
                 has_multipliers=xp.bool_(True),
             ),
         )

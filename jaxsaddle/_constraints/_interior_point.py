@@ -19,18 +19,28 @@ from jaxsaddle._constraints._balanced import Balanced, Diagonal, Sample
 from jaxsaddle._constraints._filter import Filter, Merit, filter_search
 from jaxsaddle._constraints._problem import Model
 from jaxsaddle._constraints._progress import Progress, Tracker
-from jaxsaddle._engine import Array, either, loop, select, xp
+from jaxsaddle._engine import Array, either, loop, select, when, xp
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle.linalg import _vectors as vectors
 
-FIRST_BARRIER = 1e-2
+FIRST_BARRIER = 0.1
 _PUSH = 1e-2  # Of an entry's size or range. A start keeps this far from its limits.
 _CENTRED = 10  # Times μ: the error at which a barrier problem counts as solved.
 _DUAL_SPREAD = 1e10  # A limit's multiplier stays within this factor of μ / gap.
 _LARGE_MULTIPLIERS = 10  # Beyond this mean, errors are measured against it.
 _MOST_STEPS = 60  # Then the units are renewed.
 _MOST_GROWTH = 100  # So they are once a variable has moved this many times its size.
+_PLAIN = 0.1
+_REFLECT = 0.0
+_RESET = 0.1
+_Z = 0.0
+_PULL = 10
+_RD = 100
 _DAMPING = 1e-4  # Of the error. This least shift keeps steps along flat directions short.
+
+
+def least_barrier(epsilon: float) -> float:
+    return epsilon**0.8 / _CENTRED
 
 
 class Ending(enum.IntEnum):
@@ -39,18 +49,6 @@ class Ending(enum.IntEnum):
     RESTORED = 2
     BLOCKED = 3
     PAUSED = 4
-
-
-class Goal(NamedTuple):
-    """When to stop.
-
-    Attributes:
-        error: That of the optimality conditions.
-        violation: If it is positive, minimise the violation until it has shrunk by this factor.
-    """
-
-    error: Array
-    violation: Array
 
 
 class Iterate(NamedTuple):
@@ -114,32 +112,39 @@ def _longest(values: Array, changes: Array, barrier: Array, epsilon: float) -> A
 
 
 class InteriorPoint:
-    """A run from ``x``, where the Lagrangian has these ``slopes`` in the variables."""
+    """A run from ``x``, where the Lagrangian has these ``slopes`` in the variables.
+
+    A positive ``restoration`` makes it minimise the violation, until only that share is left.
+    """
 
     def __init__(
         self,
         problem: Balanced,
         tracker: Tracker,
-        goal: Goal,
+        restoration: Array,
         x: Array,
         slopes: Array,
         multipliers: Array,
         barrier: Array,
         progress: Progress,
     ) -> None:
-        self._problem, self._tracker, self._goal = problem, tracker, goal
+        self._problem, self._tracker, self._restoration = problem, tracker, restoration
         self._limits = limits = _Limits(problem)
-        self._is_restoring, size = goal.violation > 0, problem.size
+        self._is_restoring, size = restoration > 0, problem.size
         slopes = xp.concatenate([slopes, multipliers])
         x = limits.pushed(xp.concatenate([x, multipliers]), slopes, barrier)[:size]
         sample = problem.sample(x, multipliers)
-        entries = limits.pushed(xp.concatenate([x, sample.rows]), slopes, barrier)
+        slacks = limits.pushed(xp.concatenate([x, sample.rows]), slopes, barrier)[size:]
+        lower, upper = problem.row_limits
+        excess = (sample.rows - problem.row_limits.clip(sample.rows)) * _REFLECT * (barrier > 1e-4)
+        slacks = slacks - xp.clip(excess, (lower - upper) / 4, (upper - lower) / 4)
+        entries = xp.concatenate([x, self._reset(slacks, sample.rows)])
         gaps, misses = limits.gaps(entries), sample.rows - entries[size:]
-        duals = limits.exist * barrier / gaps
+        duals = limits.exist * barrier * xp.maximum(1 / gaps, _Z * (barrier > 1e-4) / xp.sqrt(gaps))
         multipliers = xp.where(multipliers == 0, limits.net(duals)[size:], multipliers)
 
         # A linear term gives the barrier of a single limit a minimum.
-        self._pull = (limits.exist & ~limits.exist[::-1]) / (10 * (gaps + 1))
+        self._pull = (limits.exist & ~limits.exist[::-1]) / (xp.where(self._is_restoring, 1, _PULL) * (gaps + 1))
         self._violation = xp.sum(xp.abs(misses))
         self._weight = vectors.reciprocal(vectors.max_abs(misses))
         self._first = Iterate(
@@ -168,29 +173,31 @@ class InteriorPoint:
         model = problem.model(sample.x, multipliers, share)
         slopes = model.slopes(multipliers, share)
 
-        error_at = self._error(slopes, share * misses, gaps, multipliers, duals)
+        noise = 4 * problem.epsilon * model.term_sizes(sample.x, multipliers)
+        error_at = self._error(slopes, share * misses, gaps, multipliers, duals, noise)
+        noise = noise[problem.size :] + 4 * problem.epsilon * xp.abs(sample.rows)
         error, barrier = error_at(0 * last.barrier), last.barrier
-        lower = xp.maximum(xp.minimum(barrier / 5, barrier**1.5), self._goal.error / _CENTRED)
+        lower = xp.maximum(xp.minimum(barrier / 5, barrier**1.5), least_barrier(problem.epsilon))
         barrier = xp.where(error_at(barrier) <= _CENTRED * barrier, lower, barrier)
         last = last._replace(
             filter=either(barrier < last.barrier, last.filter.cleared, last.filter)
         )
-        has_converged = error <= self._goal.error
 
         stiffness = xp.sum(duals / gaps, axis=0)
-        damping = xp.where(is_restoring, 100, 1) * _DAMPING * xp.minimum(error, 1)
+        damping = xp.where(is_restoring, _RD, 1) * _DAMPING * xp.minimum(error, 1)
         newton, shift, is_definite = self._newton(model, stiffness, damping, last.shift)
-        # The last direction is that for μ = 0, which shows the active limits.
-        forces = limits.net(barrier * ~has_converged * (1 / gaps - self._pull))
+        sides, is_plain = when(
+            error <= problem.epsilon**0.5,
+            lambda: self._heading(newton(-slopes, share * misses), gaps),
+            (-limits.net(duals > gaps), xp.bool_(False)),
+        )
+        has_converged = is_plain | (error <= _CENTRED * least_barrier(problem.epsilon))
+        forces = limits.net(barrier * (1 / gaps - self._pull))
         direction = newton(forces - slopes, share * misses)
         changes = limits.inward * direction.entries
 
         def room(direction: _Direction) -> Array:
             return _longest(gaps, limits.inward * direction.entries, barrier, problem.epsilon)
-
-        noise = problem.epsilon * (
-            model.jacobian.term_sizes(xp.abs(sample.x)) + xp.abs(sample.rows)
-        )
 
         def trial(move: Array) -> tuple[tuple[Sample, Array], Merit]:
             ahead = problem.limits.clip(entries + move)
@@ -234,19 +241,22 @@ class InteriorPoint:
         progress = self._tracker.stepped(progress, *problem.to_user(sample.x, multipliers), moves)
         steps = progress.counts.steps - self._first.progress.counts.steps
         violation = xp.sum(xp.abs(sample.rows - slacks))
-        is_stale = (steps >= _MOST_STEPS) | (
-            vectors.max_abs(sample.x - self._first.sample.x) > _MOST_GROWTH
+        is_long, first = steps >= _MOST_STEPS, self._first
+        has_gained = (violation < self._violation / 2) | (barrier < first.barrier)
+        has_gained |= (share * (first.sample.value - sample.value) > 1) & (violation <= self._violation + 1)
+        is_stale = (is_long & has_gained) | (vectors.max_abs(sample.x - first.sample.x) > _MOST_GROWTH)
+        is_stale |= (
+            share * vectors.max_abs(model.grad * ~problem.is_fixed[: problem.size]) > _MOST_GROWTH
         )
         ending = first_that_holds(
             {
-                Ending.RESTORED: violation < self._goal.violation * self._violation,
+                Ending.RESTORED: violation < self._restoration * self._violation,
                 Ending.CONVERGED: has_converged,
                 Ending.PAUSED: is_stale | ~self._tracker.has_steps(progress),
-                Ending.BLOCKED: ~search.is_accepted,
+                Ending.BLOCKED: is_long | ~search.is_accepted,
             },
             otherwise=Ending.NONE,
         )
-        is_heading = xp.where(has_converged, changes < -gaps / 2, last.duals > gaps)
         return Iterate(
             sample,
             slacks,
@@ -255,20 +265,37 @@ class InteriorPoint:
             barrier,
             xp.where(shift > 0, shift, last.shift),
             search.filter,
-            -limits.net(is_heading),
+            sides,
             ending,
             progress,
         )
 
+    def _heading(self, affine: _Direction, gaps: Array) -> tuple[Array, Array]:
+        """The active set by the step for μ = 0, and whether it is plain.
+
+        That step closes the gap of an active limit, and leaves any other as it is.
+        """
+        closed = -self._limits.inward * affine.entries / gaps
+        is_plain = xp.all(xp.minimum(xp.abs(closed), xp.abs(closed - 1)) < _PLAIN)
+        return -self._limits.net(closed > 0.5), is_plain
+
     def _error(
-        self, slopes: Array, misses: Array, gaps: Array, multipliers: Array, duals: Array
+        self,
+        slopes: Array,
+        misses: Array,
+        gaps: Array,
+        multipliers: Array,
+        duals: Array,
+        noise: Array,
     ) -> Callable[[Array], Array]:
         """That of the optimality conditions, as a function of μ."""
         limits = self._limits
         mean = (xp.sum(xp.abs(multipliers)) + xp.sum(duals)) / len(slopes)
         scale = xp.maximum(mean / _LARGE_MULTIPLIERS, 1)
         unbalanced = xp.where(self._problem.is_fixed, 0, slopes - limits.net(duals))
-        error = xp.maximum(vectors.max_abs(unbalanced) / scale, vectors.max_abs(misses))
+        size = self._problem.size
+        of_slopes = xp.max(xp.abs(unbalanced) - xp.concatenate([noise[:size], 0 * misses]))
+        error = xp.maximum(of_slopes / scale, xp.max(xp.abs(misses) - noise[size:]))
         products, noise = duals * gaps, duals * limits.roundings
         return lambda barrier: xp.maximum(
             error, xp.max(xp.abs(products - barrier * limits.exist) - noise) / scale
@@ -301,15 +328,15 @@ class InteriorPoint:
     def _reset(self, slacks: Array, rows: Array) -> Array:
         """A row that is further inside than its slack is its own best slack."""
         lower, upper = self._problem.row_limits
-        is_deeper = xp.minimum(rows - lower, upper - rows) > xp.minimum(
+        is_deeper = xp.minimum(rows - lower, upper - rows) > _RESET * xp.minimum(
             slacks - lower, upper - slacks
         )
-        return xp.where(is_deeper, rows, slacks)
+        return xp.where(is_deeper & ~self._is_restoring, rows, slacks)
 
     def _merit(self, sample: Sample, slacks: Array, barrier: Array, noise: Array) -> Merit:
         gaps, misses = self._limits.gaps(xp.concatenate([sample.x, slacks])), sample.rows - slacks
         squares = self._weight * vectors.dot(misses, misses) / 2 + 0 * sample.value
-        violation = xp.sum(xp.maximum(xp.abs(misses) - 4 * noise, 0))
+        violation = xp.sum(xp.maximum(xp.abs(misses) - noise, 0))
         value = xp.where(self._is_restoring, squares, sample.value)
         value += barrier * xp.sum(self._pull * gaps - xp.log(gaps))
         return Merit(violation * ~self._is_restoring, value)

@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxsaddle._constraints import _lagrangian
 from jaxsaddle._constraints._matrices import DenseMatrix, Jacobian, JacobianProducts
 from jaxsaddle._engine import Array, either, is_on_numpy, loop, tree_map, when, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._box import Box
-from jaxsaddle._function._function import Function, Mode
+from jaxsaddle._function._function import Mode
 from jaxsaddle._function._tracing._dispatch import on_device
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -39,6 +40,12 @@ class Model(NamedTuple):
         """Those of the Lagrangian in the variables, and then in the rows' slacks."""
         own = share * self.grad - self.jacobian.transposed_times(multipliers)
         return xp.concatenate([own, multipliers])
+
+    def term_sizes(self, x: Array, multipliers: Array) -> Array:
+        """What sets the rounding of each variable's slope, and then of each row."""
+        of_rows = self.jacobian.transposed_term_sizes(multipliers)
+        of_slopes = xp.abs(self.grad) + of_rows + self.hessian.term_sizes(xp.abs(x))
+        return xp.concatenate([of_slopes, self.jacobian.term_sizes(xp.abs(x))])
 
     def is_finite(self) -> Array:
         return xp.all(xp.isfinite(self.grad)) & self.jacobian.is_finite() & self.hessian.is_finite()
@@ -78,7 +85,6 @@ class Problem:
         self.limits = Box(*(xp.asarray(side, flat.dtype) for side in self.constraints.limits))
         suits = suits_matrices(len(flat), len(self.limits.lower))
         self.is_dense = suits if is_dense is None else is_dense
-        self.is_dense_or_sparse = True
 
         own, rows = objective.traits, self.constraints.function.traits
         self.traits = own._replace(
@@ -136,7 +142,7 @@ class Problem:
         if self._programs is None:
             (value, grad), (rows, jacobian) = self.objective.value_and_grad(at), self.linearized(x)
             return value, grad, rows, grad - jacobian.transposed_times(multipliers)
-        return on_device(self._programs, _values, *self._functions, at, multipliers)
+        return on_device(self._programs, _lagrangian.values, *self._functions, at, multipliers)
 
     def evaluate(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """f, the rows, and the gradient of the Lagrangian."""
@@ -158,7 +164,7 @@ class Problem:
 
     def _value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """From NumPy, the program that also gives the rows saves compiling another."""
-        if is_on_numpy() and self._programs and self.is_dense_or_sparse:
+        if is_on_numpy() and self._programs:
             return self._remembered(Problem._values, x, xp.zeros_like(self.limits.lower))[:2]
         value, grad = self.objective.function.value_and_grad(self.shaped(x))
         return value, vectors.flatten(grad)[0]
@@ -215,10 +221,13 @@ class Problem:
 
     def _smooth_model(self, x: Array, multipliers: Array, share: Array, scale: Array) -> Model:
         def model(x: Array) -> Model:
-            arguments = *self._functions, self.objective.box, self.shaped(x), multipliers
+            point = self.objective.box, self.shaped(x), multipliers
+            arguments = *self._functions, *point, share, scale
             if any(each.traits.mode in (Mode.DIFFERENCES, Mode.GIVEN) for each in self._functions):
-                return _model(*arguments, share, scale)
-            return on_device(self._programs, _model, *arguments, share, scale)
+                grad, *matrices = _lagrangian.matrices(*arguments)
+            else:
+                grad, *matrices = on_device(self._programs, _lagrangian.matrices, *arguments)
+            return Model(grad, *map(DenseMatrix, matrices))
 
         if is_on_numpy():
             return self.where_smooth(model, x, None)
@@ -242,30 +251,3 @@ class Problem:
             return share * own + rows
 
         return product
-
-
-def _values(own: Function, rows: Function, x: Vector, multipliers: Array) -> tuple:
-    value, grad = own.value_and_grad(x)
-    grad, pull = (vectors.flatten(each)[0] for each in (grad, rows.combined(multipliers).grad(x)))
-    return value, grad, rows.residuals(x).entries.astype(grad.dtype), grad - pull
-
-
-def _model(
-    own: Function,
-    rows: Function,
-    box: Box | None,
-    x: Vector,
-    multipliers: Array,
-    share: Array,
-    scale: Array,
-) -> Model:
-    def hessian(function: Function) -> Array:
-        if isinstance(function, Function):  # `where_smooth` sees to kinks.
-            function = dataclasses.replace(
-                function, traits=function.traits._replace(may_have_kinks=False)
-            )
-        return Objective(function, box).hessian(x, None, scale)
-
-    grad, jacobian = vectors.flatten(own.grad(x))[0], rows.jacobian(x, 1.0)[0]
-    matrix = share * hessian(own) + hessian(rows.combined(-multipliers))
-    return Model(grad, DenseMatrix(jacobian), DenseMatrix(matrix))

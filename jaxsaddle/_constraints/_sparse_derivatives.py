@@ -9,14 +9,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from jaxsaddle._checks import MAX_FACTOR_BYTES
+from jaxsaddle._constraints import _lagrangian
 from jaxsaddle._constraints._problem import Model, Problem
-from jaxsaddle._function._function import Function, Mode
 from jaxsaddle._function._tracing._cache import Cache
 from jaxsaddle._function._tracing._dispatch import on_device
 from jaxsaddle.linalg import _draws as draws
@@ -129,23 +127,6 @@ class KKTStructure:
 KKT_STRUCTURES: Cache[list[KKTStructure]] = Cache(4)
 
 
-def _products(
-    own: Function, rows: Function, point: jax.Array, share: jax.Array, tangents: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The gradient of f, and the products of the whole matrix."""
-    size = len(point) - rows.traits.residual_count
-
-    def slopes(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x, multipliers = point[:size], point[size:]
-        values, pullback = jax.vjp(lambda x: rows.residuals(x).entries.astype(x.dtype), x)
-        grad = own.grad(x)
-        return jnp.concatenate([share * grad - pullback(multipliers)[0], -values]), grad
-
-    coarser = rows if rows.traits.mode is Mode.REVERSE_ONLY else own
-    _, change, grad = coarser.linearized(slopes, point)
-    return grad, jax.vmap(change, in_axes=1, out_axes=1)(tangents)
-
-
 class SparseDerivatives:
     structure: KKTStructure
     factorizer: Factorizer
@@ -198,17 +179,19 @@ class SparseDerivatives:
     def _product_at(self, x: np.ndarray, multipliers: np.ndarray, share: Scalar) -> Callable:
         """From tangents in rows to the gradient of f, and their products in rows."""
         programs, width = tuple(each.evaluate for each in self._functions), self._width
-        point = np.concatenate([x, multipliers]), np.asarray(share, x.dtype)
+        point = x, multipliers, np.asarray(share, x.dtype)
 
         def product(tangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             images = np.empty(tangents.shape, x.dtype)
             for first in range(0, len(tangents), width):
                 part, batch = (
                     tangents[first : first + width],
-                    np.zeros((len(point[0]), width), x.dtype),
+                    np.zeros((tangents.shape[1], width), x.dtype),
                 )
                 batch[:, : len(part)] = part.T
-                grad, found = on_device(programs, _products, *self._functions, *point, batch)
+                grad, found = on_device(
+                    programs, _lagrangian.products, *self._functions, *point, batch
+                )
                 images[first : first + width] = found.T[: len(part)]
             return grad, images
 

@@ -25,10 +25,10 @@ _CURVED_SHARE = 0.1
 
 
 class Scaling(NamedTuple):
-    """Powers of two. Over its size, no variable changes a row or f by much more than their units.
+    """Over its size, no variable changes a row or f by much more than their units.
 
     Attributes:
-        sizes: That of each variable.
+        sizes: That of each variable, as a power of two.
         rows: The unit of each row.
         height: That of f.
     """
@@ -44,26 +44,30 @@ def _reaches(jacobian: Any, row_sizes: Array) -> Array:
 
 
 def scaling_at(problem: Problem, x: Array, rows: Array, model: Model) -> Scaling:
-    """A variable's size is its own, or that at which it first matters in a row or in f."""
+    """A variable's size is its own, or that at which it first matters in a row or in f.
+
+    The ``model`` is that of f alone, without multipliers.
+    """
     grad, jacobian, hessian = model
     own, widths, gaps = xp.abs(x), problem.box.upper - problem.box.lower, problem.gaps(rows)
-    reaches = _reaches(jacobian, jacobian.row_lengths(own) + xp.abs(problem.excess(rows)))
-    terms = jacobian.row_lengths(xp.maximum(own, reaches)) + first_positive(gaps, 0)
-    reaches = xp.minimum(first_positive(reaches, _reaches(jacobian, terms), math.inf), widths)
+    gaps = first_positive(gaps, 0)
+    reaches = _reaches(jacobian, jacobian.row_lengths(own) + gaps)
+    further = _reaches(jacobian, jacobian.row_lengths(xp.maximum(own, reaches)) + gaps)
+    reaches = xp.minimum(first_positive(reaches, further, math.inf), widths)
 
     def height_over(sizes: Array) -> Array:
         sizes = xp.minimum(sizes, widths)
         return xp.max(sizes * (xp.abs(grad) + _CURVED_SHARE * hessian.term_sizes(sizes)))
 
-    known = xp.maximum(own, _EXPECTED_MOVE * first_positive(reaches, 0))
+    known = first_positive(own, _EXPECTED_MOVE * reaches, 0)
     height = first_positive(height_over(known), height_over(first_positive(known, 1)), 1)
     curvatures = xp.abs(hessian.diagonal()).astype(x.dtype)
     in_f = xp.minimum(height / xp.abs(grad), xp.sqrt(height / _CURVED_SHARE) * xp.rsqrt(curvatures))
     sizes = xp.maximum(own, first_positive(xp.minimum(reaches, in_f), 0))
     sizes = first_positive(xp.minimum(sizes, widths), own, 1)
     lengths = jacobian.row_lengths(sizes * (widths > 0))
-    row_units = first_positive(xp.maximum(lengths, first_positive(gaps, 0) / _MOST_VIOLATION), 1)
-    return Scaling(*map(xp.nearest_power_of_two, (sizes, row_units, height)))
+    row_units = first_positive(xp.maximum(lengths, gaps / _MOST_VIOLATION), 1)
+    return Scaling(xp.nearest_power_of_two(sizes), row_units, height)
 
 
 class Units(NamedTuple):

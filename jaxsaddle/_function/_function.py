@@ -177,7 +177,7 @@ class Function:
         output, pullback, aux = jax.vjp(function, primal, has_aux=True)  # type: ignore[var-annotated]
         return output, lambda tangent: jax.linear_transpose(pullback, output)((tangent,))[0], aux
 
-    def _columns(self, change: Operator, x: Array) -> Array:
+    def columns(self, change: Operator, x: Array) -> Array:
         """The derivative along each axis of a flat ``x``, as the rows of a matrix."""
 
         def column(index: Array) -> Array:
@@ -192,7 +192,7 @@ class Function:
         The Hessian's rows and columns are multiplied by ``scale``.
         """
         grad, change, value = self.linearized(lambda x: self.value_and_grad(x)[::-1], x)
-        return value, grad, self._columns(lambda axis: scale * change(scale * axis), x)
+        return value, grad, self.columns(lambda axis: scale * change(scale * axis), x)
 
     @_compiled
     def gauss_newton_model(self, x: Array) -> tuple[Array, Array, Array]:
@@ -203,7 +203,7 @@ class Function:
             return residuals.flat(residuals.entries).astype(x.dtype), value
 
         residuals, change, value = self.linearized(rows, x)
-        columns = self._columns(change, x)
+        columns = self.columns(change, x)
         grad, matrix = vectors.matmul(columns, residuals), vectors.matmul(columns, columns.T)
         return value.astype(self.traits.value_dtype), grad, matrix
 
