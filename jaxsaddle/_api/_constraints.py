@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsaddle._api._bounds import Subject, checked_limits
+from jaxsaddle._api._bounds import Subject, checked_limits, is_known
 from jaxsaddle._constraints._loop import WarmStart
 from jaxsaddle._engine._settings import exact_products, lenient
 from jaxsaddle._function._box import Box
@@ -223,7 +223,11 @@ def _limits(given: list[_Given], outputs: list[PyTree]) -> Box:
     for (name, constraint, _), output in zip(given, outputs, strict=True):
         subject = Subject("(lower, upper)", name)
         found = checked_limits(constraint.lower, constraint.upper, output, subject)
-        for side, limits in zip(sides, found, strict=True):
+        for side, limits, way in zip(sides, found, (1, -1), strict=True):
+            if any(is_known(limit) and np.any(limit == way * math.inf) for limit in limits):
+                raise ValueError(
+                    f"{subject} has a limit of {way * math.inf}, which no number meets."
+                )
             side.extend(zip(limits, jax.tree.leaves(output), strict=True))
     is_traced = any(isinstance(limit, jax.Array) for side in sides for limit, _ in side)
     library: Any = jnp if is_traced else np

@@ -78,6 +78,10 @@ class Sample(NamedTuple):
     slopes: Array
 
     @property
+    def entries(self) -> Array:
+        return xp.concatenate([self.x, self.rows])
+
+    @property
     def is_finite(self) -> Array:
         return xp.isfinite(self.value + xp.sum(self.rows))
 

@@ -133,7 +133,9 @@ class Examiner:
             lambda: self._on_violation(iterate, effort._replace(is_thorough=~no), idle),
             result,
         )
-        status = xp.where(result.is_infeasible, xp.int32(Status.INFEASIBLE), xp.int32(Status.STALLED))
+        status = xp.where(
+            result.is_infeasible, xp.int32(Status.INFEASIBLE), xp.int32(Status.STALLED)
+        )
         report = report._replace(status=xp.where(result.has_chart, report.status, status))
 
         # A chart whose first step is blocked may hold the wrong rows, so the descent goes on.

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from jaxsaddle._constraints._active_newton import ActivePoint, flat_level, newton_on_active_set
 from jaxsaddle._constraints._balanced import Balanced, Sample
-from jaxsaddle._constraints._problem import Model
 from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._constraints._proof import Proof, flat_proof, strict_proof
 from jaxsaddle._constraints._report import Report
@@ -55,16 +54,12 @@ class Finisher:
 
     def finish(
         self,
-        sample: Sample,
-        multipliers: Array,
-        sides: Array,
-        model: Model,
+        start: ActivePoint,
         progress: Progress,
         blank: Report,
         is_real: Array,
     ) -> Finish:
         problem, no, (gtol, ctol) = self.problem, xp.bool_(False), self.settings.tolerances
-        start = ActivePoint(sample, multipliers, sides, model, no, no, xp.zeros_like(sample.value))
         run = newton_on_active_set(problem, self.tracker, start, progress, is_real)
         point, progress = run.point, run.progress
         is_stationary = point.error <= 100 * problem.epsilon**0.5
@@ -74,7 +69,7 @@ class Finisher:
         strict = strict_proof(problem, point)
         proof, is_indefinite = strict, run.is_indefinite | ~strict.factor.is_definite
         if not self.strict:
-            may_be_flat = ~strict.factor.is_definite & point.is_level & ~ctol.is_given
+            may_be_flat = ~strict.factor.is_definite & run.has_converged & ~ctol.is_given
             proof = when(may_be_flat, lambda: flat_proof(problem, point, progress), strict)
             is_indefinite = run.is_indefinite | (may_be_flat & ~proof.factor.is_definite)
         report = when(proof.holds, lambda: self._report(point, proof, strict.holds, blank), blank)
@@ -91,7 +86,7 @@ class Finisher:
         (sizes, _, height), algebra, model = problem.scaling, problem.algebra, point.model
         x, multipliers = problem.to_user(point.sample.x, point.multipliers)
         slopes = model.slopes(point.multipliers)[: problem.size] * (height / sizes)
-        grad_norm = vectors.norm(user.box.feasible(x, -slopes))
+        grad_norm = vectors.norm(point.free_slopes(problem) * (height / sizes))
         level = flat_level(problem.epsilon)
         nullity = when(
             ~is_strict, lambda: algebra.count_flat(model, proof.factor, level), xp.int32(0)

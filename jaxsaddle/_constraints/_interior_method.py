@@ -7,8 +7,8 @@ cannot make a point pass.
 import dataclasses
 from typing import NamedTuple
 
-from jaxsaddle._constraints._active_newton import held_diagonal
-from jaxsaddle._constraints._balanced import Algebra, Balanced, Sample
+from jaxsaddle._constraints._active_newton import ActivePoint, held_diagonal
+from jaxsaddle._constraints._balanced import Algebra, Balanced
 from jaxsaddle._constraints._decide import Action, Event
 from jaxsaddle._constraints._finish import Finisher, active_sides
 from jaxsaddle._constraints._interior_point import (
@@ -21,7 +21,7 @@ from jaxsaddle._constraints._iterate import Aftermath, Iterate
 from jaxsaddle._constraints._problem import Model
 from jaxsaddle._constraints._progress import Tracker
 from jaxsaddle._constraints._units import scaling_at
-from jaxsaddle._engine import Array, select, when, xp
+from jaxsaddle._engine import Array, repeat, select, when, xp
 from jaxsaddle._function import Point
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Status
@@ -33,7 +33,7 @@ from jaxsaddle.linalg._keys import seed_of
 
 _WARM_BARRIER = 1e-5
 _RESTORATION = 0.1  # The share of the violation to leave. Each setback takes this share again.
-_LARGEST_ESTIMATE = 1e4  # Of a balanced multiplier.
+_LARGEST_ESTIMATE = 1e5  # Of a balanced multiplier.
 _FEW_SETBACKS, _MOST_SETBACKS = 4, 12
 
 
@@ -51,6 +51,7 @@ class _Memory(NamedTuple):
 
     barrier: Array
     height: Array
+    sizes: Array
     runs: Array
     restores: Array
     has_multipliers: Array
@@ -77,7 +78,9 @@ class InteriorMethod:
         zero, none = xp.zeros_like(iterate.last_decrease), xp.int32(0)
         barrier = xp.where(is_warm, zero + _WARM_BARRIER, zero + FIRST_BARRIER)
         sides = xp.concatenate([xp.zeros_like(iterate.x), iterate.restoring])
-        memory = _Memory(barrier, zero, none - 1, xp.bool_(False), is_warm, sides, none)
+        memory = _Memory(
+            barrier, zero, 0 * iterate.x, none - 1, xp.bool_(False), is_warm, sides, none
+        )
         return iterate._replace(event=xp.int32(Event.ARRIVED), memory=memory)
 
     def is_exhausted(self, iterate: Iterate) -> Array:
@@ -87,7 +90,9 @@ class InteriorMethod:
         problem, memory = self.tracker.problem, iterate.memory
         model = self.algebra.model(iterate.x, 0 * iterate.multipliers, 1.0)
         rows = problem.evaluate(iterate.x, iterate.multipliers)[1]
-        balanced = Balanced(problem, self.algebra, scaling_at(problem, iterate.x, rows, model))
+        # A variable that shrinks may only be crossing zero. A proof must not rest on its past.
+        own = xp.maximum(xp.abs(iterate.x), _KEPT * memory.sizes * (action == Action.DESCEND))
+        balanced = Balanced(problem, self.algebra, scaling_at(problem, own, rows, model))
         model, (x, multipliers) = balanced.balanced(model), balanced.from_user(*iterate[:2])
         sample = balanced.sample(x, multipliers)
         sides = active_sides(balanced, sample, multipliers)
@@ -113,7 +118,12 @@ class InteriorMethod:
         )
         return when(
             finishes,
-            lambda: self._finish(iterate, balanced, sample, multipliers, sides, model, finishes),
+            lambda: self._finish(
+                iterate,
+                balanced,
+                ActivePoint.unassessed(sample, multipliers, sides, model),
+                finishes,
+            ),
             ahead,
         )
 
@@ -151,7 +161,11 @@ class InteriorMethod:
         kicks = is_stuck & self._kicks & (memory.setbacks == 1)
         is_doubtful, is_unbounded = is_stuck & ~kicks, has_fled & ~is_blocked & ~memory.restores
         starts_afresh = is_blocked | is_restored | is_stuck
-        event = {Event.SETTLED: is_unbounded, Event.DOUBTFUL: is_doubtful, Event.ARRIVED: has_arrived}
+        event = {
+            Event.SETTLED: is_unbounded,
+            Event.DOUBTFUL: is_doubtful,
+            Event.ARRIVED: has_arrived,
+        }
         runaway = iterate.report._replace(
             status=xp.int32(Status.UNBOUNDED), finding=xp.int32(Finding.RUNAWAY), suspects=xp.abs(x)
         )
@@ -160,7 +174,7 @@ class InteriorMethod:
             x=x,
             multipliers=xp.where(starts_afresh | memory.restores, 0, multipliers),
             event=first_that_holds(event, otherwise=Event.UNDER_WAY),
-            sizes=xp.maximum(xp.abs(x), _KEPT * sizes),
+            sizes=xp.maximum(xp.abs(x), xp.maximum(iterate.sizes, _KEPT2 * sizes)),
             restoring=xp.where(is_stuck & ~kicks, row_units, 0),
             is_from_chart=xp.bool_(True),
             wants_chart=is_doubtful,
@@ -171,6 +185,7 @@ class InteriorMethod:
             memory=_Memory(
                 xp.where(starts_afresh, xp.maximum(run.barrier, _RESTART), run.barrier),
                 height,
+                sizes,
                 xp.maximum(memory.runs, 0) + has_arrived,
                 restores=is_blocked | (memory.restores & ~(is_restored | is_stuck)),
                 has_multipliers=~(starts_afresh | memory.restores),
@@ -183,19 +198,14 @@ class InteriorMethod:
         self,
         iterate: Iterate,
         problem: Balanced,
-        sample: Sample,
-        multipliers: Array,
-        sides: Array,
-        model: Model,
+        start: ActivePoint,
         is_real: Array,
     ) -> Iterate:
         memory, finisher = (
             iterate.memory,
             Finisher(problem, self.tracker, self.settings, self.strict),
         )
-        end = finisher.finish(
-            sample, multipliers, sides, model, iterate.progress, iterate.report, is_real
-        )
+        end = finisher.finish(start, iterate.progress, iterate.report, is_real)
         value = end.point.sample.value * problem.scaling.height
         kicks = self._kicks & end.is_stationary & end.is_indefinite & ~end.passes
         kicks &= value < iterate.lowest - problem.epsilon**0.5 * problem.scaling.height
@@ -205,18 +215,15 @@ class InteriorMethod:
         stays = end.passes | end.is_stationary | ~self.tracker.has_steps(end.progress)
         stays &= end.passes | is_doubtful | kicks | ~self.tracker.has_steps(end.progress)
 
-        held = xp.where(
-            sides == 0,
-            xp.concatenate([sample.x, sample.rows]),
-            xp.where(sides > 0, *problem.limits[::-1]),
-        )
+        # A chart reads its active set from the point and its multipliers.
+        is_held = (start.sides != 0) | problem.is_fixed
         on_limits = (
-            held[: problem.size],
-            xp.where((sides != 0) | problem.is_fixed, 1, 0 * sides)[problem.size :] * multipliers,
+            start.held_entries(problem)[: problem.size],
+            start.multipliers * is_held[problem.size :],
         )
-        start = select(is_doubtful, on_limits, (sample.x, multipliers))
+        back = select(is_doubtful, on_limits, (start.sample.x, start.multipliers))
         x, multipliers = problem.to_user(
-            *select(stays, (end.point.sample.x, end.point.multipliers), start)
+            *select(stays, (end.point.sample.x, end.point.multipliers), back)
         )
         event = {Event.SETTLED: end.passes, Event.DOUBTFUL: is_doubtful}
         return iterate._replace(
@@ -258,15 +265,21 @@ class InteriorMethod:
         )
 
 
-_KEPT = 1e-2
+_KEPT = 0.1
+_KEPT2 = 1e-2
 _RESTART = 1e-3
 
 
 def _estimate(problem: Balanced, model: Model, sides: Array) -> Array:
     """The multipliers that leave the shortest slopes, without any of the wrong sign."""
     level = model._replace(hessian=model.hessian.scaled(0 * model.grad, 0 * model.grad))
-    factor = problem.algebra.factor(level, held_diagonal(problem, sides).shifted(1.0))
-    row_sides = sides[problem.size :] * ~problem.is_fixed[problem.size :]
-    multipliers = problem.solver(level, factor)(-model.grad, 0 * row_sides)[1]
+    diagonal = held_diagonal(problem, sides, 16 * problem.epsilon).shifted(1.0)
+    solve = problem.solver(level, problem.algebra.factor(level, diagonal))
+    row_sides = sides[problem.size :]
+
+    def refined(_: Array, multipliers: Array) -> Array:
+        return multipliers + solve(-model.slopes(multipliers)[: problem.size], 0 * row_sides)[1]
+
+    multipliers = repeat(0, 2, refined, xp.zeros_like(row_sides))
     is_sound = (row_sides * multipliers <= 0) & (vectors.max_abs(multipliers) <= _LARGEST_ESTIMATE)
     return xp.where(is_sound, multipliers, 0)

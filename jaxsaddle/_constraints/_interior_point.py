@@ -31,9 +31,7 @@ _LARGE_MULTIPLIERS = 10  # Beyond this mean, errors are measured against it.
 _MOST_STEPS = 60  # Then the units are renewed.
 _MOST_GROWTH = 100  # So they are once a variable has moved this many times its size.
 _PLAIN = 0.1
-_REFLECT = 0.0
 _RESET = 0.1
-_Z = 0.0
 _PULL = 10
 _RD = 100
 _DAMPING = 1e-4  # Of the error. This least shift keeps steps along flat directions short.
@@ -135,16 +133,15 @@ class InteriorPoint:
         x = limits.pushed(xp.concatenate([x, multipliers]), slopes, barrier)[:size]
         sample = problem.sample(x, multipliers)
         slacks = limits.pushed(xp.concatenate([x, sample.rows]), slopes, barrier)[size:]
-        lower, upper = problem.row_limits
-        excess = (sample.rows - problem.row_limits.clip(sample.rows)) * _REFLECT * (barrier > 1e-4)
-        slacks = slacks - xp.clip(excess, (lower - upper) / 4, (upper - lower) / 4)
         entries = xp.concatenate([x, self._reset(slacks, sample.rows)])
         gaps, misses = limits.gaps(entries), sample.rows - entries[size:]
-        duals = limits.exist * barrier * xp.maximum(1 / gaps, _Z * (barrier > 1e-4) / xp.sqrt(gaps))
+        duals = limits.exist * barrier / gaps
         multipliers = xp.where(multipliers == 0, limits.net(duals)[size:], multipliers)
 
         # A linear term gives the barrier of a single limit a minimum.
-        self._pull = (limits.exist & ~limits.exist[::-1]) / (xp.where(self._is_restoring, 1, _PULL) * (gaps + 1))
+        self._pull = (limits.exist & ~limits.exist[::-1]) / (
+            xp.where(self._is_restoring, 1, _PULL) * (gaps + 1)
+        )
         self._violation = xp.sum(xp.abs(misses))
         self._weight = vectors.reciprocal(vectors.max_abs(misses))
         self._first = Iterate(
@@ -243,8 +240,12 @@ class InteriorPoint:
         violation = xp.sum(xp.abs(sample.rows - slacks))
         is_long, first = steps >= _MOST_STEPS, self._first
         has_gained = (violation < self._violation / 2) | (barrier < first.barrier)
-        has_gained |= (share * (first.sample.value - sample.value) > 1) & (violation <= self._violation + 1)
-        is_stale = (is_long & has_gained) | (vectors.max_abs(sample.x - first.sample.x) > _MOST_GROWTH)
+        has_gained |= (share * (first.sample.value - sample.value) > 1) & (
+            violation <= self._violation + 1
+        )
+        is_stale = (is_long & has_gained) | (
+            vectors.max_abs(sample.x - first.sample.x) > _MOST_GROWTH
+        )
         is_stale |= (
             share * vectors.max_abs(model.grad * ~problem.is_fixed[: problem.size]) > _MOST_GROWTH
         )

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from jaxsaddle._constraints._active_newton import ActivePoint, flat_level, newton_on_active_set
 from jaxsaddle._constraints._balanced import Balanced, Diagonal, Factor
 from jaxsaddle._constraints._progress import Progress, Tracker
-from jaxsaddle._engine import Array, loop, repeat, when, xp
+from jaxsaddle._engine import Array, loop, repeat, select, when, xp
 from jaxsaddle._model._constants import VALUE_ROUNDINGS
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -66,7 +66,7 @@ def _support(problem: Balanced, point: ActivePoint) -> Diagonal:
 
 def _is_candidate(problem: Balanced, point: ActivePoint) -> Array:
     """Beside a cusp, huge multipliers would make the rows' rounding excuse any slope."""
-    return point.is_feasible & (vectors.max_abs(point.multipliers) < problem.epsilon**-0.5)
+    return point.is_admissible & (vectors.max_abs(point.multipliers) < problem.epsilon**-0.5)
 
 
 def strict_proof(problem: Balanced, point: ActivePoint) -> Proof:
@@ -75,9 +75,7 @@ def strict_proof(problem: Balanced, point: ActivePoint) -> Proof:
     margins = _MARGIN * epsilon * (curvatures + epsilon**0.25)
     factor = problem.algebra.factor(model, support.shifted(-margins))
     solve, none = problem.solver(model, factor), xp.zeros_like(point.multipliers)
-    slopes = xp.where(
-        point.diagonal(problem).is_free, model.slopes(point.multipliers)[: problem.size], 0
-    )
+    slopes = point.free_slopes(problem)
     newton = solve(-slopes, none)[0]
     decrement = xp.abs(vectors.dot(slopes, newton))
     is_stationary = factor.is_definite & (decrement <= _allowed(problem, point) + epsilon**2)
@@ -87,15 +85,17 @@ def strict_proof(problem: Balanced, point: ActivePoint) -> Proof:
     weights = xp.sqrt(curvatures + support.of_variables + epsilon**0.5)
     along = vectors.normalize(slopes / weights)
     mixed = weights * (draw + xp.where(vectors.dot(along, draw) < 0, -2, 2) * along)
+    mixed = mixed * (point.offsets == 0)
     soft = vectors.normalize(solve(draw, none)[0])
-    energy = _PROBE_ENERGY * (decrement + _noise(problem, point) + epsilon)
+    # The soft probe goes beyond the rounding of f. The mixed one need only outrun that of the slopes.
+    noise = _noise(problem, point) + epsilon
+    energies = _PROBE_ENERGY * (decrement + noise), _PROBE_ENERGY * (decrement + noise**1.5)
 
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         number = carry[1]
-        force = xp.where(number < _PROBES // 2, soft, mixed) * (1 - 2 * (number % 2)).astype(
-            draw.dtype
-        )
-        return _holds_under(problem, point, factor, force, energy), number + 1
+        force, energy = select(number < _PROBES // 2, (soft, energies[0]), (mixed, energies[1]))
+        sense = (1 - 2 * (number % 2)).astype(draw.dtype)
+        return _holds_under(problem, point, factor, sense * force, energy), number + 1
 
     first = _is_candidate(problem, point) & is_stationary, xp.int32(0)
     holds, probes = loop(lambda carry: carry[0] & (carry[1] < _PROBES), probe, first)
@@ -154,13 +154,15 @@ def flat_proof(problem: Balanced, point: ActivePoint, progress: Progress) -> Pro
             _, number, evaluations = carry
             x = problem.box.clip(point.sample.x + xp.where(number == 0, kick, -kick))
             start = point._replace(sample=problem.sample(x, point.multipliers))
-            run = newton_on_active_set(problem, unwatched, start, progress, carry[0])
+            run = newton_on_active_set(
+                problem, unwatched, start, progress, carry[0], must_level=True
+            )
             end = run.point
             is_same = xp.abs(end.sample.value - point.sample.value) <= _allowed(problem, point)
-            return end.is_feasible & end.is_level & is_same, number + 1, evaluations + run.turns
+            return end.is_admissible & end.is_level & is_same, number + 1, evaluations + run.turns
 
         return loop(lambda carry: carry[0] & (carry[1] < 2), sample, (is_due, zero, zero))
 
-    is_due, zero = _is_candidate(problem, point) & point.is_level & factor.is_definite, xp.int32(0)
+    is_due, zero = _is_candidate(problem, point) & factor.is_definite, xp.int32(0)
     holds, _, evaluations = when(is_due, samples, (xp.bool_(False), zero, zero))
     return Proof(holds, factor, xp.zeros_like(point.error), evaluations)

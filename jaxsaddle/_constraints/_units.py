@@ -43,13 +43,13 @@ def _reaches(jacobian: Any, row_sizes: Array) -> Array:
     return vectors.reciprocal(jacobian.column_lengths(vectors.reciprocal(row_sizes)))
 
 
-def scaling_at(problem: Problem, x: Array, rows: Array, model: Model) -> Scaling:
-    """A variable's size is its own, or that at which it first matters in a row or in f.
+def scaling_at(problem: Problem, own: Array, rows: Array, model: Model) -> Scaling:
+    """A variable's size is its ``own``, or that at which it first matters in a row or in f.
 
     The ``model`` is that of f alone, without multipliers.
     """
     grad, jacobian, hessian = model
-    own, widths, gaps = xp.abs(x), problem.box.upper - problem.box.lower, problem.gaps(rows)
+    widths, gaps = problem.box.upper - problem.box.lower, problem.gaps(rows)
     gaps = first_positive(gaps, 0)
     reaches = _reaches(jacobian, jacobian.row_lengths(own) + gaps)
     further = _reaches(jacobian, jacobian.row_lengths(xp.maximum(own, reaches)) + gaps)
@@ -61,7 +61,7 @@ def scaling_at(problem: Problem, x: Array, rows: Array, model: Model) -> Scaling
 
     known = first_positive(own, _EXPECTED_MOVE * reaches, 0)
     height = first_positive(height_over(known), height_over(first_positive(known, 1)), 1)
-    curvatures = xp.abs(hessian.diagonal()).astype(x.dtype)
+    curvatures = xp.abs(hessian.diagonal()).astype(own.dtype)
     in_f = xp.minimum(height / xp.abs(grad), xp.sqrt(height / _CURVED_SHARE) * xp.rsqrt(curvatures))
     sizes = xp.maximum(own, first_positive(xp.minimum(reaches, in_f), 0))
     sizes = first_positive(xp.minimum(sizes, widths), own, 1)
