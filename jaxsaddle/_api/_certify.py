@@ -8,8 +8,6 @@ import jax
 from jaxsaddle._api._bounds import from_pairs, within
 from jaxsaddle._api._constraints import subject_to
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._constraints._on_chart import constrained_certificate
-from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import xp
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._function import Objective
@@ -19,7 +17,6 @@ from jaxsaddle._function._output import Reading
 from jaxsaddle._function._retracing import Source, by_differences, in_float64
 from jaxsaddle._function._tracing._inputs import PyTree, as_point
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
-from jaxsaddle._model._scales import flattened
 from jaxsaddle._model._tolerances import (
     LanczosSettings,
     Tolerances,
@@ -30,6 +27,7 @@ from jaxsaddle._results._solution import Certificate
 from jaxsaddle._solve._second_attempt import in_wide_precision, may_be_retraced
 from jaxsaddle._solve._sparsity import sparse_if_possible
 from jaxsaddle._solve._start import point_to_certify
+from jaxsaddle._solve._with_constraints import certify_with_constraints
 from jaxsaddle._verdict._certificate import certificate_at, completed, split_certificate
 from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle.linalg._keys import Key, key_data
@@ -83,11 +81,7 @@ def certify(
     bounds = from_pairs(bounds, x)
     call = Call.of(fun, x, args, Reading(has_aux), (settings, bounds), derivatives)
     call = subject_to(within(call, bounds), constraints).as_constants()
-    call = (
-        sparse_if_possible(call, jit, settings)
-        if budget is None and not call.objective.constraints
-        else call
-    )
+    call = sparse_if_possible(call, jit, settings) if budget is None else call
     certificate, is_in_doubt, lacks_derivatives = call.run(_certify, (), *settings, jit=jit)
     if jit or not may_be_retraced(call, certificate):
         return completed(certificate)
@@ -115,7 +109,7 @@ def _certify(
     if objective.constraints is None:
         certificate, is_in_doubt = certificate_at(objective, point, settings)
     else:
-        certificate = constrained_certificate(Problem(objective, x), flattened(point), settings)
+        certificate = certify_with_constraints(objective, point, settings)
         is_in_doubt = None
     is_nan = xp.isnan(certificate.grad_norm) | xp.isnan(certificate.min_eigenvalue)
     lacks_derivatives = is_nan & xp.isfinite(point.value)

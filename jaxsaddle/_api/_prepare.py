@@ -28,6 +28,7 @@ from jaxsaddle._model._tolerances import (
     requested,
 )
 from jaxsaddle._results._solution import Solution
+from jaxsaddle._solve._constrained_attempts import sparse_in_float64
 from jaxsaddle._solve._method import Opening, default_opening, default_solver
 from jaxsaddle._solve._monitor import StepInfo, Watch
 from jaxsaddle._solve._pipeline import Options, Plan
@@ -90,14 +91,18 @@ def prepare_problem(
     given = solver, words, tolerances, max_steps, lanczos, bounds
     call = Call.of(fun, x0, args, reading, given, derivatives)
     call = call.within(with_fixed(box_for(call, bounds), settings.fixed, call.x))
-    call = subject_to(call, constraints)
+    source = Source(fun, args, reading, lambda call: subject_to(call, constraints))
+    call = source.constrain(call)
+    wide = None
     if isinstance(solver, SparseNCN):
         call = sparse_or_refused(call, settings.jit, given)
     elif solver is None and settings.budget is None:
-        call = sparse_if_possible(call, settings.jit, given)
+        if are_given(constraints):
+            wide = sparse_in_float64(call, source, settings.jit, given)
+        call = call if wide else sparse_if_possible(call, settings.jit, given)
     has_default_solver = solver is None
-    opening = Opening.NONE if solver else default_opening(call, settings.budget)
-    solver = solver or default_solver(call)
+    opening = Opening.NONE if solver else default_opening(wide or call, settings.budget)
+    solver = solver or default_solver(wide or call)
 
     max_steps = solver._default_max_steps if max_steps is None else max_steps
     rows = _history_rows(history, max_steps)
@@ -106,9 +111,7 @@ def prepare_problem(
         options = Options(solver, words, tolerances, _as_step_count(max_steps), lanczos)
         options = options._replace(warm=earlier and warm_start(earlier, call))
     plan = Plan(opening, bool(settings.strict), escape, watch)
-    return Prepared(
-        call, Source(fun, args, reading), plan, options, settings.jit, has_default_solver
-    )
+    return Prepared(call, source, plan, options, settings.jit, has_default_solver, wide)
 
 
 def _as_solver(solver: Any, bounds: Bounds | None, fixed: PyTree) -> Solver:

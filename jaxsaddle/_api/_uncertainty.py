@@ -90,7 +90,7 @@ def uncertainty(
 
 
 def uncertainty_of(fit: Fitted) -> Uncertainty:
-    call, scores, (fun, args, _) = fit.call, None, fit.source
+    call, scores, (fun, args, *_) = fit.call, None, fit.source
     if fit.formula is Formula.LIKELIHOOD_SANDWICH:
         args, reading = as_arguments(args, fun), Reading(loss="linear")
         scores = Call.of(lambda *both: fun(*both)[1], call.x, args, reading).run(_scores, ())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxsaddle._constraints._active import chart_near
 from jaxsaddle._constraints._chart import Chart
 from jaxsaddle._constraints._decide import Event
-from jaxsaddle._constraints._iterate import Aftermath, Iterate, Method
+from jaxsaddle._constraints._iterate import Aftermath, Candidate, Iterate, Method
 from jaxsaddle._constraints._on_chart import certificate_on, kind_on
 from jaxsaddle._constraints._penalty import Penalty
 from jaxsaddle._constraints._progress import Tracker
@@ -113,8 +113,12 @@ class Examiner:
 
     def stage(self, iterate: Iterate, may_move: Array, is_real: Array) -> Iterate:
         """It counts as a step. In a batch, members that need no verdict go along."""
-        problem, idle = self.tracker.problem, _Result.idle(iterate)
-        has_steps = self.tracker.has_steps(iterate.progress)
+        problem, has_steps = self.tracker.problem, self.tracker.has_steps(iterate.progress)
+        # A method that has given up may have strayed from a better point.
+        goes_back = has_steps & ~may_move & (iterate.best.value < math.inf)
+        x, multipliers = select(goes_back, iterate.best[:2], iterate[:2])
+        iterate = iterate._replace(x=x, multipliers=multipliers)
+        idle = _Result.idle(iterate)
         units = units_at(problem, iterate.x, iterate.multipliers, iterate.sizes)
         is_off = xp.any(violated_constraints(problem, *problem.rows_and_roundings(iterate.x)))
 
@@ -141,6 +145,8 @@ class Examiner:
         # A chart whose first step is blocked may hold the wrong rows, so the descent goes on.
         follows = result.ends | (result.moves & (iterate.is_from_chart | ~result.is_blocked))
         x, multipliers = select(follows, result[:2], iterate[:2])
+        value = xp.where(is_off, math.inf, problem.at(iterate.x).value)
+        here = Candidate(iterate.x, iterate.multipliers, xp.minimum(value, result.value))
         progress = iterate.progress.plus(result.evaluations, result.products)
         event = {Event.SETTLED: result.ends | ~may_move, Event.DOUBTFUL: result.wants_chart}
         after = iterate._replace(
@@ -149,6 +155,7 @@ class Examiner:
             event=first_that_holds(event, otherwise=Event.UNDER_WAY),
             sizes=grown(iterate.sizes, x, units),
             lowest=xp.minimum(iterate.lowest, result.value),
+            best=select(here.value < iterate.best.value, here, iterate.best),
             last_decrease=xp.where(follows, result.decrease, math.inf),
             has_gained=follows & (result.value < iterate.lowest),
             is_from_chart=follows & result.has_chart,

@@ -34,7 +34,7 @@ from jaxsaddle.linalg._keys import seed_of
 _WARM_BARRIER = 1e-5
 _RESTORATION = 0.1  # The share of the violation to leave. Each setback takes this share again.
 _LARGEST_ESTIMATE = 1e5  # Of a balanced multiplier.
-_FEW_SETBACKS, _MOST_SETBACKS = 4, 12
+_FEW_SETBACKS, _MOST_SETBACKS = 3, 8
 
 
 class _Memory(NamedTuple):
@@ -61,17 +61,14 @@ class _Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class InteriorMethod:
+    """With ``strict``, only a strict minimum passes. It ``kicks`` to leave a saddle by itself."""
+
     tracker: Tracker
     algebra: Algebra
     start: Point
     settings: VerdictSettings
-    escape: bool
     strict: bool
-
-    @property
-    def _kicks(self) -> bool:
-        """Whether a kick must leave saddles, since the general verdict is absent or dear."""
-        return self.escape and (self.strict or not self.tracker.problem.is_dense)
+    kicks: bool
 
     def begin(self, iterate: Iterate, is_warm: Array) -> Iterate:
         """Any start may be the answer already, so the finish comes first."""
@@ -110,11 +107,12 @@ class InteriorMethod:
         error = vectors.max_abs(xp.concatenate([balanced.box.feasible(x, -slopes), misses]))
         is_hopeful = memory.has_multipliers | (error <= balanced.epsilon**0.5)
         finishes = (action == Action.FINISH) & is_hopeful
-        descends = (action != Action.STOP) & (action != Action.EXAMINE) & ~finishes
+        descends = (action == Action.DESCEND) | ((action == Action.FINISH) & ~is_hopeful)
+        descends &= self.tracker.has_steps(iterate.progress)
         ahead = when(
             descends,
             lambda: self._descend(iterate, balanced, slopes, multipliers, descends),
-            iterate,
+            iterate._replace(event=xp.int32(Event.UNDER_WAY)),
         )
         return when(
             finishes,
@@ -158,8 +156,9 @@ class InteriorMethod:
         is_blocked = ~memory.restores & is_violated & ((run.ending == Ending.BLOCKED) | has_fled)
         is_restored = run.ending == Ending.RESTORED
         has_arrived = ~memory.restores & is_over & ~is_blocked
-        kicks = is_stuck & self._kicks & (memory.setbacks == 1)
+        kicks = is_stuck & self.kicks & (memory.setbacks == 1)
         is_doubtful, is_unbounded = is_stuck & ~kicks, has_fled & ~is_blocked & ~memory.restores
+        is_idle = run.progress.counts.steps == iterate.progress.counts.steps
         starts_afresh = is_blocked | is_restored | is_stuck
         event = {
             Event.SETTLED: is_unbounded,
@@ -190,7 +189,7 @@ class InteriorMethod:
                 restores=is_blocked | (memory.restores & ~(is_restored | is_stuck)),
                 has_multipliers=~(starts_afresh | memory.restores),
                 sides=run.sides * has_arrived,
-                setbacks=memory.setbacks + (is_blocked | is_stuck),
+                setbacks=memory.setbacks + (is_blocked | is_stuck | is_idle),
             ),
         )
 
@@ -207,7 +206,7 @@ class InteriorMethod:
         )
         end = finisher.finish(start, iterate.progress, iterate.report, is_real)
         value = end.point.sample.value * problem.scaling.height
-        kicks = self._kicks & end.is_stationary & end.is_indefinite & ~end.passes
+        kicks = self.kicks & end.is_stationary & end.is_indefinite & ~end.passes
         kicks &= value < iterate.lowest - problem.epsilon**0.5 * problem.scaling.height
         may_tighten = memory.runs < 2
         is_examined = end.is_stationary & (problem.problem.is_dense and not self.strict)

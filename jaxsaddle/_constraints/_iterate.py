@@ -15,6 +15,12 @@ from jaxsaddle.linalg import _draws as draws
 _KICK = 0.01  # Of each variable's size.
 
 
+class Candidate(NamedTuple):
+    x: Array
+    multipliers: Array
+    value: Array
+
+
 class Iterate(NamedTuple):
     """The loop's state.
 
@@ -23,6 +29,7 @@ class Iterate(NamedTuple):
         sizes: The largest of each variable so far.
         restoring: The softness of each row while the solve seeks any feasible point, and else zero.
         lowest: The record for f on the constraints.
+        best: The lowest point that a verdict found feasible.
         last_decrease: What the verdict before the last move predicted.
         has_gained: The last verdict was at a record.
         is_from_chart: The last move was on one.
@@ -38,6 +45,7 @@ class Iterate(NamedTuple):
     sizes: Array
     restoring: Array
     lowest: Array
+    best: Candidate
     last_decrease: Array
     has_gained: Array
     is_from_chart: Array
@@ -58,10 +66,13 @@ class Iterate(NamedTuple):
             sizes=xp.abs(start.x),
             restoring=xp.zeros_like(report.multipliers),
             lowest=xp.full_like(start.value, math.inf),
+            best=Candidate(
+                start.x, report.multipliers, xp.where(is_feasible, start.value, math.inf)
+            ),
             last_decrease=xp.full_like(start.grad_norm, math.inf),
             has_gained=no,
             is_from_chart=no,
-            wants_chart=is_feasible,
+            wants_chart=no,
             wants_kick=no,
             has_verdict=no,
             report=report,

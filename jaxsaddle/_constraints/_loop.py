@@ -61,7 +61,9 @@ def solve_constrained(
     multipliers = none if warm is None else xp.where(is_warm, warm.multipliers, none)
     status = xp.where(is_sound, xp.int32(Status.STALLED), xp.int32(Status.NON_FINITE))
     blank = blank_report(problem, start, tolerances, status, multipliers.astype(none.dtype))
-    first = method.begin(Iterate.first(start, xp.bool_(False), blank, progress), is_warm)
+    first = method.begin(
+        Iterate.first(start, xp.all(problem.excess(rows) == 0), blank, progress), is_warm
+    )
     first = first._replace(event=xp.where(is_sound, first.event, xp.int32(Event.SETTLED)))
 
     def may_move(iterate: Iterate) -> Array:

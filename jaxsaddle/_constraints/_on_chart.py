@@ -41,7 +41,7 @@ def constrained_certificate(
 
 def certificate_without_chart(problem: Problem, flat: Point, tolerances: Tolerances) -> Certificate:
     """Of a point that is infeasible, or whose constraints have no tangent space."""
-    point = flat._replace(x=problem.shaped(flat.x), grad=problem.unflatten(flat.grad))
+    point = problem.shaped_point(flat)
     unknown, uncounted = xp.full_like(point.grad_norm, math.nan), xp.int32(-1)
     return dataclasses.replace(
         blank_certificate(problem.objective, point),

@@ -8,7 +8,7 @@ method of multipliers, a weak tether to an anchor keeps variables without curvat
 import dataclasses
 
 from jaxsaddle._constraints._derived import Derived, DerivedObjective
-from jaxsaddle._constraints._matrices import DenseMatrix
+from jaxsaddle._constraints._matrices import DenseMatrix, Jacobian, entries_of
 from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, xp
 from jaxsaddle.linalg import _vectors as vectors
@@ -46,6 +46,9 @@ class Penalty(Derived):
         lower, upper = self.problem.limits
         return xp.where((self._stretches(rows) != 0) | (lower == upper), 1 / self.softness, 0)
 
+    def pulls(self, rows: Array, jacobian: Jacobian) -> Array:
+        return self.stiffness(rows)[:, None] * entries_of(jacobian)
+
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         point, (rows, jacobian) = self.problem.at(x), self.problem.linearized(x)
         stretches, drifts = self._stretches(rows), self.tether * (x - self.anchor)
@@ -58,7 +61,7 @@ class Penalty(Derived):
         if not isinstance(jacobian, DenseMatrix):
             product = self.hessian_operator(x, grad)
             return xp.map(lambda axis: scale * product(scale * axis), xp.eye(len(x), dtype=x.dtype))
-        pulls = self.stiffness(rows)[:, None] * jacobian.matrix * scale
+        pulls = self.pulls(rows, jacobian) * scale
         curvature = self.problem.hessian(x, self.estimate(rows), self.share, scale)
         return curvature + matmul(pulls.T, pulls) + xp.diag((self.tether * scale) ** 2)
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from jaxsaddle._constraints._bending import bent_from
 from jaxsaddle._constraints._penalty import Penalty
 from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._constraints._units import Units
@@ -61,7 +62,8 @@ def descend(
         return last.goes_on & tracker.has_steps(last.progress)
 
     def step(last: Descent) -> Descent:
-        state = solver._advance(objective, last.state, requested(None, None))
+        bent = bent_from(penalty, last.state.x, units.weights)
+        state = solver._advance(bent, last.state, requested(None, None))
         rows, gain = problem.rows(state.x), last.state.value - state.value
         estimate = penalty.estimate(rows)
         change = estimate - penalty.multipliers

@@ -110,6 +110,9 @@ class Problem:
     def shaped(self, x: Array) -> Vector:
         return vectors.cast_like(self.unflatten(x), self._like)
 
+    def shaped_point(self, flat: Point) -> Point:
+        return flat._replace(x=self.shaped(flat.x), grad=self.unflatten(flat.grad))
+
     def _remembered(self, compute: Callable[..., Any], *arguments: Any) -> Any:
         """NumPy often asks twice at one point."""
         if not is_on_numpy():

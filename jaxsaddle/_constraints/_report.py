@@ -15,7 +15,7 @@ from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._covariance import normalized_rows
 
-_KINK = 0.1  # Of a row's slope. A smooth row changes it far less within the nudge.
+_KINK = 0.01  # Of a row's slope: the least jump that counts.
 
 
 class Report(NamedTuple):
@@ -49,16 +49,21 @@ def with_fault_of_rows(report: Report, problem: Problem, x: Array) -> Report:
     rows, jacobian = problem.linearized(x)
     sizes, near = vectors.first_positive(xp.abs(x), vectors.max_abs(x), 1), problem.epsilon**0.25
     nudge = near * sizes * draws.scattered_like(xp.uint32(0), x)
-    ahead, behind = xp.map(
-        lambda sense: problem.linearized(problem.box.clip(x + sense * nudge))[1].times(nudge),
-        xp.asarray([1, -1], x.dtype),
-    )
-    lengths = jacobian.row_lengths(sizes)
-    change = xp.maximum(near * lengths, xp.abs(ahead - behind))
-    is_active = (problem.gaps(rows) <= change) | (problem.excess(rows) != 0)
-    is_level = is_active & (near * lengths < xp.abs(ahead - behind) * near**0.5)
-    is_level |= is_active & (lengths == 0)
-    has_kink = is_active & ~is_level & (xp.abs(ahead - behind) > _KINK * near * lengths)
+
+    def turn(share: Array) -> Array:
+        """The change in each row's slope along the nudge, from one side to the other."""
+        ends = (problem.box.clip(x + sense * share * nudge) for sense in (1, -1))
+        ahead, behind = xp.map(
+            lambda end: problem.linearized(end)[1].times(nudge), xp.stack(list(ends))
+        )
+        return xp.abs(ahead - behind)
+
+    # On a smooth row that change shrinks with the nudge.
+    far, close = xp.map(turn, xp.asarray([1, 1 / 16], x.dtype))
+    slopes = near * jacobian.row_lengths(sizes)
+    has_kink = (close > far / 4) & (close > _KINK * slopes)
+    is_active = (problem.gaps(rows) <= xp.maximum(slopes, far)) | (problem.excess(rows) != 0)
+    is_level = is_active & (slopes <= far)
     is_dependent = xp.bool_(False)
     if isinstance(jacobian, DenseMatrix):
         normals = xp.where(is_active[:, None], normalized_rows(jacobian.matrix * sizes)[1], 0)

@@ -22,11 +22,12 @@ from jaxsaddle._function._tracing._inputs import PyTree, as_point, variables_of
 
 
 class Source(NamedTuple):
-    """What a ``Call`` was traced from."""
+    """What a ``Call`` was traced from. ``constrain`` adds its constraints."""
 
     fun: Callable[..., Any]
     args: Any
     reading: Reading
+    constrain: Callable[[Call], Call] = lambda call: call
 
 
 def _widened(call: Call) -> tuple[PyTree, Box | None]:
@@ -46,12 +47,17 @@ def in_float64(call: Call, source: Source) -> Call | None:
     x, box = _widened(call)
     with jax.enable_x64(True), contextlib.suppress(Exception):
         wide = Call.of(source.fun, x, source.args, source.reading).within(box)
+        wide = source.constrain(wide)
         if wide.objective.has_newton_model:
             wide = wide._replace(sparsity=call.sparsity)
         elif call.sparsity is not None and call.sparsity.is_required:
             return None
-        traits = wide.objective.traits
-        return wide if traits.epsilon < call.objective.epsilon and not traits.is_coarse else None
+        functions, constraints = [wide.objective.function], wide.objective.constraints
+        functions += [constraints.function] if constraints else []
+        coarsest = max(
+            np.inf if each.traits.is_coarse else each.traits.epsilon for each in functions
+        )
+        return wide if coarsest < call.objective.epsilon else None
     return None
 
 
@@ -59,7 +65,7 @@ def by_differences(call: Call, source: Source) -> Call | None:
     """The same call as a function in NumPy, if it is small and ``fun`` takes float64."""
     if not call.objective.traits.layout.is_joined or call.size > LARGEST_DENSE_DEFAULT:
         return None
-    (x, box), (fun, args, reading) = _widened(call), source
+    (x, box), (fun, args, reading, _) = _widened(call), source
     with jax.enable_x64(True), contextlib.suppress(Exception):
         function = Call.of(fun, x, args, reading).objective.function
         layout, is_fit = function.traits.layout, function.traits.residuals is not None

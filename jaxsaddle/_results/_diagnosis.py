@@ -9,7 +9,8 @@ import numpy as np
 from jaxsaddle._function._tracing._inputs import PyTree
 
 _MOST_NAMES = 3
-IN_FLOAT64 = 256  # Added to the finding of a solve that was finished in float64.
+# Added to the finding of a solve that was finished in float64, and twice if it also began there.
+IN_FLOAT64 = 256
 
 
 class Finding(enum.IntEnum):
@@ -153,6 +154,8 @@ def explain(diagnosis: Diagnosis, x: PyTree) -> str:
         if finding == Finding.NAN_VALUE and place[0]:
             name = jax.tree_util.keystr(path) + (str(place[1:].tolist()) if len(place) > 1 else "")
             return f"residuals{name} is NaN or infinite at x0. Check x0 and the data."
+    if was_widened == 2:
+        return f"{text} As a large constrained problem, it was solved in float64.".strip()
     if was_widened:
         return f"{text} float32 left it in doubt, so it was finished in float64.".strip()
     dtypes = (getattr(leaf, "dtype", np.dtype(bool)) for leaf in jax.tree.leaves(x))

@@ -59,6 +59,9 @@ class Watch:
         return math.inf if self.debugs_nans else math.nan
 
 
+UNWATCHED = Watch(0, False, Static(None), False, False)
+
+
 class Record(NamedTuple):
     """What a loop carries for its monitor."""
 

@@ -73,7 +73,7 @@ def solve_from(objective: Objective, x0: Vector, plan: Plan, options: Options) -
     with contextlib.closing(Monitor(plan.watch, layout)) as monitor:
         task = Task(objective, settings, options.max_steps, plan.escape, monitor)
         if objective.constraints is not None:
-            outcome = _with_constraints(task, solver, x0, plan, options.warm)
+            outcome = _with_constraints(task, x0, plan, options)
         elif plan.strict:
             outcome = solve_strictly(task, solver, x0, plan.opening)
         elif plan.opening is Opening.SHORT_LOOP:
@@ -118,12 +118,14 @@ def _generally(
     return _unless_underflowed(task.objective, start, outcome)
 
 
-def _with_constraints(
-    task: Task, solver: Solver, x0: Vector, plan: Plan, warm: WarmStart | None
-) -> Outcome:
+def _with_constraints(task: Task, x0: Vector, plan: Plan, options: Options) -> Outcome:
+    solver = None if plan.opening is Opening.INTERIOR_POINT else options.solver
+    start = options.warm, options.earlier or Counts.none()
+
     def solve() -> Outcome:
-        start, outcome = solve_with_constraints(task, solver, x0, plan.opening, plan.strict, warm)
-        return _unless_underflowed(task.objective, start, outcome)
+        flags = plan.strict, plan.strict or plan.stops_after_opening
+        first, outcome = solve_with_constraints(task, solver, x0, *start, *flags)
+        return _unless_underflowed(task.objective, first, outcome)
 
     outcome = in_turn(solve)
     if not plan.strict:

@@ -12,9 +12,11 @@ from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._retracing import Source
-from jaxsaddle._function._tracing._inputs import PyTree, with_variables
+from jaxsaddle._function._tracing._dispatch import can_run_on_numpy
+from jaxsaddle._function._tracing._inputs import PyTree, variables_of, with_variables
 from jaxsaddle._implicit._derivatives import as_constrained_minimum, as_minimum
 from jaxsaddle._results._solution import Solution
+from jaxsaddle._solve._constrained_attempts import in_float32, solve_in_attempts
 from jaxsaddle._solve._method import Opening
 from jaxsaddle._solve._pipeline import Options, Plan, run_pipeline
 from jaxsaddle._solve._second_attempt import after_first_attempt, may_be_retraced
@@ -24,7 +26,7 @@ from jaxsaddle.linalg._vectors import Vector
 
 
 class Prepared(NamedTuple):
-    """A call with checked settings."""
+    """A call with checked settings. If there is a ``wide`` one, that is solved in its place."""
 
     call: Call
     source: Source
@@ -32,11 +34,19 @@ class Prepared(NamedTuple):
     options: Options
     jit: bool | None
     has_default_solver: bool
+    wide: Call | None
 
 
 def run_solver(problem: Prepared) -> Solution:
-    call, source, plan, options, jit, has_default_solver = problem
-    outcome, is_strict = _first_attempt(call, plan, options, jit)
+    call, source, plan, options, jit, has_default_solver, wide = problem
+    if wide is None:
+        outcome, is_strict = _first_attempt(call, source, plan, options, jit)
+    else:
+
+        def solve(plan: Plan) -> Outcome:
+            return _first_attempt(wide, source, plan, options, jit)[0]
+
+        outcome, is_strict = in_float32(solve, plan, variables_of(call.x)), plan.strict
     may_retry = options.solver._takes_newton_steps and not (jit or plan.strict)
     if may_retry and may_be_retraced(call, outcome):
         outcome = after_first_attempt(outcome, call, source, plan, options, has_default_solver)
@@ -68,20 +78,24 @@ def run_solver(problem: Prepared) -> Solution:
 
 
 def _first_attempt(
-    call: Call, plan: Plan, options: Options, jit: bool | None
+    call: Call, source: Source, plan: Plan, options: Options, jit: bool | None
 ) -> tuple[Outcome, bool]:
     """Also whether every success is known to be strict.
 
     Outside ``jit``, ``vmap`` and ``grad`` show their results, so the general machinery is compiled
-    only once the short loop has failed.
+    only once the opening has failed.
     """
-    is_optional = plan.opening is Opening.SHORT_LOOP and not (
+    if plan.opening is Opening.INTERIOR_POINT and not (jit or plan.strict):
+        arrays = jax.tree.leaves((call.objective, call.x, options))
+        if not call.is_traced or can_run_on_numpy(arrays):
+            return solve_in_attempts(call, source, plan, options, jit), False
+    is_optional = plan.opening in (Opening.SHORT_LOOP, Opening.INTERIOR_POINT) and not (
         plan.strict or plan.watch.reaches_host
     )
     if is_optional and is_eager_transformation():
         outcome = run_pipeline(call, plan._replace(stops_after_opening=True), options, jit)
         if holds_in_whole_batch(outcome.success):
-            return outcome, True
+            return outcome, plan.opening is Opening.SHORT_LOOP
     return run_pipeline(call, plan, options, jit), plan.strict
 
 

@@ -22,7 +22,7 @@ from jaxsaddle._model._tolerances import LanczosSettings, requested
 from jaxsaddle._results._diagnosis import IN_FLOAT64, Finding
 from jaxsaddle._results._solution import Status
 from jaxsaddle._solve._method import Opening, default_solver
-from jaxsaddle._solve._monitor import Watch
+from jaxsaddle._solve._monitor import UNWATCHED, Watch
 from jaxsaddle._solve._pipeline import Options, Plan, run_pipeline
 from jaxsaddle._solve._stage import Outcome
 from jaxsaddle.linalg import _draws as draws
@@ -66,13 +66,10 @@ def after_first_attempt(
     if wide is None:
         return first
 
-    options = options._replace(
-        max_steps=np.minimum(options.max_steps, steps + _MOST_STEPS).astype(np.int32),
-        earlier=jax.device_get(first.counts),
-    )
-    plan = plan._replace(opening=Opening.NONE, watch=_in_types_of_x(plan.watch, first.x))
+    most_steps = np.minimum(options.max_steps, steps + _MOST_STEPS).astype(np.int32)
+    plan, options = plan._replace(opening=Opening.NONE), options._replace(max_steps=most_steps)
     with jax.enable_x64(True):
-        second = jax.device_get(run_pipeline(wide, plan, options, jit=None))
+        second = run_after(first, wide, plan, options, jit=None)
     has_risen = wide.is_traced and _fell(at_end, second.value, first.value)  # As across a jump.
     is_refuted = first.success and _fell(at_end, first.value, second.value)
     if has_risen or not (second.success or is_refuted):
@@ -83,17 +80,32 @@ def after_first_attempt(
         found += IN_FLOAT64
     elif found == Finding.NONE:
         found = Finding.BY_DIFFERENCES
+    return continued(first, second, found)
+
+
+def run_after(
+    first: Outcome, call: Call, plan: Plan, options: Options, jit: bool | None
+) -> Outcome:
+    """An attempt that counts on from the ``first``, as NumPy's arrays."""
+    plan = plan._replace(watch=in_types_of_x(plan.watch, first.x))
+    options = options._replace(earlier=jax.device_get(first.counts))
+    return jax.device_get(run_pipeline(call, plan, options, jit))
+
+
+def continued(first: Outcome, second: Outcome, finding: int | None = None) -> Outcome:
+    """The second, with the whole history and in the types of the first, unless those overflow."""
+    steps = int(first.counts.steps)
     history = tree_map(
         lambda old, new: np.concatenate([old[: steps + 1], new[steps + 1 :]]),
         first.history,
         second.history,
     )
-    diagnosis = second.diagnosis._replace(finding=found)
+    diagnosis = second.diagnosis if finding is None else second.diagnosis._replace(finding=finding)
     rounded = in_types_of(first, second._replace(diagnosis=diagnosis, history=history))
     return rounded if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rounded.x)) else first
 
 
-def _in_types_of_x(watch: Watch, like: Vector) -> Watch:
+def in_types_of_x(watch: Watch, like: Vector) -> Watch:
     """The user's callback sees the types that it has seen so far."""
     callback = watch.callback.value
     if callback is None:
@@ -111,12 +123,11 @@ def in_wide_precision(first: T, call: Call, wide: Call, compute: Callable[[Call]
     A point that is a minimum of ``wide`` but for its rounding is moved to that minimum.
     """
     with jax.enable_x64(True):
-        watch = Watch(0, False, Static(None), False, False)
         steps, tolerances = np.int32(_POLISHING_STEPS), requested(None, None)
         options = Options(
             default_solver(wide), key_data(None), tolerances, steps, LanczosSettings()
         )
-        end = run_pipeline(wide, Plan(Opening.NONE, False, False, watch), options, jit=None)
+        end = run_pipeline(wide, Plan(Opening.NONE, False, False, UNWATCHED), options, jit=None)
         values = float(wide.run(_value, ())), float(end.value)
     if end.success and not _fell(call, *values):
         wide = wide._replace(x=with_variables(wide.x, end.x))

@@ -12,9 +12,13 @@ from jaxsaddle._model._constants import DENSE_SIZE
 from jaxsaddle.linalg._vectors import Vector
 
 
-def sparse_if_possible(call: Call, jit: bool | None = None, settings: tuple = ()) -> Call:
+def may_be_sparse(call: Call, jit: bool | None, settings: tuple) -> bool:
     """``settings`` are the call's other arguments, which may be traced."""
-    if call.size <= DENSE_SIZE or _obstacle(call, jit, settings):
+    return call.size > DENSE_SIZE and not _obstacle(call, jit, settings)
+
+
+def sparse_if_possible(call: Call, jit: bool | None = None, settings: tuple = ()) -> Call:
+    if not may_be_sparse(call, jit, settings):
         return call
     sparse = call._replace(sparsity=Sparsity(is_required=False))
     return sparse if sparse.run(_has_structure, ()) else call

@@ -2,6 +2,7 @@
 
 import math
 
+from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, loop, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle.linalg import _vectors as vectors
@@ -41,7 +42,11 @@ def point_to_start(objective: Objective, x0: Vector) -> Point:
 
 
 def point_to_certify(objective: Objective, x: Vector) -> Point:
-    point = objective.at(x)
+    if objective.constraints is None:
+        point = objective.at(x)
+    else:
+        problem = Problem(objective, x)
+        point = problem.shaped_point(problem.at(vectors.flatten(x)[0]))
     if objective.box is None:
         return point
     is_outside = vectors.anywhere(tree_map(xp.not_equal, point.x, x))

@@ -12,16 +12,16 @@ from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, loop, repeat, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._box import Box
-from jaxsaddle._function._tracing._inputs import Static
 from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import LanczosSettings, requested
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Status
 from jaxsaddle._solve._method import Opening
-from jaxsaddle._solve._monitor import Watch
+from jaxsaddle._solve._monitor import UNWATCHED
 from jaxsaddle._solve._pipeline import Options, Plan, solve_from
 from jaxsaddle._solvers._base import Solver
+from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle._uncertainty._analysis import Analysis
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._keys import key_data
@@ -31,7 +31,7 @@ _ACCURACY = 0.01  # Of the root of the rise. Newton's last step squares this err
 _NARROW = 1e-3  # A bracket this narrow holds a jump, or the edge of the function's domain.
 _MOST_SOLVES = 60
 _MOST_STEPS = 200
-_PLAN = Plan(Opening.NONE, False, True, Watch(0, False, Static(None), False, False))
+_PLAN = Plan(Opening.NONE, False, True, UNWATCHED)
 
 
 class Sample(NamedTuple):
@@ -176,7 +176,9 @@ class Profile:
         ahead, beside = xp.map(lambda start: held.value(with_place(start)), starts)
         start = with_place(xp.where((ahead < beside) | xp.isnan(beside), *starts))
         settings = key_data(None), requested(None, None), xp.int32(_MOST_STEPS), LanczosSettings()
-        solution = solve_from(held, start, _PLAN, Options(self.solver, *settings))
+        is_interior = held.constraints is not None and isinstance(self.solver, NCN)
+        plan = _PLAN._replace(opening=Opening.INTERIOR_POINT) if is_interior else _PLAN
+        solution = solve_from(held, start, plan, Options(self.solver, *settings))
 
         join = self.objective.traits.layout.join
         x, grad = (vectors.flatten(join(each))[0] for each in (solution.x, solution.grad))
