@@ -14,6 +14,7 @@ from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._engine import Array, loop, select, when, xp
 from jaxsaddle._model._constants import VALUE_ROUNDINGS
 from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import Scalar
 
 _MOST_STEPS = 15
 _RECORD = 0.7  # Of the least error so far.
@@ -27,7 +28,7 @@ def flat_level(epsilon: float) -> float:
     return epsilon ** (2 / 3)
 
 
-def held_diagonal(problem: Balanced, sides: Array, give: float) -> Diagonal:
+def held_diagonal(problem: Balanced, sides: Array, give: Scalar) -> Diagonal:
     """``give`` is one over the stiffness of a held row."""
     is_held, size = (sides != 0) | problem.is_fixed, problem.size
     stiffness = is_held[size:].astype(sides.dtype) / give
@@ -62,7 +63,7 @@ class ActivePoint(NamedTuple):
         return ActivePoint(sample, multipliers, sides, none, like, no, no, none[0] + math.inf)
 
     def diagonal(self, problem: Balanced) -> Diagonal:
-        return held_diagonal(problem, self.sides, problem.problem.tolerance)
+        return held_diagonal(problem, self.sides, problem.problem.tolerance + problem.softness)
 
     def free_slopes(self, problem: Balanced) -> Array:
         is_free = (self.sides == 0) & ~problem.is_fixed
@@ -99,11 +100,13 @@ class _Residuals(NamedTuple):
 
     Attributes:
         are_small: None is above the rounding of the balanced units.
+        terms: The size of those in each slope.
     """
 
     slopes: Array
     misses: Array
     are_small: Array
+    terms: Array
 
 
 def newton_on_active_set(
@@ -179,7 +182,9 @@ def _assessed(
     are_small &= xp.all(xp.abs(misses) <= xp.maximum(rounding, epsilon))
     # Correcting one entry's rounding would only pass it on to smaller ones.
     slopes = xp.where(xp.abs(slopes) <= of_slopes / 4, 0, slopes)
-    return point, _Residuals(slopes, xp.where(xp.abs(misses) <= rounding / 2, 0, misses), are_small)
+    return point, _Residuals(
+        slopes, xp.where(xp.abs(misses) <= rounding / 2, 0, misses), are_small, terms[:size] + floor
+    )
 
 
 def _stepped(
@@ -191,10 +196,11 @@ def _stepped(
         point.sample.x,
         xp.split(residuals.misses, [size]),
     )
-    damping = xp.maximum(xp.minimum(point.error, _MOST_DAMPING), flat_level(epsilon))
-    factor, _ = problem.definite_factor(
-        model, point.diagonal(problem), damping, 30 * damping, _MOST_SHIFT
-    )
+    damping = xp.maximum(xp.minimum(point.error**2, _MOST_DAMPING), flat_level(epsilon))
+    # It is in proportion to the noise of each slope, so it does not slow a variable that is small.
+    diagonal = point.diagonal(problem).shifted(damping * xp.minimum(residuals.terms, 1))
+    guess = xp.clip(point.error, damping, _MOST_SHIFT / 2)
+    factor, _ = problem.definite_factor(model, diagonal, 3 * guess, _MOST_SHIFT)
     solve = problem.solver(model, factor)
     forces = -residuals.slopes - model.hessian.times(to_bounds)
     dx, dy = solve(forces, to_limits - model.jacobian.times(to_bounds))

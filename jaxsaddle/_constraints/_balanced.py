@@ -16,8 +16,9 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxsaddle._constraints._problem import Model, Problem
 from jaxsaddle._constraints._units import Scaling
-from jaxsaddle._engine import Array, loop, xp
+from jaxsaddle._engine import Array, either, loop, xp
 from jaxsaddle._function._box import Box
+from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
 _FIRST_SHIFT = 1e-4
@@ -90,17 +91,22 @@ class Balanced:
     """The variables' units are powers of two, so a point on a bound is exactly on the user's.
 
     Attributes:
+        softness: If it is positive, the problem is to minimise the violation. Each row then gives
+            way by this multiple of its multiplier, and f is the energy of that.
         size: The number of variables.
         limits: Those of all entries.
     """
 
-    def __init__(self, problem: Problem, algebra: Algebra, scaling: Scaling) -> None:
+    def __init__(
+        self, problem: Problem, algebra: Algebra, scaling: Scaling, softness: Array
+    ) -> None:
         self.problem, self.algebra, self.scaling = problem, algebra, scaling
         self.size, self.epsilon = len(scaling.sizes), problem.epsilon
         self.box = Box(*(side / scaling.sizes for side in problem.box))
         self.row_limits = Box(*(side / scaling.rows for side in problem.limits))
         self.limits = Box(*(xp.concatenate(s) for s in zip(self.box, self.row_limits, strict=True)))
         self.is_fixed = self.limits.lower == self.limits.upper
+        self.softness, self._share = softness, xp.asarray(softness == 0, softness.dtype)
         self._price = scaling.height / scaling.rows
 
     def from_user(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
@@ -111,13 +117,23 @@ class Balanced:
 
     def sample(self, x: Array, multipliers: Array) -> Sample:
         sizes, row_units, height = self.scaling
-        value, rows, slopes = self.problem.evaluate(*self.to_user(x, multipliers))
-        return Sample(
+        value, rows, slopes = self.problem.evaluate(*self.to_user(x, multipliers), self._share)
+        sample = Sample(
             x, (value / height).astype(x.dtype), rows / row_units, slopes * (sizes / height)
         )
 
+        def softened() -> Sample:
+            give = self.softness * multipliers
+            return sample._replace(
+                value=vectors.dot(give, multipliers) / 2, rows=sample.rows + give
+            )
+
+        return either(self.softness > 0, softened, sample)
+
     def model(self, x: Array, multipliers: Array, share: Scalar = 1.0) -> Model:
-        return self.balanced(self.algebra.model(*self.to_user(x, multipliers), share))
+        share = share * self._share
+        model = self.balanced(self.algebra.model(*self.to_user(x, multipliers), share))
+        return model._replace(grad=share * model.grad)
 
     def balanced(self, model: Model) -> Model:
         sizes, row_units, height = self.scaling
@@ -128,25 +144,20 @@ class Balanced:
         )
 
     def definite_factor(
-        self,
-        model: Model,
-        diagonal: Diagonal,
-        least: Array,
-        last: Array,
-        most: float = _LARGEST_SHIFT,
+        self, model: Model, diagonal: Diagonal, last: Array, most: float = _LARGEST_SHIFT
     ) -> tuple[Factor, Array]:
-        """The factor with the ``least`` shift if that is definite, and zero.
+        """A factor, and the shift that made it definite, if any up to ``most`` does.
 
-        Otherwise the shift grows from a third of the ``last`` one, and is returned too.
+        After none at all, it tries a third of the ``last`` one, and then larger ones.
         """
 
         def attempt(carry: tuple[Factor, Array, Array]) -> tuple[Factor, Array, Array]:
             shift = carry[2]
-            factor = self.algebra.factor(model, diagonal.shifted(least + shift))
-            first = xp.where(last > 0, xp.maximum(last / 3, least), _FIRST_SHIFT)
+            factor = self.algebra.factor(model, diagonal.shifted(shift))
+            first = xp.where(last > 0, xp.maximum(last / 3, self.epsilon), _FIRST_SHIFT)
             return factor, shift, xp.where(shift > 0, shift * xp.where(last > 0, 8, 100), first)
 
-        zero = xp.zeros_like(least)
+        zero = xp.zeros_like(last)
         return loop(
             lambda carry: ~carry[0].is_definite & (carry[2] <= most),
             attempt,

@@ -14,7 +14,7 @@ from jaxsaddle.linalg import _vectors as vectors
 _ENTRIES = 16
 _MOST_VIOLATION, _SMALL_VIOLATION = 1e4, 1e-4  # Times that of the start, or 1.
 _VIOLATION_MARGIN, _VALUE_MARGIN, _ARMIJO = 1e-5, 1e-8, 1e-8
-_MOST_BARRED = 2
+_MOST_BARRED = 2  # Trials in one search. A filter that bars so many has outlived its use.
 _SHORTEST = 1e-7  # Below this step, the direction is of no use.
 
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 from jaxsaddle._constraints._active_newton import ActivePoint, flat_level, newton_on_active_set
-from jaxsaddle._constraints._balanced import Balanced, Sample
+from jaxsaddle._constraints._balanced import Balanced
 from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._constraints._proof import Proof, flat_proof, strict_proof
 from jaxsaddle._constraints._report import Report
@@ -14,33 +14,24 @@ from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle.linalg import _vectors as vectors
 
+_CLEAR = 10  # Times a row's tolerance.
+
 
 class Finish(NamedTuple):
-    """Its ``report`` is new only if it ``passes``.
+    """Where Newton's steps ended.
 
     Attributes:
+        is_settled: It is proved a minimum of f or of the violation, and the ``report`` says so.
         is_stationary: To half of the digits, at least.
-        is_indefinite: The Lagrangian curves down along the active set.
+        is_saddle: It is that, and the Lagrangian seems to curve down along the active set.
     """
 
     point: ActivePoint
-    passes: Array
+    is_settled: Array
     is_stationary: Array
-    is_indefinite: Array
+    is_saddle: Array
     report: Report
     progress: Progress
-
-
-def active_sides(problem: Balanced, sample: Sample, multipliers: Array) -> Array:
-    """A variable is active on a bound, and a row near a limit or if it has a multiplier."""
-    (lower, upper), near = problem.row_limits, problem.epsilon**0.5
-    by_place = xp.where(
-        sample.rows <= lower + near, -1, xp.where(sample.rows >= upper - near, 1, 0)
-    )
-    has_limit = xp.abs(xp.where(multipliers > 0, lower, upper)) < xp.inf
-    of_rows = xp.where((multipliers != 0) & has_limit, -xp.sign(multipliers), by_place)
-    of_variables = problem.box.active(sample.x, sample.slopes)
-    return xp.concatenate([of_variables, of_rows]).astype(sample.x.dtype) * ~problem.is_fixed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,33 +44,45 @@ class Finisher:
     strict: bool
 
     def finish(
-        self,
-        start: ActivePoint,
-        progress: Progress,
-        blank: Report,
-        is_real: Array,
+        self, start: ActivePoint, progress: Progress, blank: Report, is_real: Array
     ) -> Finish:
         problem, no, (gtol, ctol) = self.problem, xp.bool_(False), self.settings.tolerances
         run = newton_on_active_set(problem, self.tracker, start, progress, is_real)
-        point, progress = run.point, run.progress
+        point, progress, is_soft = run.point, run.progress, problem.softness > 0
         is_stationary = point.error <= 100 * problem.epsilon**0.5
         if not problem.problem.is_exact:
-            return Finish(point, no, is_stationary, run.is_indefinite, blank, progress)
+            return Finish(
+                point, no, is_stationary, is_stationary & run.is_indefinite, blank, progress
+            )
 
-        strict = strict_proof(problem, point)
-        proof, is_indefinite = strict, run.is_indefinite | ~strict.factor.is_definite
+        proof = strict = strict_proof(problem, point)
         if not self.strict:
-            may_be_flat = ~strict.factor.is_definite & run.has_converged & ~ctol.is_given
+            may_be_flat = (
+                ~strict.factor.is_definite & run.has_converged & (is_soft | ~ctol.is_given)
+            )
             proof = when(may_be_flat, lambda: flat_proof(problem, point, progress), strict)
-            is_indefinite = run.is_indefinite | (may_be_flat & ~proof.factor.is_definite)
-        report = when(proof.holds, lambda: self._report(point, proof, strict.holds, blank), blank)
-        passes = proof.holds & ~(gtol.is_given & (report.certificate.grad_norm > gtol.value))
+
+        is_minimum = proof.holds & ~is_soft
         if problem.problem.is_dense and not self.strict:  # A chart finds the shortest multipliers.
-            independent = problem.algebra.are_independent
-            passes &= when(passes, lambda: independent(point.model, proof.factor), no)
-        progress = progress.plus(proof.evaluations, 0)
-        report = select(passes, report, blank)
-        return Finish(point, passes, is_stationary, is_indefinite, report, progress)
+            are_independent = problem.algebra.are_independent
+            is_minimum = when(is_minimum, lambda: are_independent(point.model, proof.factor), no)
+        report = when(is_minimum, lambda: self._report(point, proof, strict.holds, blank), blank)
+        is_minimum &= ~(gtol.is_given & (report.certificate.grad_norm > gtol.value))
+
+        terms = point.model.jacobian.term_sizes(xp.abs(point.sample.x)) + xp.abs(point.sample.rows)
+        misses = problem.softness * xp.abs(point.multipliers)
+        is_infeasible = proof.holds & xp.any(
+            misses > _CLEAR * problem.problem.tolerance * (terms + 1)
+        )
+        status = xp.where(is_infeasible, xp.int32(Status.INFEASIBLE), blank.status)
+        return Finish(
+            point,
+            is_settled=is_minimum | is_infeasible,
+            is_stationary=is_stationary,
+            is_saddle=is_stationary & ~proof.factor.is_definite,
+            report=select(is_minimum, report, blank._replace(status=status)),
+            progress=progress.plus(proof.evaluations, 0),
+        )
 
     def _report(self, point: ActivePoint, proof: Proof, is_strict: Array, blank: Report) -> Report:
         problem, user, (gtol, ctol) = self.problem, self.problem.problem, self.settings.tolerances

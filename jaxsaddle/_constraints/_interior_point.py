@@ -3,19 +3,20 @@
 Each step is Newton's for the barrier problem ``min f − μ Σ log(gaps)`` subject to ``c(x) = s``:
 
 1. Lower μ once that problem is nearly solved.
-2. Shift the Hessian until the KKT system is definite, and solve it.
-3. Go as far as the limits and the filter allow.
-4. Move the multipliers.
+2. Shift the Hessian until the KKT system is definite.
+3. Stop if the error is small and the active set is plain.
+4. Go as far along Newton's step as the limits and the filter allow.
+5. Move the multipliers.
 
 Restoration takes the same steps, with the squared violation in the place of f and of the rows.
 """
 
 import enum
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsaddle._constraints._balanced import Balanced, Diagonal, Sample
+from jaxsaddle._constraints._barrier import Barrier
 from jaxsaddle._constraints._filter import Filter, Merit, filter_search
 from jaxsaddle._constraints._problem import Model
 from jaxsaddle._constraints._progress import Progress, Tracker
@@ -23,25 +24,23 @@ from jaxsaddle._engine import Array, either, loop, select, when, xp
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle.linalg import _vectors as vectors
 
-FIRST_BARRIER = 0.1
-_PUSH = 1e-2  # Of an entry's size or range. A start keeps this far from its limits.
 _CENTRED = 10  # Times μ: the error at which a barrier problem counts as solved.
 _DUAL_SPREAD = 1e10  # A limit's multiplier stays within this factor of μ / gap.
 _LARGE_MULTIPLIERS = 10  # Beyond this mean, errors are measured against it.
+_DAMPING, _RESTORING_DAMPING = 1e-4, 1e-2  # Of the error. It keeps steps on flat ground short.
+_DRIFT = 10  # The barrier of a single limit is least at this many times its first gap.
+_KEPT_GAP = 0.1  # Of its slack's. A row that keeps this much is its own slack.
 _MOST_STEPS = 60  # Then the units are renewed.
-_MOST_GROWTH = 100  # So they are once a variable has moved this many times its size.
-_PLAIN = 0.1
-_RESET = 0.1
-_PULL = 10
-_RD = 100
-_DAMPING = 1e-4  # Of the error. This least shift keeps steps along flat directions short.
+_MOST_GROWTH = 100  # So they are once a move or a slope is this large.
 
 
-def least_barrier(epsilon: float) -> float:
+def least_weight(epsilon: float) -> float:
     return epsilon**0.8 / _CENTRED
 
 
 class Ending(enum.IntEnum):
+    """A run has ``PAUSED`` if it needs new units, or has no steps left."""
+
     NONE = 0
     CONVERGED = 1
     RESTORED = 2
@@ -49,28 +48,39 @@ class Ending(enum.IntEnum):
     PAUSED = 4
 
 
-class Iterate(NamedTuple):
+class Start(NamedTuple):
+    """``slopes`` are the Lagrangian's, or zeros if those are not known.
+
+    Attributes:
+        weight: μ.
+        restoration: If it is positive, minimise the violation until only this share is left.
+    """
+
+    x: Array
+    slopes: Array
+    multipliers: Array
+    weight: Array
+    restoration: Array
+
+
+class State(NamedTuple):
     """``duals`` are the multipliers of each entry's lower and upper limit.
 
     Attributes:
         shift: The last one that the Hessian needed.
-        sides: Once it has ended, −1 or 1 for an entry that heads for its lower or upper limit.
+        sides: −1 or 1 for an entry that heads for its lower or upper limit.
     """
 
     sample: Sample
     slacks: Array
     multipliers: Array
     duals: Array
-    barrier: Array
+    weight: Array
     shift: Array
     filter: Filter
     sides: Array
     ending: Array
     progress: Progress
-
-    @property
-    def entries(self) -> Array:
-        return xp.concatenate([self.sample.x, self.slacks])
 
 
 class _Direction(NamedTuple):
@@ -78,247 +88,172 @@ class _Direction(NamedTuple):
     multipliers: Array
 
 
-class _Limits:
-    """Those that get a barrier, with the lower ones in row 0 and the upper ones in row 1."""
-
-    def __init__(self, problem: Balanced) -> None:
-        limits, self._box = xp.stack(problem.limits), problem.limits
-        self.exist = (xp.abs(limits) < math.inf) & ~problem.is_fixed
-        self._places = xp.where(self.exist, limits, 0)
-        self.inward = self.exist * xp.asarray([[1], [-1]], limits.dtype)
-        self.roundings = problem.epsilon * xp.abs(self._places) + ~self.exist
-
-    def gaps(self, entries: Array) -> Array:
-        """They are 1 where there is no limit, and never less than its rounding."""
-        return xp.maximum(self.inward * (entries - self._places), self.roundings)
-
-    def net(self, forces: Array) -> Array:
-        return xp.sum(self.inward * forces, axis=0)
-
-    def pushed(self, entries: Array, slopes: Array, barrier: Array) -> Array:
-        """Inside, but only to the central path where a slope presses on the limit."""
-        lower, upper = self._box
-        push = xp.minimum(xp.sqrt(barrier), _PUSH) * xp.minimum(upper - lower, 1)
-        gaps = push / (1 + xp.maximum(self.inward * slopes, 0) * push / barrier)
-        return xp.clip(entries, lower + gaps[0], upper - gaps[1])
-
-
-def _longest(values: Array, changes: Array, barrier: Array, epsilon: float) -> Array:
-    """The fraction-to-the-boundary rule."""
-    fraction = 1 - xp.clip(barrier, 100 * epsilon, 0.01)
-    return 1 / xp.maximum(xp.max(-changes / values) / fraction, 1)
-
-
 class InteriorPoint:
-    """A run from ``x``, where the Lagrangian has these ``slopes`` in the variables.
-
-    A positive ``restoration`` makes it minimise the violation, until only that share is left.
-    """
-
     def __init__(
-        self,
-        problem: Balanced,
-        tracker: Tracker,
-        restoration: Array,
-        x: Array,
-        slopes: Array,
-        multipliers: Array,
-        barrier: Array,
-        progress: Progress,
+        self, problem: Balanced, tracker: Tracker, start: Start, progress: Progress
     ) -> None:
-        self._problem, self._tracker, self._restoration = problem, tracker, restoration
-        self._limits = limits = _Limits(problem)
-        self._is_restoring, size = restoration > 0, problem.size
-        slopes = xp.concatenate([slopes, multipliers])
-        x = limits.pushed(xp.concatenate([x, multipliers]), slopes, barrier)[:size]
-        sample = problem.sample(x, multipliers)
-        slacks = limits.pushed(xp.concatenate([x, sample.rows]), slopes, barrier)[size:]
-        entries = xp.concatenate([x, self._reset(slacks, sample.rows)])
-        gaps, misses = limits.gaps(entries), sample.rows - entries[size:]
-        duals = limits.exist * barrier / gaps
-        multipliers = xp.where(multipliers == 0, limits.net(duals)[size:], multipliers)
+        self._problem, self._tracker, self._restoration = problem, tracker, start.restoration
+        self._barrier = barrier = Barrier(problem)
+        self._is_restoring, size, weight = start.restoration > 0, problem.size, start.weight
+        slopes = xp.concatenate([start.slopes, start.multipliers])
+        x = barrier.pushed(xp.concatenate([start.x, start.multipliers]), slopes, weight)[:size]
+        sample = problem.sample(x, start.multipliers)
+        slacks = self._reset(barrier.pushed(sample.entries, slopes, weight)[size:], sample.rows)
+        gaps, misses = barrier.gaps(xp.concatenate([x, slacks])), sample.rows - slacks
+        duals = barrier.exist * weight / gaps
+        multipliers = xp.where(start.multipliers == 0, barrier.net(duals)[size:], start.multipliers)
 
-        # A linear term gives the barrier of a single limit a minimum.
-        self._pull = (limits.exist & ~limits.exist[::-1]) / (
-            xp.where(self._is_restoring, 1, _PULL) * (gaps + 1)
-        )
-        self._violation = xp.sum(xp.abs(misses))
-        self._weight = vectors.reciprocal(vectors.max_abs(misses))
-        self._first = Iterate(
+        # A linear term keeps an entry with a single limit from drifting off.
+        reaches = xp.where(self._is_restoring, 1, _DRIFT) * (gaps + 1)
+        self._pull = barrier.exist * (1 - barrier.exist[::-1]) / reaches
+        self._violation, self._softness = xp.sum(xp.abs(misses)), vectors.max_abs(misses)
+        known, none = Filter.empty(self._violation), xp.int32(Ending.NONE)
+        self._first = State(
             sample,
-            entries[size:],
+            slacks,
             multipliers,
             duals,
-            barrier,
-            xp.zeros_like(barrier),
-            Filter.empty(self._violation),
-            xp.zeros_like(entries),
-            xp.int32(Ending.NONE),
+            weight,
+            0 * weight,
+            known,
+            0 * slopes,
+            none,
             progress,
         )
 
-    def run(self, is_active: Array) -> Iterate:
+    def run(self, is_active: Array) -> State:
         first = self._first._replace(ending=xp.int32(Ending.PAUSED * ~is_active))
         return loop(lambda last: last.ending == Ending.NONE, self._step, first)
 
-    def _step(self, last: Iterate) -> Iterate:
-        problem, limits, is_restoring = self._problem, self._limits, self._is_restoring
-        sample, entries, duals = last.sample, last.entries, last.duals
-        gaps, misses = limits.gaps(entries), sample.rows - last.slacks
-        multipliers = xp.where(is_restoring, -self._weight * misses, last.multipliers)
-        share = xp.asarray(~is_restoring, misses.dtype)
-        model = problem.model(sample.x, multipliers, share)
-        slopes = model.slopes(multipliers, share)
+    def _step(self, last: State) -> State:
+        problem, barrier, is_restoring = self._problem, self._barrier, self._is_restoring
+        sample, duals, epsilon, size = last.sample, last.duals, problem.epsilon, problem.size
+        entries, misses = xp.concatenate([sample.x, last.slacks]), sample.rows - last.slacks
+        multipliers = either(is_restoring, lambda: -misses / self._softness, last.multipliers)
+        share, gaps = xp.asarray(~is_restoring, misses.dtype), barrier.gaps(entries)
+        model, misses = problem.model(sample.x, multipliers, share), share * misses
+        slopes = model.slopes(multipliers)
+        noise = 4 * epsilon * model.term_sizes(sample.x, multipliers)
 
-        noise = 4 * problem.epsilon * model.term_sizes(sample.x, multipliers)
-        error_at = self._error(slopes, share * misses, gaps, multipliers, duals, noise)
-        noise = noise[problem.size :] + 4 * problem.epsilon * xp.abs(sample.rows)
-        error, barrier = error_at(0 * last.barrier), last.barrier
-        lower = xp.maximum(xp.minimum(barrier / 5, barrier**1.5), least_barrier(problem.epsilon))
-        barrier = xp.where(error_at(barrier) <= _CENTRED * barrier, lower, barrier)
-        last = last._replace(
-            filter=either(barrier < last.barrier, last.filter.cleared, last.filter)
+        error, centring = self._errors(last, slopes, misses, gaps, noise)
+        is_centred = centring <= _CENTRED * last.weight
+        lower = xp.maximum(xp.minimum(last.weight / 5, last.weight**1.5), least_weight(epsilon))
+        weight = xp.where(is_centred, lower, last.weight)
+        known = either(weight < last.weight, last.filter.cleared, last.filter)
+
+        stiffness = duals / gaps
+        newton, shift, is_definite = self._newton(
+            model, stiffness[0] + stiffness[1], error, last.shift
         )
 
-        stiffness = xp.sum(duals / gaps, axis=0)
-        damping = xp.where(is_restoring, _RD, 1) * _DAMPING * xp.minimum(error, 1)
-        newton, shift, is_definite = self._newton(model, stiffness, damping, last.shift)
         sides, is_plain = when(
-            error <= problem.epsilon**0.5,
-            lambda: self._heading(newton(-slopes, share * misses), gaps),
-            (-limits.net(duals > gaps), xp.bool_(False)),
+            error <= epsilon**0.25,
+            lambda: barrier.active_set(gaps, newton(-slopes, misses).entries),
+            (-barrier.net(stiffness > 1), xp.bool_(False)),
         )
-        has_converged = is_plain | (error <= _CENTRED * least_barrier(problem.epsilon))
-        forces = limits.net(barrier * (1 / gaps - self._pull))
-        direction = newton(forces - slopes, share * misses)
-        changes = limits.inward * direction.entries
+        has_converged = is_plain | (error <= _CENTRED * least_weight(epsilon))
+
+        pushes = weight * barrier.net(1 / gaps - self._pull)
+        direction, noise = (
+            newton(pushes - slopes, misses),
+            noise[size:] + 4 * epsilon * abs(sample.rows),
+        )
 
         def room(direction: _Direction) -> Array:
-            return _longest(gaps, limits.inward * direction.entries, barrier, problem.epsilon)
+            return barrier.longest_step(gaps, barrier.inward * direction.entries, weight)
 
         def trial(move: Array) -> tuple[tuple[Sample, Array], Merit]:
             ahead = problem.limits.clip(entries + move)
-            sample = problem.sample(ahead[: problem.size], multipliers)
-            slacks = self._reset(ahead[problem.size :], sample.rows)
-            return (sample, slacks), self._merit(sample, slacks, barrier, noise)
+            sample = problem.sample(ahead[:size], multipliers)
+            slacks = self._reset(ahead[size:], sample.rows)
+            return (sample, slacks), self._merit(sample, slacks, weight, noise)
 
         def corrected(length: Array, reached: tuple[Sample, Array]) -> Array:
             """The second-order correction also removes the violation that a trial met."""
             again = newton(
-                forces - slopes, share * (length * misses + reached[0].rows - reached[1])
+                pushes - slopes, length * misses + share * (reached[0].rows - reached[1])
             )
             return room(again) * again.entries
 
-        own_slopes = xp.where(is_restoring, slopes, model.slopes(0 * multipliers))
-        is_sound = is_definite & sample.is_finite
+        own_slopes = select(is_restoring, slopes, xp.concatenate([model.grad, 0 * misses]))
+        is_active = is_definite & ~has_converged & self._tracker.has_steps(last.progress)
         search = filter_search(
-            last.filter,
-            self._merit(sample, last.slacks, barrier, noise),
-            slope=vectors.dot(own_slopes - forces, direction.entries),
-            rounding=10 * problem.epsilon * vectors.dot(xp.abs(own_slopes), xp.abs(entries)),
+            known,
+            self._merit(sample, last.slacks, weight, noise),
+            slope=vectors.dot(own_slopes - pushes, direction.entries),
+            rounding=10 * epsilon * vectors.dot(xp.abs(own_slopes), xp.abs(entries)),
             direction=direction.entries,
             longest=room(direction),
             trial=trial,
             corrected=corrected,
             start=(sample, last.slacks),
-            is_active=is_sound & ~has_converged & self._tracker.has_steps(last.progress),
+            is_active=is_active & sample.is_finite,
         )
 
-        sample, slacks = search.point
-        multipliers = multipliers + search.length * direction.multipliers
-        dual_changes = limits.exist * (barrier - duals * (gaps + changes)) / gaps
-        length = _longest(duals + ~limits.exist, dual_changes, barrier, problem.epsilon)
-        central = limits.exist * barrier / limits.gaps(xp.concatenate([sample.x, slacks]))
-        duals = xp.clip(
-            duals + length * dual_changes, central / _DUAL_SPREAD, central * _DUAL_SPREAD
+        (sample, slacks), moves = search.point, search.is_accepted & (last.ending == Ending.NONE)
+        multipliers = select(
+            moves, multipliers + search.length * direction.multipliers, multipliers
         )
+        changes = (
+            barrier.exist * weight / gaps - duals - stiffness * barrier.inward * direction.entries
+        )
+        duals = duals + barrier.longest_step(duals + (1 - barrier.exist), changes, weight) * changes
+        central = barrier.exist * weight / barrier.gaps(xp.concatenate([sample.x, slacks]))
+        duals = xp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD)
 
         progress = last.progress.plus(search.evaluations, problem.algebra.products)
-        moves = search.is_accepted & (last.ending == Ending.NONE)
         progress = self._tracker.stepped(progress, *problem.to_user(sample.x, multipliers), moves)
-        steps = progress.counts.steps - self._first.progress.counts.steps
-        violation = xp.sum(xp.abs(sample.rows - slacks))
-        is_long, first = steps >= _MOST_STEPS, self._first
-        has_gained = (violation < self._violation / 2) | (barrier < first.barrier)
-        has_gained |= (share * (first.sample.value - sample.value) > 1) & (
-            violation <= self._violation + 1
-        )
-        is_stale = (is_long & has_gained) | (
-            vectors.max_abs(sample.x - first.sample.x) > _MOST_GROWTH
-        )
-        is_stale |= (
-            share * vectors.max_abs(model.grad * ~problem.is_fixed[: problem.size]) > _MOST_GROWTH
-        )
-        ending = first_that_holds(
-            {
-                Ending.RESTORED: violation < self._restoration * self._violation,
-                Ending.CONVERGED: has_converged,
-                Ending.PAUSED: is_stale | ~self._tracker.has_steps(progress),
-                Ending.BLOCKED: is_long | ~search.is_accepted,
-            },
-            otherwise=Ending.NONE,
-        )
-        return Iterate(
+        shift = xp.where(shift > 0, shift, last.shift)
+        state = State(
             sample,
             slacks,
-            select(moves, multipliers, last.multipliers),
+            multipliers,
             duals,
-            barrier,
-            xp.where(shift > 0, shift, last.shift),
+            weight,
+            shift,
             search.filter,
             sides,
-            ending,
+            last.ending,
             progress,
         )
+        return state._replace(ending=self._ending(state, model.grad, has_converged, moves))
 
-    def _heading(self, affine: _Direction, gaps: Array) -> tuple[Array, Array]:
-        """The active set by the step for μ = 0, and whether it is plain.
-
-        That step closes the gap of an active limit, and leaves any other as it is.
-        """
-        closed = -self._limits.inward * affine.entries / gaps
-        is_plain = xp.all(xp.minimum(xp.abs(closed), xp.abs(closed - 1)) < _PLAIN)
-        return -self._limits.net(closed > 0.5), is_plain
-
-    def _error(
-        self,
-        slopes: Array,
-        misses: Array,
-        gaps: Array,
-        multipliers: Array,
-        duals: Array,
-        noise: Array,
-    ) -> Callable[[Array], Array]:
-        """That of the optimality conditions, as a function of μ."""
-        limits = self._limits
-        mean = (xp.sum(xp.abs(multipliers)) + xp.sum(duals)) / len(slopes)
+    def _errors(
+        self, state: State, slopes: Array, misses: Array, gaps: Array, noise: Array
+    ) -> tuple[Array, Array]:
+        """That of the optimality conditions beyond their noise, without the barrier and with it."""
+        barrier, size, duals = self._barrier, self._problem.size, state.duals
+        mean = (xp.sum(xp.abs(slopes[size:])) + xp.sum(duals)) / len(slopes)
         scale = xp.maximum(mean / _LARGE_MULTIPLIERS, 1)
-        unbalanced = xp.where(self._problem.is_fixed, 0, slopes - limits.net(duals))
-        size = self._problem.size
-        of_slopes = xp.max(xp.abs(unbalanced) - xp.concatenate([noise[:size], 0 * misses]))
+        unbalanced = xp.where(self._problem.is_fixed, 0, xp.abs(slopes - barrier.net(duals)))
+        of_slopes = xp.maximum(xp.max(unbalanced[:size] - noise[:size]), xp.max(unbalanced[size:]))
         error = xp.maximum(of_slopes / scale, xp.max(xp.abs(misses) - noise[size:]))
-        products, noise = duals * gaps, duals * limits.roundings
-        return lambda barrier: xp.maximum(
-            error, xp.max(xp.abs(products - barrier * limits.exist) - noise) / scale
+        products, rounding = duals * gaps, duals * barrier.roundings
+        off_centre = xp.max(xp.abs(products - state.weight * barrier.exist) - rounding)
+        return xp.maximum(error, xp.max(products - rounding) / scale), xp.maximum(
+            error, off_centre / scale
         )
 
     def _newton(
-        self, model: Model, stiffness: Array, damping: Array, last_shift: Array
+        self, model: Model, stiffness: Array, error: Array, last_shift: Array
     ) -> tuple[Callable[[Array, Array], _Direction], Array, Array]:
         """From the forces on all entries and the rows' misses to a step. It eliminates the slacks.
 
         Also the shift that it needed, and whether one was found.
         """
-        problem, size = self._problem, self._problem.size
-        least = 16 * problem.epsilon
-        give = xp.where(self._is_restoring, 1 / self._weight, least)
+        problem, size, least = self._problem, self._problem.size, 16 * self._problem.epsilon
+        give = xp.where(self._is_restoring, self._softness, least)
         play = ~problem.is_fixed[size:] / xp.maximum(stiffness[size:], least**2)
         diagonal = Diagonal(~problem.is_fixed[:size], stiffness[:size], 1 / (give + play))
-        factor, shift = problem.definite_factor(model, diagonal, least + damping, last_shift)
-        solve = problem.solver(model, factor)
+        damping = xp.clip(error, 0, 1) * xp.where(self._is_restoring, _RESTORING_DAMPING, _DAMPING)
+        factor, shift = problem.definite_factor(
+            model, diagonal.shifted(least + damping), last_shift
+        )
 
         def step(forces: Array, misses: Array) -> _Direction:
-            dx, dy = solve(forces[:size], play * forces[size:] - misses)
+            dx, dy = problem.algebra.solve(
+                model, factor, forces[:size], play * forces[size:] - misses
+            )
             # Each formula loses digits where the other does not.
             by_rows = model.jacobian.times(dx) + misses + give * dy
             ds = xp.where(play < 1, play * (forces[size:] - dy), by_rows)
@@ -327,17 +262,38 @@ class InteriorPoint:
         return step, shift, factor.is_definite
 
     def _reset(self, slacks: Array, rows: Array) -> Array:
-        """A row that is further inside than its slack is its own best slack."""
+        """So the curvature of rows that are far from active adds no violation."""
         lower, upper = self._problem.row_limits
-        is_deeper = xp.minimum(rows - lower, upper - rows) > _RESET * xp.minimum(
-            slacks - lower, upper - slacks
-        )
-        return xp.where(is_deeper & ~self._is_restoring, rows, slacks)
+        own, of_slacks = (xp.minimum(each - lower, upper - each) for each in (rows, slacks))
+        return xp.where((own > _KEPT_GAP * of_slacks) & ~self._is_restoring, rows, slacks)
 
-    def _merit(self, sample: Sample, slacks: Array, barrier: Array, noise: Array) -> Merit:
-        gaps, misses = self._limits.gaps(xp.concatenate([sample.x, slacks])), sample.rows - slacks
-        squares = self._weight * vectors.dot(misses, misses) / 2 + 0 * sample.value
-        violation = xp.sum(xp.maximum(xp.abs(misses) - noise, 0))
-        value = xp.where(self._is_restoring, squares, sample.value)
-        value += barrier * xp.sum(self._pull * gaps - xp.log(gaps))
-        return Merit(violation * ~self._is_restoring, value)
+    def _merit(self, sample: Sample, slacks: Array, weight: Array, noise: Array) -> Merit:
+        gaps, misses = self._barrier.gaps(xp.concatenate([sample.x, slacks])), sample.rows - slacks
+
+        def while_restoring() -> Merit:
+            squares = vectors.dot(misses, misses) / self._softness / 2
+            return Merit(0 * squares, xp.where(sample.is_finite, squares, xp.nan))
+
+        usual = Merit(xp.sum(xp.maximum(xp.abs(misses) - noise, 0)), sample.value)
+        violation, value = either(self._is_restoring, while_restoring, usual)
+        return Merit(violation, value + weight * xp.sum(self._pull * gaps - xp.log(gaps)))
+
+    def _ending(self, state: State, grad: Array, has_converged: Array, has_moved: Array) -> Array:
+        first, sample = self._first, state.sample
+        violation = xp.sum(xp.abs(sample.rows - state.slacks))
+        is_long = state.progress.counts.steps - first.progress.counts.steps >= _MOST_STEPS
+        has_fallen = (sample.value < first.sample.value - 1) & (violation <= self._violation + 1)
+        has_gained = (violation < self._violation / 2) | (state.weight < first.weight)
+        has_gained |= has_fallen & ~self._is_restoring
+        slope = vectors.max_abs(grad * ~self._problem.is_fixed[: len(grad)])
+        has_grown = xp.maximum(vectors.max_abs(sample.x - first.sample.x), slope) > _MOST_GROWTH
+        is_stale = has_grown | (is_long & has_gained)
+        return first_that_holds(
+            {
+                Ending.RESTORED: violation < self._restoration * self._violation,
+                Ending.CONVERGED: has_converged,
+                Ending.PAUSED: is_stale | ~self._tracker.has_steps(state.progress),
+                Ending.BLOCKED: is_long | ~has_moved,
+            },
+            otherwise=Ending.NONE,
+        )

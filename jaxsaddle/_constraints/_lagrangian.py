@@ -18,11 +18,11 @@ def has_joint_derivative(own: Function, rows: Function) -> bool:
     return own.traits.mode in modes and rows.traits.mode in modes
 
 
-def values(own: Function, rows: Function, x: Vector, multipliers: Array) -> tuple:
+def values(own: Function, rows: Function, x: Vector, multipliers: Array, share: Array) -> tuple:
     """f, its gradient, the rows, and the Lagrangian's gradient."""
     value, grad = own.value_and_grad(x)
     grad, pull = (vectors.flatten(each)[0] for each in (grad, rows.combined(multipliers).grad(x)))
-    return value, grad, rows.residuals(x).entries.astype(grad.dtype), grad - pull
+    return value, grad, rows.residuals(x).entries.astype(grad.dtype), share * grad - pull
 
 
 def _linearized(

@@ -36,9 +36,9 @@ class Model(NamedTuple):
     jacobian: Any
     hessian: Any
 
-    def slopes(self, multipliers: Array, share: Scalar = 1.0) -> Array:
+    def slopes(self, multipliers: Array) -> Array:
         """Those of the Lagrangian in the variables, and then in the rows' slacks."""
-        own = share * self.grad - self.jacobian.transposed_times(multipliers)
+        own = self.grad - self.jacobian.transposed_times(multipliers)
         return xp.concatenate([own, multipliers])
 
     def term_sizes(self, x: Array, multipliers: Array) -> Array:
@@ -140,16 +140,23 @@ class Problem:
         first = blank, xp.int32(0), xp.bool_(False)
         return loop(lambda carry: ~carry[2] & (carry[1] < 2), attempt, first)[0]
 
-    def _values(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array, Array]:
+    def _values(
+        self, x: Array, multipliers: Array, share: Array
+    ) -> tuple[Array, Array, Array, Array]:
         at = self.shaped(x)
         if self._programs is None:
             (value, grad), (rows, jacobian) = self.objective.value_and_grad(at), self.linearized(x)
-            return value, grad, rows, grad - jacobian.transposed_times(multipliers)
-        return on_device(self._programs, _lagrangian.values, *self._functions, at, multipliers)
+            return value, grad, rows, share * grad - jacobian.transposed_times(multipliers)
+        return on_device(
+            self._programs, _lagrangian.values, *self._functions, at, multipliers, share
+        )
 
-    def evaluate(self, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+    def evaluate(
+        self, x: Array, multipliers: Array, share: Scalar = 1.0
+    ) -> tuple[Array, Array, Array]:
         """f, the rows, and the gradient of the Lagrangian."""
-        value, _, rows, slopes = self._remembered(Problem._values, x, multipliers)
+        share = xp.asarray(share, x.dtype)
+        value, _, rows, slopes = self._remembered(Problem._values, x, multipliers, share)
         return value, rows, slopes
 
     def at(self, x: Array) -> Point:
@@ -168,7 +175,8 @@ class Problem:
     def _value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """From NumPy, the program that also gives the rows saves compiling another."""
         if is_on_numpy() and self._programs:
-            return self._remembered(Problem._values, x, xp.zeros_like(self.limits.lower))[:2]
+            none, share = xp.zeros_like(self.limits.lower), xp.ones((), x.dtype)
+            return self._remembered(Problem._values, x, none, share)[:2]
         value, grad = self.objective.function.value_and_grad(self.shaped(x))
         return value, vectors.flatten(grad)[0]
 

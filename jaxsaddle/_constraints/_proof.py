@@ -80,14 +80,14 @@ def strict_proof(problem: Balanced, point: ActivePoint) -> Proof:
     decrement = xp.abs(vectors.dot(slopes, newton))
     is_stationary = factor.is_definite & (decrement <= _allowed(problem, point) + epsilon**2)
 
-    # One force is rich in the lowest curvatures. The other moves every variable, and along any tail.
+    # One force is rich in the lowest curvatures. The other moves every variable, along any tail.
     draw = draws.fixed_unit(problem.size, slopes.dtype)
     weights = xp.sqrt(curvatures + support.of_variables + epsilon**0.5)
     along = vectors.normalize(slopes / weights)
     mixed = weights * (draw + xp.where(vectors.dot(along, draw) < 0, -2, 2) * along)
     mixed = mixed * (point.offsets == 0)
     soft = vectors.normalize(solve(draw, none)[0])
-    # The soft probe goes beyond the rounding of f. The mixed one need only outrun that of the slopes.
+    # The soft probe goes beyond the rounding of f, and the mixed one beyond that of the slopes.
     noise = _noise(problem, point) + epsilon
     energies = _PROBE_ENERGY * (decrement + noise), _PROBE_ENERGY * (decrement + noise**1.5)
 
@@ -118,7 +118,7 @@ def _holds_under(
     move, slopes = ahead.x - x, model.slopes(point.multipliers)[: problem.size]
     change = model.hessian.times(move)
     expected = slopes + change - model.jacobian.transposed_times(dy)
-    bend = ahead.rows - rows - model.jacobian.times(move)
+    bend = ahead.rows - rows - model.jacobian.times(move) - problem.softness * dy
     # The slope of a variable on its bound can be infinite, or change by any amount just inside.
     error = xp.where(point.sides[: problem.size] == 0, expected - ahead.slopes, 0)
     back = solve(error, xp.where(factor.diagonal.of_rows > 0, -bend, 0))[0]
@@ -137,7 +137,7 @@ def flat_proof(problem: Balanced, point: ActivePoint, progress: Progress) -> Pro
     """A small problem's flat directions must lie in its bounds. The charts search all others."""
     level, support = flat_level(problem.epsilon), _support(problem, point)
     widths = problem.box.upper - problem.box.lower
-    is_sampled = (widths <= _CONFINED) | (not problem.problem.is_dense)
+    is_sampled = (widths <= _CONFINED) | (problem.softness > 0) | (not problem.problem.is_dense)
     shifts = xp.where(is_sampled, level, -_MARGIN * problem.epsilon).astype(widths.dtype)
     factor = problem.algebra.factor(point.model, support.shifted(shifts))
     solve, none = problem.solver(point.model, factor), xp.zeros_like(point.multipliers)

@@ -1,4 +1,4 @@
-"""KKT systems as sparse matrices, on NumPy. The signs of one ``LDLᵀ`` say whether it is definite."""
+"""KKT systems as sparse matrices, on NumPy. The signs of ``LDLᵀ`` say whether one is definite."""
 
 import math
 from typing import NamedTuple

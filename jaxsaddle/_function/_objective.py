@@ -42,7 +42,7 @@ class Point(NamedTuple):
 class Objective:
     """The ``function`` is never evaluated outside the ``box``.
 
-    These methods ignore the ``constraints``, which ``_constraints`` turns into objectives with a box.
+    These methods ignore the ``constraints``.
 
     Attributes:
         nan_is_a_bound: Where it has no value, the feasible set ends, and not the user's function.

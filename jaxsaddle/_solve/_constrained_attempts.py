@@ -15,6 +15,7 @@ from jaxsaddle._constraints._problem import suits_matrices
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._retracing import Source, in_float64
 from jaxsaddle._function._tracing._inputs import with_variables
+from jaxsaddle._model._constants import DENSE_SIZE
 from jaxsaddle._results._diagnosis import IN_FLOAT64, Finding
 from jaxsaddle._results._solution import Status
 from jaxsaddle._solve._method import Opening
@@ -52,16 +53,17 @@ def solve_in_attempts(
     at_end = call._replace(x=with_variables(call.x, outcome.x))
     if int(outcome.status) == Status.STALLED and (wide := in_float64(at_end, source)):
         is_near = int(outcome.diagnosis.finding) != Finding.VIOLATED
-        rows = [np.ravel(leaf) for leaf in jax.tree.leaves(outcome.multipliers)]
-        warm = options._replace(warm=WarmStart(np.concatenate(rows), np.bool_(is_near)))
+        parts = [np.ravel(leaf) for leaf in jax.tree.leaves(outcome.multipliers)]
+        warm = options._replace(warm=WarmStart(np.concatenate(parts), np.bool_(is_near)))
         with jax.enable_x64(True):
             second = run_after(outcome, wide, plan, warm, jit)
         outcome = continued(outcome, second, int(second.diagnosis.finding) + IN_FLOAT64)
 
-    is_small = suits_matrices(call.size, call.objective.constraints.function.traits.residual_count)
+    rows = call.objective.constraints.function.traits.residual_count
+    is_small = call.size <= DENSE_SIZE and suits_matrices(call.size, rows)
     if is_small and int(outcome.status) in (Status.STALLED, Status.INFEASIBLE):
         by_penalty = plan._replace(opening=Opening.NONE)
-        second = run_after(outcome, call._replace(sparsity=None), by_penalty, options, jit)
+        second = run_after(outcome, call, by_penalty, options, jit)
         if second.success or second.status == Status.STOPPED:
             return continued(outcome, second)
     return outcome

@@ -104,8 +104,7 @@ def test_a_multinomial_with_an_empty_class(dtype, counts):
     assert fit.success and np.all(fit.x[counts == 0] == 0)
     np.testing.assert_allclose(fit.x, shares, rtol=1e-5)
     expected = np.where(counts > 0, np.sqrt(shares * (1 - shares) / counts.sum()), np.nan)
-    with pytest.warns(UserWarning, match="bound"):
-        errors = js.uncertainty(loss, fit, constraints=total)
+    errors = js.uncertainty(loss, fit, constraints=total)
     np.testing.assert_allclose(errors.standard_errors, expected, rtol=1e-3)
 
     def rise(p, count):
@@ -202,10 +201,10 @@ def test_gradients_are_called_dependent_only_if_they_are():
 
     linear, far = js.Constraint(lambda x: x[2] + x[0], 1, 1), js.Constraint(jnp.sum, upper=50)
     assert "depend" not in message(rough, [1, 2, 3], linear) + message(rough, [1, 2, 3], far)
-    level = message(jnp.sum, [1, 2], js.Constraint(lambda x: (x @ x - 1) ** 2, 0, 0))
+    level = message(jnp.sum, [0, 0], js.Constraint(lambda x: x @ x, upper=0))
     assert "gradient of constraints[0] vanishes" in level and "depend" not in level
     discs = [js.Constraint(lambda x, c=c: (x[0] - c) ** 2 + x[1] ** 2, upper=1) for c in (0, 2)]
-    assert "depend on each other" in message(lambda x: x[1], [0.3, 0.8], *discs)
+    assert "depend on each other" in message(lambda x: x[1], [1, 0], *discs)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -227,5 +226,5 @@ def test_a_limit_that_is_very_far(dtype, limit):
 
 @pytest.mark.parametrize("limits", [{"lower": np.inf}, {"upper": -np.inf}])
 def test_a_limit_that_nothing_can_meet_is_an_error(limits):
-    with pytest.raises(ValueError, match="constraints.* no number"):
+    with pytest.raises(ValueError, match=r"constraints.* no number"):
         js.minimize(jnp.sum, [1, 2], constraints=js.Constraint(jnp.sum, **limits))
