@@ -29,9 +29,9 @@ from benchmarks import (
     transforms,
     workloads,
 )
+from benchmarks.constrained import compilation, control, large, power_flow, thomson
 from benchmarks.constrained import cutest as constrained
 from benchmarks.constrained import families as constrained_families
-from benchmarks.constrained import large, thomson
 from benchmarks.errors import coverage, designs, peers
 from benchmarks.families import traps
 
@@ -82,6 +82,9 @@ SELF_CONTAINED = {
     "constrained-speed": constrained.speed,
     "constrained-large": large.run,
     "thomson": thomson.run,
+    "control": control.run,
+    "receding-horizon": control.receding,
+    "constrained-compile": compilation.run,
 }
 ON_MOVIELENS = {
     "movielens-saddles": movielens.saddles,
@@ -90,7 +93,8 @@ ON_MOVIELENS = {
     "plateaus": plateaus.run,
 }
 ON_NIST = {"nist": nist.run, "nist-fits": nist_fits.run}
-BENCHMARKS = SELF_CONTAINED | ON_NIST | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}
+ON_PGLIB = {"power-flow": power_flow.run}
+BENCHMARKS = SELF_CONTAINED | ON_NIST | ON_PGLIB | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}
 
 
 def main():
@@ -104,6 +108,7 @@ def main():
     )
     parser.add_argument("--movielens", type=Path, help="the path of MovieLens 100K's u.data")
     parser.add_argument("--nist", type=Path, help="the folder of NIST's nonlinear .dat files")
+    parser.add_argument("--pglib", type=Path, help="the folder of PGLib-OPF's .m files")
     parser.add_argument(
         "--output", type=Path, default=Path("build/benchmarks"), help="for raw results"
     )
@@ -115,12 +120,13 @@ def main():
     names = options.names or [
         *SELF_CONTAINED,
         *(ON_NIST if options.nist else ()),
+        *(ON_PGLIB if options.pglib else ()),
         *(ON_MOVIELENS if options.movielens else ()),
     ]
     for name in names:
         if name not in BENCHMARKS:
             parser.error(f"there is no benchmark called {name}")
-        data = "nist" if name in ON_NIST else "movielens"
+        data = "nist" if name in ON_NIST else "pglib" if name in ON_PGLIB else "movielens"
         if name not in SELF_CONTAINED and not getattr(options, data):
             parser.error(f"{name} needs --{data}")
     options.output.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxsaddle._constraints._balanced import Balanced, Diagonal, Sample
 from jaxsaddle._constraints._problem import Model
 from jaxsaddle._constraints._progress import Progress, Tracker
-from jaxsaddle._engine import Array, loop, select, when, xp
+from jaxsaddle._engine import Array, loop, select, when_usual, xp
 from jaxsaddle._model._constants import VALUE_ROUNDINGS
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
@@ -138,7 +138,7 @@ def newton_on_active_set(
             no,
             last.progress.plus(0, problem.algebra.products),
         )
-        return when(steps, lambda: _stepped(problem, tracker, stays, residuals, steps), stays)
+        return when_usual(steps, lambda: _stepped(problem, tracker, stays, residuals, steps), stays)
 
     no, none = xp.bool_(False), xp.int32(0)
     record, landed = xp.full_like(start.error, math.inf), xp.zeros(problem.size, bool)
@@ -201,11 +201,12 @@ def _stepped(
     diagonal = point.diagonal(problem).shifted(damping * xp.minimum(residuals.terms, 1))
     guess = xp.clip(point.error, damping, _MOST_SHIFT / 2)
     factor, _ = problem.definite_factor(model, diagonal, 3 * guess, _MOST_SHIFT)
-    solve = problem.solver(model, factor)
     forces = -residuals.slopes - model.hessian.times(to_bounds)
-    dx, dy = solve(forces, to_limits - model.jacobian.times(to_bounds))
+    dx, dy = problem.algebra.solve(
+        model, factor, forces, to_limits - model.jacobian.times(to_bounds)
+    )
     # Along a flat direction, the step is only noise over the damping. This takes that part out.
-    dx = dx - solve(factor.diagonal.of_variables * dx, 0 * dy)[0]
+    dx = dx - problem.algebra.compliance(model, factor, factor.diagonal.of_variables * dx)
 
     reach, (lower, upper) = 16 * epsilon * (vectors.max_abs(dx) + xp.abs(x)), problem.box
     sides = xp.where(x + dx <= lower + reach, -1, xp.where(x + dx >= upper - reach, 1, 0 * x))

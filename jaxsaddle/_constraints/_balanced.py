@@ -11,7 +11,6 @@ precision allows, which also regularises dependent rows. The system is *definite
 ``W + P + JᵀΓJ`` is.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from jaxsaddle._constraints._problem import Model, Problem
@@ -21,6 +20,7 @@ from jaxsaddle._function._box import Box
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
+FIRM = 1e-3  # A limit that is stiffer than this counts as held.
 _FIRST_SHIFT = 1e-4
 _LARGEST_SHIFT = 1e15
 
@@ -57,6 +57,9 @@ class Algebra(Protocol):
     def blank_factor(self, diagonal: Diagonal) -> Factor: ...
 
     def solve(self, model: Model, factor: Factor, a: Array, b: Array) -> tuple[Array, Array]: ...
+
+    def compliance(self, model: Model, factor: Factor, force: Array) -> Array:
+        """``dx`` for ``a = force`` and ``b = 0``, which needs no refinement."""
 
     def count_flat(self, model: Model, factor: Factor, level: float) -> Array:
         """The curvatures below ``level``, from a definite factor whose shift is about that."""
@@ -163,10 +166,6 @@ class Balanced:
             attempt,
             (self.algebra.blank_factor(diagonal), zero, zero),
         )[:2]
-
-    def solver(self, model: Model, factor: Factor) -> Callable[[Array, Array], tuple[Array, Array]]:
-        """From ``a`` and ``b`` to ``dx`` and ``dy``."""
-        return lambda a, b: self.algebra.solve(model, factor, a, b)
 
 
 def residuals(

@@ -8,7 +8,7 @@ lose W in the rounding of its last term. So the stiff terms are factored by QR, 
 
 import math
 
-from jaxsaddle._constraints._balanced import Diagonal, Factor, residuals
+from jaxsaddle._constraints._balanced import FIRM, Diagonal, Factor, residuals
 from jaxsaddle._constraints._matrices import entries_of
 from jaxsaddle._constraints._problem import Model, Problem
 from jaxsaddle._engine import Array, repeat, xp
@@ -16,7 +16,6 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._eigenpairs import lowest_in_span
 from jaxsaddle.linalg._vectors import Scalar, matmul
 
-_FIRM = 1e-3  # A limit that is stiffer than this counts as held.
 _SOLVES = 2  # The second one refines the first.
 
 
@@ -59,6 +58,9 @@ class DenseAlgebra:
 
         return repeat(0, _SOLVES, improve, (xp.zeros_like(a), xp.zeros_like(b)))
 
+    def compliance(self, model: Model, factor: Factor, force: Array) -> Array:
+        return matmul(matmul(factor.data, xp.where(factor.diagonal.is_free, force, 0)), factor.data)
+
     def count_flat(self, model: Model, factor: Factor, level: float) -> Array:
         """Each adds about 1 to this trace of the inverse."""
         return xp.round(level * xp.sum(factor.data**2)).astype(xp.int32)
@@ -70,16 +72,16 @@ class DenseAlgebra:
         return lowest, lowest, direction
 
     def are_independent(self, model: Model, factor: Factor) -> Array:
-        held = xp.sum(~_free(factor.diagonal)) + xp.sum(factor.diagonal.of_rows > _FIRM)
+        held = xp.sum(~_free(factor.diagonal)) + xp.sum(factor.diagonal.of_rows > FIRM)
         return xp.sum(~self._tangents(model, factor)[1]) == held
 
     def _tangents(self, model: Model, factor: Factor) -> tuple[Array, Array]:
         """An orthonormal basis, and which of its columns keep every held row and variable."""
-        rows = xp.where((factor.diagonal.of_rows > _FIRM)[:, None], entries_of(model.jacobian), 0)
+        rows = xp.where((factor.diagonal.of_rows > FIRM)[:, None], entries_of(model.jacobian), 0)
         normals = xp.concatenate([rows, xp.diag(~_free(factor.diagonal)).astype(rows.dtype)])
         _, lengths, axes = xp.svd(xp.where(xp.abs(normals) < math.inf, normals, 0))
         return axes.T, lengths <= vectors.epsilon(rows) ** 0.6
 
 
 def _free(diagonal: Diagonal) -> Array:
-    return diagonal.is_free & (diagonal.of_variables <= _FIRM)
+    return diagonal.is_free & (diagonal.of_variables <= FIRM)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxsaddle._engine import Array, either, loop, select, when, xp
+from jaxsaddle._engine import Array, either, loop, select, when_usual, xp
 from jaxsaddle.linalg import _vectors as vectors
 
 _ENTRIES = 16
@@ -102,7 +102,7 @@ def filter_search(
         is_accepted = is_better & known.admits(found)
         corrects = ~is_accepted & (last.evaluations == 0) & (found.violation > violation)
         length = xp.where(is_accepted | corrects, last.length, last.length / 2)
-        move = when(corrects, lambda: corrected(length, point), length * direction)
+        move = when_usual(corrects, lambda: corrected(length, point), length * direction)
         return _Search(
             point,
             move,

@@ -8,7 +8,7 @@ from jaxsaddle._constraints._balanced import Balanced
 from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._constraints._proof import Proof, flat_proof, strict_proof
 from jaxsaddle._constraints._report import Report
-from jaxsaddle._engine import Array, select, when, xp
+from jaxsaddle._engine import Array, select, when, when_usual, xp
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._verdict._evidence import VerdictSettings
@@ -66,7 +66,9 @@ class Finisher:
         if problem.problem.is_dense and not self.strict:  # A chart finds the shortest multipliers.
             are_independent = problem.algebra.are_independent
             is_minimum = when(is_minimum, lambda: are_independent(point.model, proof.factor), no)
-        report = when(is_minimum, lambda: self._report(point, proof, strict.holds, blank), blank)
+        report = when_usual(
+            is_minimum, lambda: self._report(point, proof, strict.holds, blank), blank
+        )
         is_minimum &= ~(gtol.is_given & (report.certificate.grad_norm > gtol.value))
 
         terms = point.model.jacobian.term_sizes(xp.abs(point.sample.x)) + xp.abs(point.sample.rows)

@@ -21,7 +21,7 @@ def active_sides(problem: Balanced, sample: Sample, multipliers: Array) -> Array
 
 
 def estimated_multipliers(problem: Balanced, point: ActivePoint) -> ActivePoint:
-    """The point with those that leave the shortest slopes, and the error that is then left."""
+    """A feasible point with those that leave the shortest slopes, and the error that is left."""
     model, size, sample = point.model, problem.size, point.sample
     level = model._replace(hessian=model.hessian.scaled(0 * model.grad, 0 * model.grad))
     diagonal = held_diagonal(problem, point.sides, 16 * problem.epsilon).shifted(1.0)
@@ -35,6 +35,4 @@ def estimated_multipliers(problem: Balanced, point: ActivePoint) -> ActivePoint:
     is_sound = (sides * multipliers <= 0) & (vectors.max_abs(multipliers) <= _LARGEST_ESTIMATE)
     multipliers = xp.where(is_sound, multipliers, 0)
     descent = problem.box.feasible(sample.x, -model.slopes(multipliers)[:size])
-    misses = sample.rows - problem.row_limits.clip(sample.rows)
-    error = xp.maximum(vectors.max_abs(descent), vectors.max_abs(misses))
-    return point._replace(multipliers=multipliers, error=error)
+    return point._replace(multipliers=multipliers, error=vectors.max_abs(descent))

@@ -17,7 +17,7 @@ from jaxsaddle._constraints._interior_point import Ending, InteriorPoint, Start,
 from jaxsaddle._constraints._iterate import Aftermath, Iterate
 from jaxsaddle._constraints._progress import Tracker
 from jaxsaddle._constraints._units import Scaling, scaling_at
-from jaxsaddle._engine import Array, select, when, xp
+from jaxsaddle._engine import Array, select, when_usual, xp
 from jaxsaddle._function import Point
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Status
@@ -31,16 +31,17 @@ from jaxsaddle.linalg._keys import seed_of
 _FIRST_WEIGHT, _RESTART_WEIGHT, _WARM_WEIGHT = 0.1, 1e-3, 1e-5
 _RESTORATION = 0.1  # The share of the violation to leave. Each setback takes this share again.
 _KEPT_SIZE = 0.1  # From one run to the next.
-_MOST_ARRIVALS = 2
+_MOST_ARRIVALS, _MOST_VERDICTS = 2, 64
 _FEW_SETBACKS, _MOST_SETBACKS = 3, 8
 
 
 class _Phase(enum.IntEnum):
-    """A ``COLD`` stage must estimate its multipliers, and a ``WARM`` one has them."""
+    """A ``COLD`` stage has no multipliers. A ``RESUMED`` run has them, and is inside its bounds."""
 
     COLD = 0
     WARM = 1
-    RESTORING = 2
+    RESUMED = 2
+    RESTORING = 3
 
 
 class _Memory(NamedTuple):
@@ -59,6 +60,7 @@ class _Memory(NamedTuple):
     sides: Array
     arrivals: Array
     setbacks: Array
+    verdicts: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,16 +80,23 @@ class InteriorMethod:
         phase = xp.where(is_warm, xp.int32(_Phase.WARM), xp.int32(_Phase.COLD))
         weight = xp.where(is_warm, zero + _WARM_WEIGHT, zero + _FIRST_WEIGHT)
         scaling = Scaling(xp.zeros_like(iterate.x), iterate.restoring, zero)
-        memory = _Memory(phase, weight, scaling, xp.concatenate(scaling[:2]), none, none)
+        memory = _Memory(phase, weight, scaling, xp.concatenate(scaling[:2]), none, none, none)
         return iterate._replace(event=xp.int32(Event.ARRIVED), memory=memory)
 
     def is_exhausted(self, iterate: Iterate) -> Array:
-        return iterate.memory.setbacks > _MOST_SETBACKS
+        return (iterate.memory.setbacks > _MOST_SETBACKS) | (
+            iterate.memory.verdicts > _MOST_VERDICTS
+        )
 
     def advance(self, iterate: Iterate, action: Action | Array) -> Iterate:
         finishes, is_cold = action == Action.FINISH, iterate.memory.phase == _Phase.COLD
         problem, point = self._balanced(iterate, finishes)
-        point = when(is_cold, lambda: estimated_multipliers(problem, point), point)
+        if not self.strict:  # It only saves steps, and takes long to compile.
+            misses = point.sample.rows - problem.row_limits.clip(point.sample.rows)
+            is_feasible = vectors.max_abs(misses) <= problem.epsilon**0.5
+            point = when_usual(
+                is_cold & is_feasible, lambda: estimated_multipliers(problem, point), point
+            )
         progress = iterate.progress.plus(1, self.algebra.products)
         iterate = iterate._replace(event=xp.int32(Event.UNDER_WAY), progress=progress)
 
@@ -95,8 +104,10 @@ class InteriorMethod:
         is_far = finishes & is_cold & ~(point.error <= problem.epsilon**0.5)
         descends = ((action == Action.DESCEND) | is_far) & self.tracker.has_steps(progress)
         finishes &= ~is_far
-        ahead = when(descends, lambda: self._descend(iterate, problem, point, descends), iterate)
-        return when(finishes, lambda: self._finish(iterate, problem, point, finishes), ahead)
+        ahead = when_usual(
+            descends, lambda: self._descend(iterate, problem, point, descends), iterate
+        )
+        return when_usual(finishes, lambda: self._finish(iterate, problem, point, finishes), ahead)
 
     def _balanced(self, iterate: Iterate, finishes: Array) -> tuple[Balanced, ActivePoint]:
         user, memory = self.tracker.problem, iterate.memory
@@ -115,7 +126,9 @@ class InteriorMethod:
         multipliers = select(is_soft, -excess * vectors.reciprocal(problem.softness), multipliers)
         sample = problem.sample(x, multipliers)
         is_known = finishes & (memory.arrivals > 0)
-        sides = when(~is_known, lambda: active_sides(problem, sample, multipliers), memory.sides)
+        sides = when_usual(
+            ~is_known, lambda: active_sides(problem, sample, multipliers), memory.sides
+        )
         return problem, ActivePoint.unassessed(sample, multipliers, sides, problem.balanced(model))
 
     def _descend(
@@ -124,7 +137,9 @@ class InteriorMethod:
         memory, (sizes, _, height), epsilon = iterate.memory, problem.scaling, problem.epsilon
         is_restoring, steps = memory.phase == _Phase.RESTORING, iterate.progress.counts.steps
         seed = seed_of(self.settings.key + steps.astype(xp.uint32))
-        weight = memory.weight * xp.maximum(memory.scaling.height / height, 1)
+        # A barrier that grew with f could drive f up without end.
+        shrinkage = vectors.first_positive(memory.scaling.height / height, 1)
+        weight = memory.weight * xp.maximum(shrinkage, xp.sqrt(shrinkage))
         share = xp.maximum(_RESTORATION ** memory.setbacks.astype(height.dtype), epsilon**0.5)
         start = Start(
             iterate.kicked(problem.problem, sizes, seed) / sizes,
@@ -132,6 +147,7 @@ class InteriorMethod:
             point.multipliers * ~is_restoring,
             xp.clip(weight, least_weight(epsilon), _FIRST_WEIGHT),
             restoration=share * is_restoring,
+            is_inside=memory.phase == _Phase.RESUMED,
         )
         run = InteriorPoint(problem, self.tracker, start, iterate.progress).run(is_real)
 
@@ -145,7 +161,7 @@ class InteriorMethod:
         has_arrived &= ~is_blocked
         phase = first_that_holds(
             {_Phase.COLD: is_restored, _Phase.RESTORING: is_blocked | is_restoring},
-            otherwise=_Phase.WARM,
+            otherwise=_Phase.RESUMED,
         )
         event = {Event.SETTLED: is_unbounded, Event.ARRIVED: has_arrived}
         runaway = iterate.report._replace(
@@ -154,7 +170,7 @@ class InteriorMethod:
         x = select(has_fled & is_violated, self.start.x, x)
         return iterate._replace(
             x=x,
-            multipliers=xp.where(phase == _Phase.WARM, multipliers, 0),
+            multipliers=xp.where(phase == _Phase.RESUMED, multipliers, 0),
             event=first_that_holds(event, otherwise=Event.UNDER_WAY),
             sizes=xp.maximum(xp.maximum(xp.abs(x), _KEPT_SIZE**2 * sizes), iterate.sizes),
             wants_chart=xp.bool_(False),
@@ -171,6 +187,7 @@ class InteriorMethod:
                 run.sides,
                 memory.arrivals + has_arrived,
                 memory.setbacks + (is_blocked | (run.progress.counts.steps == steps)),
+                memory.verdicts,
             ),
         )
 
@@ -239,5 +256,6 @@ class InteriorMethod:
                 weight=xp.where(is_warm, zero + _WARM_WEIGHT, zero + _RESTART_WEIGHT),
                 scaling=memory.scaling._replace(height=zero),
                 setbacks=memory.setbacks + (is_open & ~stays & ~iterate.has_gained),
+                verdicts=memory.verdicts + 1,
             ),
         )

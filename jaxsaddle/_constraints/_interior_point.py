@@ -20,7 +20,7 @@ from jaxsaddle._constraints._barrier import Barrier
 from jaxsaddle._constraints._filter import Filter, Merit, filter_search
 from jaxsaddle._constraints._problem import Model
 from jaxsaddle._constraints._progress import Progress, Tracker
-from jaxsaddle._engine import Array, either, loop, select, when, xp
+from jaxsaddle._engine import Array, either, loop, select, when_usual, xp
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle.linalg import _vectors as vectors
 
@@ -54,6 +54,7 @@ class Start(NamedTuple):
     Attributes:
         weight: μ.
         restoration: If it is positive, minimise the violation until only this share is left.
+        is_inside: x needs no push off its bounds.
     """
 
     x: Array
@@ -61,6 +62,7 @@ class Start(NamedTuple):
     multipliers: Array
     weight: Array
     restoration: Array
+    is_inside: Array
 
 
 class State(NamedTuple):
@@ -97,6 +99,7 @@ class InteriorPoint:
         self._is_restoring, size, weight = start.restoration > 0, problem.size, start.weight
         slopes = xp.concatenate([start.slopes, start.multipliers])
         x = barrier.pushed(xp.concatenate([start.x, start.multipliers]), slopes, weight)[:size]
+        x = select(start.is_inside, start.x, x)
         sample = problem.sample(x, start.multipliers)
         slacks = self._reset(barrier.pushed(sample.entries, slopes, weight)[size:], sample.rows)
         gaps, misses = barrier.gaps(xp.concatenate([x, slacks])), sample.rows - slacks
@@ -146,7 +149,7 @@ class InteriorPoint:
             model, stiffness[0] + stiffness[1], error, last.shift
         )
 
-        sides, is_plain = when(
+        sides, is_plain = when_usual(
             error <= epsilon**0.25,
             lambda: barrier.active_set(gaps, newton(-slopes, misses).entries),
             (-barrier.net(stiffness > 1), xp.bool_(False)),

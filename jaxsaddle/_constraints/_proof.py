@@ -14,6 +14,7 @@ A flat minimum needs a system that is semidefinite, slopes that are all rounding
 a kick either way along the flat directions, Newton's steps end at a stationary point of that value.
 """
 
+import functools
 from typing import NamedTuple
 
 from jaxsaddle._constraints._active_newton import ActivePoint, flat_level, newton_on_active_set
@@ -74,10 +75,9 @@ def strict_proof(problem: Balanced, point: ActivePoint) -> Proof:
     curvatures = model.hessian.term_sizes(xp.ones_like(model.grad))
     margins = _MARGIN * epsilon * (curvatures + epsilon**0.25)
     factor = problem.algebra.factor(model, support.shifted(-margins))
-    solve, none = problem.solver(model, factor), xp.zeros_like(point.multipliers)
+    compliance = functools.partial(problem.algebra.compliance, model, factor)
     slopes = point.free_slopes(problem)
-    newton = solve(-slopes, none)[0]
-    decrement = xp.abs(vectors.dot(slopes, newton))
+    decrement = xp.abs(vectors.dot(slopes, compliance(slopes)))
     is_stationary = factor.is_definite & (decrement <= _allowed(problem, point) + epsilon**2)
 
     # One force is rich in the lowest curvatures. The other moves every variable, along any tail.
@@ -86,7 +86,7 @@ def strict_proof(problem: Balanced, point: ActivePoint) -> Proof:
     along = vectors.normalize(slopes / weights)
     mixed = weights * (draw + xp.where(vectors.dot(along, draw) < 0, -2, 2) * along)
     mixed = mixed * (point.offsets == 0)
-    soft = vectors.normalize(solve(draw, none)[0])
+    soft = vectors.normalize(compliance(draw))
     # The soft probe goes beyond the rounding of f, and the mixed one beyond that of the slopes.
     noise = _noise(problem, point) + epsilon
     energies = _PROBE_ENERGY * (decrement + noise), _PROBE_ENERGY * (decrement + noise**1.5)
@@ -106,11 +106,8 @@ def _holds_under(
     problem: Balanced, point: ActivePoint, factor: Factor, force: Array, energy: Array
 ) -> Array:
     """Whether a step with the same factor undoes most of the model's error, where a force leads."""
-    model, (x, value, rows, _), solve = (
-        point.model,
-        point.sample,
-        problem.solver(point.model, factor),
-    )
+    model, (x, value, rows, _) = point.model, point.sample
+    solve = functools.partial(problem.algebra.solve, model, factor)
     dx, dy = solve(force, xp.zeros_like(rows))
     length = xp.sqrt(energy * vectors.reciprocal(vectors.dot(force, dx)))
     force, dx, dy = length * force, length * dx, length * dy
@@ -140,11 +137,10 @@ def flat_proof(problem: Balanced, point: ActivePoint, progress: Progress) -> Pro
     is_sampled = (widths <= _CONFINED) | (problem.softness > 0) | (not problem.problem.is_dense)
     shifts = xp.where(is_sampled, level, -_MARGIN * problem.epsilon).astype(widths.dtype)
     factor = problem.algebra.factor(point.model, support.shifted(shifts))
-    solve, none = problem.solver(point.model, factor), xp.zeros_like(point.multipliers)
     unwatched = Tracker(problem.problem, xp.int32(2**30), None)
 
     def flatten(_: Array, direction: Array) -> Array:
-        direction = solve(is_sampled * direction, none)[0]
+        direction = problem.algebra.compliance(point.model, factor, is_sampled * direction)
         return direction / vectors.max_abs(direction)
 
     def samples() -> tuple[Array, Array, Array]:

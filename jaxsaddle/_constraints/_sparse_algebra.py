@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsaddle._constraints._balanced import Diagonal, Factor, residuals
+from jaxsaddle._constraints._balanced import FIRM, Diagonal, Factor, residuals
 from jaxsaddle._constraints._problem import Model
 from jaxsaddle._constraints._sparse_derivatives import SparseDerivatives, SparseMatrix
 from jaxsaddle.linalg import _draws as draws
@@ -74,25 +74,24 @@ class SparseAlgebra:
                 break
         return dx.astype(a.dtype), dy.astype(a.dtype)
 
+    def compliance(self, model: Model, factor: Factor, force: np.ndarray) -> np.ndarray:
+        return self.solve(model, factor, force, np.zeros_like(factor.diagonal.of_rows))[0]
+
     def count_flat(self, model: Model, factor: Factor, level: float) -> np.int32:
         lowered = self.factor(model, factor.diagonal.shifted(-2 * level))
         return np.int32(len(model.grad) - self._positives(lowered.data))
 
     def lowest(self, model: Model, factor: Factor, sizes: np.ndarray) -> tuple:
         """By Lanczos on the inverse. The bound is the one that the factor's shift proves."""
-        shares, none = sizes / sizes.max(), np.zeros_like(factor.diagonal.of_rows)
+        shares, stiffness = sizes / sizes.max(), factor.diagonal.of_variables
 
         def inverse(vector: np.ndarray) -> np.ndarray:
-            return shares * self.solve(model, factor, shares * vector, none)[0]
+            return shares * self.compliance(model, factor, shares * vector)
 
         top = top_eigenvector(inverse, draws.scattered_like(np.uint32(0), sizes), ROUGH)
         direction = vectors.normalize(inverse(top))
         eigenvalue = vectors.dot(direction / sizes, model.hessian.times(direction / sizes))
-        bound = -np.max(
-            factor.diagonal.of_variables / sizes / sizes,
-            where=factor.diagonal.of_variables < 1e-3,
-            initial=-math.inf,
-        )
+        bound = np.min(-stiffness / sizes / sizes, where=stiffness <= FIRM, initial=math.inf)
         return eigenvalue, np.minimum(bound, eigenvalue), direction
 
     def are_independent(self, model: Model, factor: Factor) -> np.bool_:

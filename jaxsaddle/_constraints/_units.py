@@ -65,6 +65,11 @@ def scaling_at(problem: Problem, own: Array, rows: Array, model: Model) -> Scali
     in_f = xp.minimum(height / xp.abs(grad), xp.sqrt(height / _CURVED_SHARE) * xp.rsqrt(curvatures))
     sizes = xp.maximum(own, first_positive(xp.minimum(reaches, in_f), 0))
     sizes = first_positive(xp.minimum(sizes, widths), own, 1)
+    # Variables that are each harmless may not be so together.
+    crowding = _CURVED_SHARE * sizes * hessian.term_sizes(sizes * (widths > 0)) / height
+    sizes = first_positive(
+        xp.maximum(xp.minimum(own, sizes), sizes * xp.rsqrt(xp.maximum(crowding, 1))), sizes
+    )
     lengths = jacobian.row_lengths(sizes * (widths > 0))
     row_units = first_positive(xp.maximum(lengths, gaps / _MOST_VIOLATION), 1)
     return Scaling(xp.nearest_power_of_two(sizes), row_units, height)

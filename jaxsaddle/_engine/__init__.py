@@ -22,6 +22,7 @@ from jaxsaddle._engine._current import (
     select,
     when,
     when_needed,
+    when_usual,
     xp,
 )
 from jaxsaddle._engine._trees import tree_leaves, tree_map
@@ -42,5 +43,6 @@ __all__ = [
     "tree_map",
     "when",
     "when_needed",
+    "when_usual",
     "xp",
 ]

@@ -110,6 +110,11 @@ def when_needed(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return xp.when_needed(condition, compute, otherwise)
 
 
+def when_usual(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """The same for work that a batch nearly always needs, and so computes. It compiles faster."""
+    return xp.when_usual(condition, compute, otherwise)
+
+
 def loop(proceed: Callable[[T], Array], advance: Callable[[T], T], first: T) -> T:
     """``lax.while_loop``."""
     return xp.loop(proceed, advance, first)

@@ -26,6 +26,7 @@ __all__ = [
     "switch",
     "tell_host",
     "when",
+    "when_usual",
 ]
 
 T = TypeVar("T")
@@ -58,6 +59,10 @@ def _reduce_batch(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, 
 
 def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     return when_else(condition, compute, lambda: otherwise)
+
+
+def when_usual(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    return (when_else if is_manual() else branch)(condition, compute, lambda: otherwise)
 
 
 def branch(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -23,6 +23,7 @@ __all__ = [
     "switch",
     "when",
     "when_needed",
+    "when_usual",
 ]
 
 T = TypeVar("T")
@@ -69,5 +70,5 @@ def once(tree: T) -> T:
 
 
 packed_loop = loop
-either = when_needed = when
+either = when_needed = when_usual = when
 barrier = blank_like = stop_gradient = once

@@ -123,8 +123,6 @@ class Driver:
         )
         has_gained = round.has_gained | (state.lowest_value < self.start.value)
         target = target_of(action, evidence, context)
-        # A solver that gave up gets another try from any point that is visibly lower.
-        state = state._replace(done=state.done & ~(moves & evidence.newton.fell))
         restart = functools.partial(
             self._restart, state, pace, target, finishes, solver_disabled, has_gained
         )

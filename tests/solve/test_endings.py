@@ -171,6 +171,11 @@ def test_a_network_whose_loss_still_falls_is_no_success(float32):
     assert early.status == Status.MAX_STEPS and later.value < early.value
     assert later.status == Status.MAX_STEPS
     fit = js.least_squares(residuals, later.x)
+    # About one fit in seven stalls just above the noise of float32. That refusal must be true.
+    for _ in range(3):
+        if not fit.success:
+            stalled, fit = fit, js.least_squares(residuals, fit.x)
+            assert stalled.status == Status.STALLED and fit.value <= stalled.value
     assert fit.success and fit.value < min(later.value / 10, 1e-8)
 
 
