@@ -109,7 +109,7 @@ def prepare_problem(
     watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     with lenient():
         options = Options(solver, words, tolerances, _as_step_count(max_steps), lanczos)
-        options = options._replace(warm=earlier and warm_start(earlier, call))
+        options = options._replace(warm=None if earlier is None else warm_start(earlier, call))
     plan = Plan(opening, bool(settings.strict), escape, watch)
     return Prepared(call, source, plan, options, settings.jit, has_default_solver, wide)
 

@@ -16,14 +16,18 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._eigenpairs import lowest_in_span
 from jaxsaddle.linalg._vectors import Scalar, matmul
 
-_SOLVES = 2  # The second one refines the first.
+_SOLVES = 3  # The second one refines dx, and the third dy.
 
 
 class DenseAlgebra:
     """A factor's data is a root T of the inverse: ``TᵀT (W + P + JᵀΓJ) = I``."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self.products = problem, len(problem.box.lower)
+        self._problem = problem
+
+    @property
+    def products(self) -> int:
+        return len(self._problem.box.lower)
 
     def model(self, x: Array, multipliers: Array, share: Scalar) -> Model:
         return self._problem.model(x, multipliers, share)
@@ -32,7 +36,7 @@ class DenseAlgebra:
         is_free, stiffness, row_stiffness = diagonal
         hessian = xp.where(is_free[:, None] & is_free, entries_of(model.hessian), 0)
         pulls = xp.where(is_free, xp.sqrt(row_stiffness)[:, None] * entries_of(model.jacobian), 0)
-        excess = xp.sum(xp.abs(hessian), axis=1) + self._problem.epsilon**0.5
+        excess = xp.sum(xp.abs(hessian), axis=1) + vectors.epsilon(hessian) ** 0.5
         stiffness, identity = (
             xp.where(is_free, stiffness, 1),
             xp.eye(len(excess), dtype=excess.dtype),

@@ -60,8 +60,11 @@ class _Result(NamedTuple):
     @staticmethod
     def idle(iterate: Iterate) -> "_Result":
         no, none = xp.bool_(False), xp.int32(0)
-        endless = (xp.full_like(each, math.inf) for each in (iterate.lowest, iterate.last_decrease))
-        return _Result(iterate.x, iterate.multipliers, *endless, *[no] * 7, none, none)
+        value, decrease = (
+            xp.full_like(each, math.inf) for each in (iterate.lowest, iterate.last_decrease)
+        )
+        x, multipliers = iterate[:2]
+        return _Result(x, multipliers, value, decrease, no, no, no, no, no, no, no, none, none)
 
 
 class _Verdict(NamedTuple):
@@ -240,7 +243,9 @@ class Examiner:
             is_blocked=is_newton & ~is_planned & ray.meets_nan,
         )
         # If an inexact Newton step finds nothing to do, solve in full at the same point.
-        again = result._replace(moves=~ends, wants_chart=~ends, decrease=0 * idle.x[0])
+        again = result._replace(
+            moves=~ends, wants_chart=~ends, decrease=xp.zeros_like(idle.decrease)
+        )
         result = select(stops & ~effort.is_thorough, again, result)
         return result, when(ends, report, iterate.report)
 

@@ -88,7 +88,7 @@ class InteriorMethod:
             iterate.memory.verdicts > _MOST_VERDICTS
         )
 
-    def advance(self, iterate: Iterate, action: Action | Array) -> Iterate:
+    def advance(self, iterate: Iterate, action: Array) -> Iterate:
         finishes, is_cold = action == Action.FINISH, iterate.memory.phase == _Phase.COLD
         problem, point = self._balanced(iterate, finishes)
         if not self.strict:  # It only saves steps, and takes long to compile.

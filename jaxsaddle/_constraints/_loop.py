@@ -5,12 +5,12 @@
        |                                     v
        +---- move <---- examine, on a chart or on the violation
 
-Each round runs the one stage that ``decide`` chooses. A descent and a verdict each count at least
-one step or end the solve, and one of them follows any finish, so ``max_steps`` bounds the loop.
+Each round runs the one stage that ``decide`` chooses. A verdict counts a step, a descent counts
+steps or a setback, and one of them follows any finish. So ``max_steps`` bounds the loop.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsaddle._constraints._decide import Action, Event, Situation, decide
 from jaxsaddle._constraints._examination import Examiner
@@ -32,8 +32,8 @@ from jaxsaddle.linalg import _vectors as vectors
 class WarmStart(NamedTuple):
     """The multipliers of an earlier solve, which count only if it ``succeeded``."""
 
-    multipliers: Array
-    succeeded: Array
+    multipliers: Any
+    succeeded: Any
 
 
 class ConstrainedEnd(NamedTuple):

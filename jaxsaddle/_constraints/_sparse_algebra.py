@@ -1,13 +1,15 @@
 """KKT systems as sparse matrices, on NumPy. The signs of ``LDLᵀ`` say whether one is definite."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsaddle._constraints._balanced import FIRM, Diagonal, Factor, residuals
 from jaxsaddle._constraints._problem import Model
-from jaxsaddle._constraints._sparse_derivatives import SparseDerivatives, SparseMatrix
+from jaxsaddle._constraints._sparse_blocks import SparseMatrix
+from jaxsaddle._constraints._sparse_derivatives import SparseDerivatives
+from jaxsaddle._engine import Array, xp
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._shift_invert import ROUGH, top_eigenvector
@@ -20,8 +22,8 @@ _BACKWARD_ERROR = 1e-13
 class _System(NamedTuple):
     """The entries of the matrix, once its rows and columns are multiplied by ``weights``."""
 
-    entries: np.ndarray
-    weights: np.ndarray
+    entries: Any
+    weights: Any
 
 
 class SparseAlgebra:
@@ -34,7 +36,7 @@ class SparseAlgebra:
     def products(self) -> int:
         return self._derivatives.products
 
-    def model(self, x: np.ndarray, multipliers: np.ndarray, share: Scalar) -> Model:
+    def model(self, x: Array, multipliers: Array, share: Scalar) -> Model:
         return self._derivatives.model(x, multipliers, share)
 
     def factor(self, model: Model, diagonal: Diagonal) -> Factor:
@@ -48,7 +50,7 @@ class SparseAlgebra:
             hessian.scaled(own, own), jacobian.scaled(of_rows, own), np.concatenate(diagonals)
         )
         system = _System(entries, np.concatenate([own, of_rows]))
-        return Factor(diagonal, np.bool_(self._positives(system) == len(own)), system)
+        return Factor(diagonal, xp.bool_(self._positives(system) == len(own)), system)
 
     def _positives(self, system: _System) -> int:
         if not np.isfinite(system.entries).all():
@@ -56,11 +58,9 @@ class SparseAlgebra:
         return self._derivatives.factorizer.positives(system.entries, 0.0)
 
     def blank_factor(self, diagonal: Diagonal) -> Factor:
-        return Factor(diagonal, np.bool_(False), None)
+        return Factor(diagonal, xp.bool_(False), None)
 
-    def solve(
-        self, model: Model, factor: Factor, a: np.ndarray, b: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, model: Model, factor: Factor, a: Array, b: Array) -> tuple[Array, Array]:
         if not factor.is_definite:
             return a * math.nan, b * math.nan
         (entries, weights), size = factor.data, len(a)
@@ -74,26 +74,26 @@ class SparseAlgebra:
                 break
         return dx.astype(a.dtype), dy.astype(a.dtype)
 
-    def compliance(self, model: Model, factor: Factor, force: np.ndarray) -> np.ndarray:
+    def compliance(self, model: Model, factor: Factor, force: Array) -> Array:
         return self.solve(model, factor, force, np.zeros_like(factor.diagonal.of_rows))[0]
 
-    def count_flat(self, model: Model, factor: Factor, level: float) -> np.int32:
+    def count_flat(self, model: Model, factor: Factor, level: float) -> Array:
         lowered = self.factor(model, factor.diagonal.shifted(-2 * level))
-        return np.int32(len(model.grad) - self._positives(lowered.data))
+        return xp.int32(len(model.grad) - self._positives(lowered.data))
 
-    def lowest(self, model: Model, factor: Factor, sizes: np.ndarray) -> tuple:
+    def lowest(self, model: Model, factor: Factor, sizes: Array) -> tuple:
         """By Lanczos on the inverse. The bound is the one that the factor's shift proves."""
         shares, stiffness = sizes / sizes.max(), factor.diagonal.of_variables
 
-        def inverse(vector: np.ndarray) -> np.ndarray:
+        def inverse(vector: Array) -> Array:
             return shares * self.compliance(model, factor, shares * vector)
 
-        top = top_eigenvector(inverse, draws.scattered_like(np.uint32(0), sizes), ROUGH)
+        top = top_eigenvector(inverse, draws.scattered_like(xp.uint32(0), sizes), ROUGH)
         direction = vectors.normalize(inverse(top))
         eigenvalue = vectors.dot(direction / sizes, model.hessian.times(direction / sizes))
         bound = np.min(-stiffness / sizes / sizes, where=stiffness <= FIRM, initial=math.inf)
         return eigenvalue, np.minimum(bound, eigenvalue), direction
 
-    def are_independent(self, model: Model, factor: Factor) -> np.bool_:
+    def are_independent(self, model: Model, factor: Factor) -> Array:
         """It does not count them."""
-        return np.bool_(True)
+        return xp.bool_(True)

@@ -33,7 +33,6 @@ T = TypeVar("T", "SparseCurvature", "SparseJacobian")
 
 _LONGEST_ROW = 96  # Chosen. With longer rows, a matrix takes as many products as a Krylov solve.
 _LONGEST_ASKED_ROW = 512
-_OPERATIONS_PER_ENTRY = 30_000  # Chosen. A factor may cost as much as a few thousand products.
 _MISMATCH = 1e-10  # Or 1,000 roundings. A smaller error only widens the margin of a proof.
 _FREE_SEARCHES = 3
 _MATRICES_PER_SEARCH = 8
@@ -179,7 +178,7 @@ class SparseObjective(Objective):
                 )
             memory = structure.cost.bytes
             require_memory("The factor of `SparseNCN`", memory, MAX_FACTOR_BYTES, _MATRIX_FREE)
-        elif structure is None or not _is_affordable(structure):
+        elif structure is None or not structure.cost.is_affordable(structure.hessian.pattern.nnz):
             sparsity.is_lost, sparsity.factorizer = True, None
             return
         if structure is not sparsity.structure:
@@ -220,11 +219,6 @@ def _reach(product: Operator, x: np.ndarray) -> Operator:
     return lambda masks: np.stack(
         [is_sound & np.isnan(product(np.where(m, nan, 0))) for m in masks]
     )
-
-
-def _is_affordable(structure: "Structure") -> bool:
-    is_quick = structure.cost.operations <= _OPERATIONS_PER_ENTRY * structure.hessian.pattern.nnz
-    return is_quick and structure.cost.bytes <= MAX_FACTOR_BYTES
 
 
 def _balance(matrix: "SparseSymmetric", x: np.ndarray) -> Balance:

@@ -15,7 +15,7 @@ class Counts(NamedTuple):
     def none() -> "Counts":
         return Counts(*[xp.int32(0)] * 4)
 
-    def plus(self, evaluations: Array, products: Array) -> "Counts":
+    def plus(self, evaluations: Array | int, products: Array | int) -> "Counts":
         return self._replace(
             evaluations=self.evaluations + evaluations,
             hessian_products=self.hessian_products + products,

@@ -73,7 +73,9 @@ def after_first_attempt(
     has_risen = wide.is_traced and _fell(at_end, second.value, first.value)  # As across a jump.
     is_refuted = first.success and _fell(at_end, first.value, second.value)
     if has_risen or not (second.success or is_refuted):
-        return first._replace(counts=in_types_of(first.counts, second.counts._replace(steps=steps)))
+        return first._replace(
+            counts=in_types_of(first.counts, second.counts._replace(steps=first.counts.steps))
+        )
 
     found = int(second.diagnosis.finding)
     if wide.is_traced or finding == Finding.UNDERFLOW:
@@ -92,7 +94,7 @@ def run_after(
     return jax.device_get(run_pipeline(call, plan, options, jit))
 
 
-def continued(first: Outcome, second: Outcome, finding: int | None = None) -> Outcome:
+def continued(first: Outcome, second: Outcome, finding: Any = None) -> Outcome:
     """The second, with the whole history and in the types of the first, unless those overflow."""
     steps = int(first.counts.steps)
     history = tree_map(

@@ -6,12 +6,20 @@ import feral  # type: ignore[import-untyped]
 import numpy as np
 from scipy.sparse import csr_array
 
+from jaxsaddle._checks import MAX_FACTOR_BYTES
+
+_OPERATIONS_PER_ENTRY = 30_000  # Chosen. A factor may cost as much as a few thousand products.
 _BYTES_PER_ENTRY = 16  # Of the factor. Chosen: a float64, and as much again for its overhead.
 
 
 class FactorCost(NamedTuple):
     bytes: int
     operations: float
+
+    def is_affordable(self, entries: int) -> bool:
+        """For a matrix with so many."""
+        is_quick = self.operations <= _OPERATIONS_PER_ENTRY * entries
+        return is_quick and self.bytes <= MAX_FACTOR_BYTES
 
 
 class Triangle:

@@ -12,6 +12,9 @@ import jaxsaddle as js
 CIRCLE = js.Constraint(lambda x: x @ x, 1, 1)
 SPHERES = js.Constraint(lambda x: jnp.sum(x**2, axis=1), 1, 1)
 ROOT_HALF = 0.5**0.5
+sparse_and_matrix_free = pytest.mark.parametrize(
+    "solver", [None, js.KrylovNCN()], ids=["sparse", "matrix-free"]
+)
 
 
 def close(actual, expected, dtype=np.float64):
@@ -258,16 +261,18 @@ def test_a_fit_with_a_constraint(dtype):
     assert robust.success and abs(robust.x.sum() - 1) < 1e-6
 
 
-def test_many_variables_leave_an_eigenvector(dtype):
+@sparse_and_matrix_free
+def test_many_variables_leave_an_eigenvector(dtype, solver):
     diagonal = np.concatenate([[0.5], np.linspace(1, 3, 999)])
     start = np.eye(1000)[5]
     assert js.certify(lambda x: x @ (diagonal * x), start, constraints=CIRCLE).is_saddle
-    solution = js.minimize(lambda x: x @ (diagonal * x), start, constraints=CIRCLE)
+    solution = js.minimize(lambda x: x @ (diagonal * x), start, constraints=CIRCLE, solver=solver)
     assert solution.success and solution.certificate.is_strict
     close([solution.value, solution.multipliers], [0.5, 0.5], dtype)
 
 
-def test_many_variables_with_many_rows_and_bounds(dtype):
+@sparse_and_matrix_free
+def test_many_variables_with_many_rows_and_bounds(dtype, solver):
     """Each group's projection on the set ``x ≥ 0, Σx ≤ 1`` is known by sorting."""
     target = np.random.default_rng(0).normal(0.1, 0.5, (150, 6))
     budgets = js.Constraint(lambda x: x.sum(axis=1), upper=1)
@@ -276,6 +281,7 @@ def test_many_variables_with_many_rows_and_bounds(dtype):
         0 * target,
         bounds=js.Bounds(0),
         constraints=budgets,
+        solver=solver,
     )
     shifts = (np.cumsum(-np.sort(-target), axis=1) - 1) / np.arange(1, 7)
     shifts = np.maximum(shifts.max(axis=1), 0)
@@ -323,7 +329,8 @@ def test_a_degenerate_linear_program(dtype, seed):
     close(solution.value, costs[scipy.optimize.linear_sum_assignment(costs)].sum(), dtype)
 
 
-def test_many_rows_that_form_a_recurrence():
+@sparse_and_matrix_free
+def test_many_rows_that_form_a_recurrence(solver):
     """The controls that steer an integrator solve a linear system."""
     wave, sums = np.sin(np.linspace(0, 9, 250)), np.tri(250)
 
@@ -334,6 +341,7 @@ def test_many_rows_that_form_a_recurrence():
         lambda x: jnp.sum((x["state"] - wave) ** 2 + x["control"] ** 2),
         {"state": 0 * wave, "control": 0 * wave},
         constraints=js.Constraint(dynamics, 0, 0),
+        solver=solver,
     )
     assert solution.success
     close(
