@@ -15,7 +15,7 @@ KNOTS = 25, 100, 300, 1000
 
 
 def collocation(knots, rates, cost, first, last, controls, horizon, states=None, clearance=None):
-    """The variables are each knot's state and controls, and then the horizon.
+    """The variables are each knot's state and controls, and then the horizon, which may be fixed.
 
     ``rates(state, control)`` is the dynamics, and ``cost(states, controls, step)`` the objective.
     ``controls``, ``states`` and ``horizon`` are the lower limits, the start and the upper limits,
@@ -33,7 +33,8 @@ def collocation(knots, rates, cost, first, last, controls, horizon, states=None,
 
     def parts(x):
         path = x[:-1].reshape(knots, -1)
-        return path[:, :size], path[:, size:], x[-1] / (knots - 1)
+        seconds = x[-1] if horizon[0] < horizon[2] else horizon[1]
+        return path[:, :size], path[:, size:], seconds / (knots - 1)
 
     def rows(x):
         path, inputs, step = parts(x)

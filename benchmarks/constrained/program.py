@@ -82,7 +82,7 @@ def measure(solver, build, *arguments):
     solve = SOLVERS[solver](program)
     x, success, steps = solve()
     first, again = time.process_time() - started, []
-    while success and sum(again) < 1 and len(again) < 5:
+    while success and first < 15 and sum(again) < 1 and len(again) < 5:
         started = time.process_time()
         solve()
         again.append(time.process_time() - started)

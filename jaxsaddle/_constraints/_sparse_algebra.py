@@ -75,7 +75,7 @@ class SparseAlgebra:
         return dx.astype(a.dtype), dy.astype(a.dtype)
 
     def compliance(self, model: Model, factor: Factor, force: Array) -> Array:
-        return self.solve(model, factor, force, np.zeros_like(factor.diagonal.of_rows))[0]
+        return self.solve(model, factor, force, xp.zeros_like(factor.diagonal.of_rows))[0]
 
     def count_flat(self, model: Model, factor: Factor, level: float) -> Array:
         lowered = self.factor(model, factor.diagonal.shifted(-2 * level))
@@ -85,7 +85,7 @@ class SparseAlgebra:
         """By Lanczos on the inverse. The bound is the one that the factor's shift proves."""
         shares, stiffness = sizes / sizes.max(), factor.diagonal.of_variables
 
-        def inverse(vector: Array) -> Array:
+        def inverse(vector: Any) -> Array:
             return shares * self.compliance(model, factor, shares * vector)
 
         top = top_eigenvector(inverse, draws.scattered_like(xp.uint32(0), sizes), ROUGH)

@@ -12,6 +12,7 @@ from jaxsaddle._function import _sparse_objective, _structure
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._tracing import _jaxprs
 from jaxsaddle._solve._sparsity import sparse_if_possible, sparse_or_refused
+from jaxsaddle.linalg import _sparse_factor
 
 SIZE = 240
 
@@ -124,7 +125,8 @@ def test_a_function_that_turns_dense_goes_on_matrix_free(searches):
 
 def test_a_factor_that_would_not_fit_is_foreseen(monkeypatch):
     others = np.random.default_rng(0).integers(SIZE, size=SIZE)
-    monkeypatch.setattr(_sparse_objective, "MAX_FACTOR_BYTES", 1000)
+    for module in (_sparse_objective, _sparse_factor):
+        monkeypatch.setattr(module, "MAX_FACTOR_BYTES", 1000)
     with pytest.raises(ValueError, match=r"factor of `SparseNCN` would need \S+ GB"):
         js.minimize(springs, np.zeros(SIZE), args=(others,), solver=js.SparseNCN())
     assert sparse_if_possible(Call.of(springs, np.zeros(SIZE), (others,))).sparsity is None
