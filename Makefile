@@ -18,7 +18,7 @@ lint: $(VENV)/has-lint
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(if $(MOVIELENS),--movielens "$(MOVIELENS)") \
-		$(if $(NIST),--nist "$(NIST)") $(ARGS)
+		$(if $(NIST),--nist "$(NIST)") $(if $(PGLIB),--pglib "$(PGLIB)") $(ARGS)
 
 bench-quick:
 	$(MAKE) bench ARGS="--quick $(ARGS)"

@@ -58,11 +58,13 @@ def minimize(
         fun: ``fun(x, *args)`` returns a real scalar, and JAX can take its gradient
             unless you give ``jac``.
         x0: The start: a number, a list of numbers, an array or any pytree. Leaves that are not
-            numbers come back unchanged, as do booleans, keys and unsigned integers.
+            numbers come back unchanged, as do booleans, keys and unsigned integers. A
+            :class:`Solution` gives its point, and with constraints its multipliers too.
         solver: A solver or an optax optimiser, except ``lookahead`` and ``sam``. By default
             Newton's method in a trust region up to 64 variables, and L-BFGS above. Where those do
             not finish, :class:`QuasiNCN` or :class:`KrylovNCN` goes on. In a direct call, a large
-            sparse problem gets :class:`SparseNCN` from the start.
+            sparse problem gets :class:`SparseNCN` from the start. With constraints, the default is
+            an interior-point method.
         args: Further arguments of ``fun``, which gets them as they are. Anything but a tuple is
             one argument.
         bounds: A :class:`Bounds`, or as in SciPy a pair ``(lower, upper)`` for each variable.
