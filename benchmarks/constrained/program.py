@@ -29,9 +29,11 @@ class Program(NamedTuple):
         )
 
     def violation(self, x):
+        """Of the bounds and the limits, as a share of any that is larger than 1."""
         entries = np.concatenate([x, self.rows(x)])
         lower, upper = map(np.concatenate, zip(self.bounds, self.limits, strict=True))
-        return np.abs(entries - np.clip(entries, lower, upper)).max()
+        inside = np.clip(entries, lower, upper)
+        return (np.abs(entries - inside) / np.maximum(np.abs(inside), 1)).max()
 
 
 class Run(NamedTuple):

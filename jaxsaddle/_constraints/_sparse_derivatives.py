@@ -63,7 +63,8 @@ class SparseDerivatives:
         product = self._product_at(x, multipliers, share)
         model, is_right = self._assembled(product, x)
         if not is_right and model.is_finite() and self._searches < _MOST_SEARCHES:
-            self._search(product, len(x), self.structure.pattern)
+            # A structure from an earlier call may be that of other data, so it is replaced.
+            self._search(product, len(x), self.structure.pattern if self._searches else None)
             model, is_right = self._assembled(product, x)
         return model if is_right else model._replace(grad=model.grad * math.nan)
 

@@ -10,6 +10,7 @@ from jax.scipy.special import xlogy
 
 import jaxsaddle as js
 from benchmarks.constrained import control, power_flow
+from jaxsaddle._function._tracing._cache import Compilation
 
 
 @pytest.mark.parametrize(("knots", "effort"), [(25, 60.498566), (100, 59.28043)])
@@ -229,3 +230,31 @@ def test_a_limit_that_is_very_far(dtype, limit):
 def test_a_limit_that_nothing_can_meet_is_an_error(limits):
     with pytest.raises(ValueError, match=r"constraints.* no number"):
         js.minimize(jnp.sum, [1, 2], constraints=js.Constraint(jnp.sum, **limits))
+
+
+def test_a_python_loop_compiles_to_about_its_bare_hessian(monkeypatch):
+    """A compiler's memory grows with the program, which here repeats itself for each datum."""
+    data, lengths = np.random.default_rng(0).normal([-2, 2], 1, (3, 2)).ravel(), []
+
+    def loss(x):
+        bells = (jnp.exp(-((datum - x[2:]) ** 2) / 2) for datum in data)
+        return -sum(jnp.log(x[:2] @ bell) for bell in bells)
+
+    def length(function, *arguments):
+        return len(jax.jit(function).lower(*arguments).as_text().splitlines())
+
+    def measured(self, *arguments):
+        build(self, *arguments)
+        compiled = self.for_numpy
+
+        def run(arrays):
+            lengths.append(length(self._nested, arrays))
+            return compiled(arrays)
+
+        self.for_numpy = run
+
+    build, start = Compilation.__init__, np.array([0.3, 0.6, -1, 1])
+    monkeypatch.setattr(Compilation, "__init__", measured)
+    total = js.Constraint(lambda x: x[:2].sum(), 1, 1)
+    assert js.minimize(loss, start, bounds=js.Bounds([0, 0, -9, -9]), constraints=total).success
+    assert max(lengths) < 1.5 * length(jax.hessian(loss), start)
