@@ -45,6 +45,8 @@ class Factor(NamedTuple):
 class Algebra(Protocol):
     """Dense or sparse matrices, and the linear solver that goes with them."""
 
+    resolution: float  # The balanced curvature whose sign a factor may miss, beyond rounding.
+
     def model(self, x: Array, multipliers: Array, share: Scalar) -> Model:
         """In the user's units, for the Lagrangian with this ``share`` of f."""
 

@@ -22,6 +22,8 @@ _SOLVES = 3  # The second one refines dx, and the third dy.
 class DenseAlgebra:
     """A factor's data is a root T of the inverse: ``TᵀT (W + P + JᵀΓJ) = I``."""
 
+    resolution = 0.0
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
 

@@ -3,10 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
-from jaxsaddle._constraints._active_newton import ActivePoint, flat_level, newton_on_active_set
+from jaxsaddle._constraints._active_newton import ActivePoint, newton_on_active_set
 from jaxsaddle._constraints._balanced import Balanced
 from jaxsaddle._constraints._progress import Progress, Tracker
-from jaxsaddle._constraints._proof import Proof, flat_proof, strict_proof
+from jaxsaddle._constraints._proof import Proof, flat_proof, strict_proof, zero_level
 from jaxsaddle._constraints._report import Report
 from jaxsaddle._engine import Array, select, when, when_usual, xp
 from jaxsaddle._results._diagnosis import Finding
@@ -92,7 +92,7 @@ class Finisher:
         x, multipliers = problem.to_user(point.sample.x, point.multipliers)
         slopes = model.slopes(point.multipliers)[: problem.size] * (height / sizes)
         grad_norm = vectors.norm(point.free_slopes(problem) * (height / sizes))
-        level = flat_level(problem.epsilon)
+        level = zero_level(problem)
         nullity = when(
             ~is_strict, lambda: algebra.count_flat(model, proof.factor, level), xp.int32(0)
         )

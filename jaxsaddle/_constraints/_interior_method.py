@@ -31,6 +31,7 @@ from jaxsaddle.linalg._keys import seed_of
 _FIRST_WEIGHT, _RESTART_WEIGHT, _WARM_WEIGHT = 0.1, 1e-3, 1e-5
 _RESTORATION = 0.1  # The share of the violation to leave. Each setback takes this share again.
 _KEPT_SIZE = 0.1  # From one run to the next.
+_ROUNDED = 1e-5  # The error of an answer that was stored in float32.
 _MOST_ARRIVALS, _MOST_VERDICTS = 2, 64
 _FEW_SETBACKS, _MOST_SETBACKS = 3, 8
 
@@ -91,9 +92,10 @@ class InteriorMethod:
     def advance(self, iterate: Iterate, action: Array) -> Iterate:
         finishes, is_cold = action == Action.FINISH, iterate.memory.phase == _Phase.COLD
         problem, point = self._balanced(iterate, finishes)
+        near = max(problem.epsilon**0.5, _ROUNDED)
         if not self.strict:  # It only saves steps, and takes long to compile.
             misses = point.sample.rows - problem.row_limits.clip(point.sample.rows)
-            is_feasible = vectors.max_abs(misses) <= problem.epsilon**0.5
+            is_feasible = vectors.max_abs(misses) <= near
             point = when_usual(
                 is_cold & is_feasible, lambda: estimated_multipliers(problem, point), point
             )
@@ -101,7 +103,7 @@ class InteriorMethod:
         iterate = iterate._replace(event=xp.int32(Event.UNDER_WAY), progress=progress)
 
         # A cold start has nothing to finish unless it is stationary.
-        is_far = finishes & is_cold & ~(point.error <= problem.epsilon**0.5)
+        is_far = finishes & is_cold & ~(point.error <= near)
         descends = ((action == Action.DESCEND) | is_far) & self.tracker.has_steps(progress)
         finishes &= ~is_far
         ahead = when_usual(

@@ -130,9 +130,14 @@ def _holds_under(
     return is_linear & stays_above & has_room
 
 
+def zero_level(problem: Balanced) -> float:
+    """The balanced curvature that counts as zero in a proof."""
+    return max(flat_level(problem.epsilon), problem.algebra.resolution)
+
+
 def flat_proof(problem: Balanced, point: ActivePoint, progress: Progress) -> Proof:
     """A small problem's flat directions must lie in its bounds. The charts search all others."""
-    level, support = flat_level(problem.epsilon), _support(problem, point)
+    level, support = zero_level(problem), _support(problem, point)
     widths = problem.box.upper - problem.box.lower
     is_sampled = (widths <= _CONFINED) | (problem.softness > 0) | (not problem.problem.is_dense)
     shifts = xp.where(is_sampled, level, -_MARGIN * problem.epsilon).astype(widths.dtype)

@@ -16,6 +16,7 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._covariance import normalized_rows
 
 _KINK = 0.01  # Of a row's slope: the least jump that counts.
+_KINK_REACH = 0.03  # Of the variables' sizes. A solve can stall well short of a kink.
 
 
 class Report(NamedTuple):
@@ -48,22 +49,23 @@ def with_fault_of_rows(report: Report, problem: Problem, x: Array) -> Report:
     """The report, with any fault of the active rows at ``x`` as its finding."""
     rows, jacobian = problem.linearized(x)
     sizes, near = vectors.first_positive(xp.abs(x), vectors.max_abs(x), 1), problem.epsilon**0.25
-    nudge = near * sizes * draws.scattered_like(xp.uint32(0), x)
+    nudge = sizes * draws.scattered_like(xp.uint32(0), x)
 
     def turn(share: Array) -> Array:
-        """The change in each row's slope along the nudge, from one side to the other."""
+        """The change in each row's slope from one side to the other, times the way."""
         ends = (problem.box.clip(x + sense * share * nudge) for sense in (1, -1))
         ahead, behind = xp.map(
             lambda end: problem.linearized(end)[1].times(nudge), xp.stack(list(ends))
         )
-        return xp.abs(ahead - behind)
+        return share * xp.abs(ahead - behind)
 
-    # On a smooth row that change shrinks with the nudge.
-    far, close = xp.map(turn, xp.asarray([1, 1 / 16], x.dtype))
-    slopes = near * jacobian.row_lengths(sizes)
-    has_kink = (close > far / 4) & (close > _KINK * slopes)
-    is_active = (problem.gaps(rows) <= xp.maximum(slopes, far)) | (problem.excess(rows) != 0)
-    is_level = is_active & (slopes <= far)
+    # On a smooth row that shrinks with the square of the way.
+    far, close, bends = xp.map(turn, xp.asarray([_KINK_REACH, _KINK_REACH / 16, near], x.dtype))
+    slopes, gaps = jacobian.row_lengths(sizes), problem.gaps(rows) * (problem.excess(rows) == 0)
+    has_kink = (close > far / 64) & (16 * close > _KINK * _KINK_REACH * slopes)
+    has_kink &= gaps <= _KINK_REACH * slopes + far
+    is_active = gaps <= xp.maximum(near * slopes, bends)
+    is_level = is_active & (near * slopes <= bends)
     is_dependent = xp.bool_(False)
     if isinstance(jacobian, DenseMatrix):
         normals = xp.where(is_active[:, None], normalized_rows(jacobian.matrix * sizes)[1], 0)

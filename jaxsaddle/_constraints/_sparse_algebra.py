@@ -29,6 +29,8 @@ class _System(NamedTuple):
 class SparseAlgebra:
     """It computes in float64, whatever the user's precision."""
 
+    resolution = 1e-8  # Pivots are chosen for sparsity too, so rounding errors grow.
+
     def __init__(self, derivatives: SparseDerivatives) -> None:
         self._derivatives = derivatives
 

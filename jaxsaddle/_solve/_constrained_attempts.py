@@ -50,9 +50,10 @@ def solve_in_attempts(
 ) -> Outcome:
     assert call.objective.constraints is not None
     outcome = run_pipeline(call, plan, options, jit)
-    at_end = call._replace(x=with_variables(call.x, outcome.x))
-    if int(outcome.status) == Status.STALLED and (wide := in_float64(at_end, source)):
-        is_near = int(outcome.diagnosis.finding) != Finding.VIOLATED
+    # Where float32 could not meet the constraints, its end is a worse start than the user's.
+    is_near = int(outcome.diagnosis.finding) != Finding.VIOLATED
+    start = call._replace(x=with_variables(call.x, outcome.x)) if is_near else call
+    if int(outcome.status) == Status.STALLED and (wide := in_float64(start, source)):
         parts = [np.ravel(leaf) for leaf in jax.tree.leaves(outcome.multipliers)]
         warm = options._replace(warm=WarmStart(np.concatenate(parts), np.bool_(is_near)))
         with jax.enable_x64(True):
