@@ -32,6 +32,8 @@ from benchmarks import (
 from benchmarks.constrained import compilation, control, large, power_flow, thomson
 from benchmarks.constrained import cutest as constrained
 from benchmarks.constrained import families as constrained_families
+from benchmarks.dear import atoms, noise
+from benchmarks.dear import nist as nist_in_numpy
 from benchmarks.errors import coverage, designs, peers
 from benchmarks.families import traps
 
@@ -74,6 +76,8 @@ SELF_CONTAINED = {
     "cutest-moved": cutest.moved,
     "cutest-units": cutest_units.run,
     "cutest-scipy": cutest_scipy.run,
+    "atoms": atoms.run,
+    "noise": noise.run,
     "cutest-large": cutest.large,
     "bounded-small": bounded.small,
     "bounded-large": bounded.large,
@@ -92,7 +96,7 @@ ON_MOVIELENS = {
     "movielens-nonnegative": movielens.nonnegative,
     "plateaus": plateaus.run,
 }
-ON_NIST = {"nist": nist.run, "nist-fits": nist_fits.run}
+ON_NIST = {"nist": nist.run, "nist-fits": nist_fits.run, "nist-numpy": nist_in_numpy.run}
 ON_PGLIB = {"power-flow": power_flow.run}
 BENCHMARKS = SELF_CONTAINED | ON_NIST | ON_PGLIB | ON_MOVIELENS | {"ncn-paper": ncn_paper.run}
 

@@ -1,21 +1,26 @@
 """``certify``."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxsaddle._api._bounds import from_pairs, within
+from jaxsaddle._api._checked import calibrated
 from jaxsaddle._api._constraints import subject_to
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._engine import xp
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
-from jaxsaddle._function._numpy_function import derivatives_of
+from jaxsaddle._function._numpy._calls import Jac, derivatives_of
+from jaxsaddle._function._numpy._curvature import FEW_VARIABLES
+from jaxsaddle._function._numpy._objective import NumPyObjective
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._retracing import Source, by_differences, in_float64
 from jaxsaddle._function._tracing._inputs import PyTree, as_point
+from jaxsaddle._function._tracing._precision import caller_level
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
 from jaxsaddle._model._tolerances import (
     LanczosSettings,
@@ -28,7 +33,7 @@ from jaxsaddle._solve._second_attempt import in_wide_precision, may_be_retraced
 from jaxsaddle._solve._sparsity import sparse_if_possible
 from jaxsaddle._solve._start import point_to_certify
 from jaxsaddle._solve._with_constraints import certify_with_constraints
-from jaxsaddle._verdict._certificate import certificate_at, completed, split_certificate
+from jaxsaddle._verdict._certificate import certificate_at, completed, split_certificate, withdrawn
 from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar, Vector
@@ -42,7 +47,7 @@ def certify(
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Jac = None,
     jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
@@ -82,7 +87,13 @@ def certify(
     call = Call.of(fun, x, args, Reading(has_aux), (settings, bounds), derivatives)
     call = subject_to(within(call, bounds), constraints).as_constants()
     call = sparse_if_possible(call, jit, settings) if budget is None else call
+    fault = calibrated(call, is_central=call.size <= FEW_VARIABLES)
     certificate, is_in_doubt, lacks_derivatives = call.run(_certify, (), *settings, jit=jit)
+    if fault:
+        warnings.warn(fault, stacklevel=caller_level())
+        return completed(withdrawn(certificate))
+    if isinstance(call.objective, NumPyObjective) and is_in_doubt and call.objective.refine():
+        certificate = call.run(_certify, (), *settings)[0]
     if jit or not may_be_retraced(call, certificate):
         return completed(certificate)
 
@@ -105,6 +116,11 @@ def _certify(
     lanczos: LanczosSettings,
 ) -> tuple[Certificate, jax.Array | None, jax.Array]:
     point = point_to_certify(objective, x)
+    if isinstance(objective, NumPyObjective):  # The true gradient must be within gtol.
+        gtol = tolerances.gtol._replace(
+            value=tolerances.gtol.value - objective.function.gradient_error
+        )
+        tolerances = tolerances._replace(gtol=gtol)
     settings = VerdictSettings(tolerances, lanczos, key)
     if objective.constraints is None:
         certificate, is_in_doubt = certificate_at(objective, point, settings)

@@ -1,7 +1,9 @@
 """``Constraint``, and SciPy's three ways to write one."""
 
+import copy
 import dataclasses
 import math
+import types
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,9 +17,10 @@ from jaxsaddle._engine._settings import exact_products, lenient
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._building import traced_function
 from jaxsaddle._function._call import Call
-from jaxsaddle._function._central_differences import DIFFERENCE_ERROR, central_differences
 from jaxsaddle._function._constraints import Constraints
-from jaxsaddle._function._numpy_function import Derivatives, NumPyFunction
+from jaxsaddle._function._numpy._calls import Calls, Derivatives
+from jaxsaddle._function._numpy._function import NumPyFunction
+from jaxsaddle._function._numpy._rows import NumPyRows
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._inputs import PyTree, as_arrays, variables_of, with_variables
 from jaxsaddle._function._tracing._layout import Layout
@@ -89,6 +92,10 @@ def _read(constraint: Any, name: str) -> _Given:
         return _from_dict(constraint, name)
     if isinstance(constraint, Constraint):
         return _Given(name, constraint)
+    if hasattr(constraint, "keep_feasible") and not (
+        hasattr(constraint, "A") or hasattr(constraint, "fun")
+    ):
+        constraint = types.SimpleNamespace(lb=constraint.lb, ub=constraint.ub, fun=_flat, jac=None)
     if not (hasattr(constraint, "lb") and (hasattr(constraint, "A") or hasattr(constraint, "fun"))):
         raise TypeError(
             f"`{name}` must be a `js.Constraint(fun, lower, upper)`, or one of SciPy's dicts, "
@@ -115,14 +122,17 @@ def _from_dict(entries: Mapping[str, Any], name: str) -> _Given:
     return _Given(name, constraint, with_args(entries.get("jac")))
 
 
+def _flat(x: PyTree) -> Any:
+    leaves = jax.tree.leaves(variables_of(x))
+    return _joined(leaves, jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np)
+
+
 def _product(matrix: Any, name: str) -> Callable[[PyTree], Any]:
     def product(x: PyTree) -> Any:
-        leaves = jax.tree.leaves(variables_of(x))
-        library: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
-        flat = library.concatenate([leaf.ravel() for leaf in leaves])
+        flat = _flat(x)
         if matrix.shape[1] != flat.size:
             raise ValueError(f"`{name}` has {matrix.shape[1]} columns, for {flat.size} variables.")
-        if library is np:
+        if isinstance(flat, np.ndarray):
             return matrix @ flat
         if not hasattr(matrix, "tocoo"):
             return jnp.matmul(np.asarray(matrix, flat.dtype), flat, precision="highest")
@@ -145,6 +155,7 @@ def _values(given: _Given, x: PyTree, library: Any) -> PyTree:
             "for `fun`, and then all constraints run on NumPy too."
         ) from error
     output = jax.tree.map(library.asarray, output)
+    output = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind in "iu" else a, output)
     for leaf in jax.tree.leaves(output):
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             raise TypeError(
@@ -164,57 +175,48 @@ def _joined(outputs: list[PyTree], library: Any) -> Any:
 @exact_products()
 def _traced(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
     """The rows as one function, and the type of each constraint's output."""
-    types: list[PyTree] = []
+    shapes: list[PyTree] = []
 
     def rows(x: PyTree) -> Any:
         outputs = [_values(each, x, jnp) for each in given]
-        types[:] = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), outputs)
+        shapes[:] = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), outputs)
         with lenient():
             return _joined(outputs, jnp)
 
     return traced_function(
         rows, call.x, (), _AS_ROWS, call.objective.traits.layout.is_joined
-    ), types
+    ), shapes
 
 
 def _in_numpy(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
-    """A constraint without a ``jac`` gets differences."""
-    layout, box = call.objective.traits.layout, call.objective.box
+    def begun(objective: Any, x: np.ndarray) -> tuple[Any, list[PyTree]]:
+        x, box = objective.inside(x), objective.function.box
+        start = with_variables(call.x, objective.traits.layout.split(x.copy()))
+        outputs = [_values(each, jax.tree.map(copy.copy, start), np) for each in given]
+        _joined(outputs, np)
+        parts = [
+            _numpy_part(each, start, first)
+            for each, first in zip(given, outputs, strict=True)
+            if any(leaf.size for leaf in jax.tree.leaves(first))
+        ]
+        for part in parts:
+            part.begin(x, box)
+        return NumPyRows(parts), outputs
 
-    def flat(tree: PyTree) -> np.ndarray:
-        return _joined(list(map(np.broadcast_to, jax.tree.leaves(tree), layout.shapes)), np)
+    return call.run(begun, ())
 
-    bounds = Box(*map(flat, box)) if box else Box(-np.inf, np.inf)
 
-    def shaped(point: np.ndarray) -> PyTree:
-        parts = np.split(point.copy(), np.cumsum(list(map(math.prod, layout.shapes)))[:-1])
-        return with_variables(call.x, list(map(np.reshape, parts, layout.shapes)))
-
-    def values(each: _Given, point: np.ndarray) -> PyTree:
-        with jax.enable_x64(True):
-            return _values(each, shaped(point), np)
-
-    def block(each: _Given, point: np.ndarray) -> np.ndarray:
-        if not callable(each.jac):
-            return central_differences(lambda point: values(each, point), point, bounds)
-        matrix = each.jac(shaped(point))
-        return np.reshape(
-            matrix.toarray() if hasattr(matrix, "toarray") else matrix, (-1, len(point))
-        )
+def _numpy_part(given: _Given, start: PyTree, first: PyTree) -> NumPyFunction:
+    """Its ``first`` output is known. Without a ``jac``, it gets differences."""
+    known = [first]
 
     def rows(x: PyTree) -> np.ndarray:
-        return _joined([values(each, flat(variables_of(x))) for each in given], np)
+        with jax.enable_x64(True):
+            output = known.pop() if known else _values(given, x, np)
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(output)])
 
-    def jacobian(x: PyTree) -> np.ndarray:
-        return np.vstack([block(each, flat(variables_of(x))) for each in given])
-
-    derivatives = Derivatives(jacobian)
-    if not all(callable(each.jac) for each in given):
-        derivatives = derivatives._replace(error=DIFFERENCE_ERROR)
-    start = np.clip(flat(variables_of(call.x)), *bounds)
-    function = NumPyFunction(rows, derivatives, call.x, (), _AS_ROWS)
-    Call(dataclasses.replace(call.objective, function=function), call.x).within(box)  # type: ignore[arg-type]
-    return function, [values(each, start) for each in given]
+    derivatives = Derivatives(given.jac if callable(given.jac) else "3-point")
+    return NumPyFunction(Calls(rows, derivatives, start, (), _AS_ROWS, given.name), is_rows=True)
 
 
 @lenient()

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from jaxsaddle._api._bounds import Bounds, from_pairs, from_sides, within
+from jaxsaddle._api._checked import require_agreement
 from jaxsaddle._api._constraints import are_given, subject_to
 from jaxsaddle._api._masks import wanted_rows
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._misfit import require_loss
+from jaxsaddle._function._numpy._calls import Jac, derivatives_of
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._retracing import Source, in_float64, is_float32
 from jaxsaddle._function._tracing._inputs import PyTree, as_point, variables_of
@@ -60,6 +62,7 @@ def fitted(
     has_aux: bool,
     sandwich: bool = False,
     only: PyTree = None,
+    jac: Jac = None,
 ) -> Fitted:
     """A solution brings its bounds and its loss, unless others are given."""
     require_loss(loss, f_scale)
@@ -75,7 +78,11 @@ def fitted(
             ((loss, f_scale),) = problem["loss"].items()
         x = x.x
     source = Source(fun, args, Reading(has_aux, loss, f_scale, may_be_scalar=True))
-    call = Call.of(fun, as_point(x, "x"), args, source.reading)
+    derivatives = derivatives_of(jac)
+    x = as_point(x, "x", in_float64=derivatives is not None)
+    call = Call.of(fun, x, args, source.reading, derivatives=derivatives)
+    if derivatives is not None:  # Only a call shows whether it returns residuals.
+        call = call.within(None)
     rows, columns = call.objective.traits.residual_count, call.size
     if not rows:
         if is_loss_given:
@@ -93,6 +100,7 @@ def fitted(
         )
     call = within(call, (from_sides if rows else from_pairs)(bounds, call.x))
     call, wanted = subject_to(call, constraints), wanted_rows(only, call.x)
+    require_agreement(call)
     # The sandwich needs each datum's leverage or gradient, and so the dense matrices.
     if (
         wanted is not None

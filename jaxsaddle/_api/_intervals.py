@@ -14,6 +14,7 @@ from jaxsaddle._checks import known_value, require_fraction
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective
 from jaxsaddle._function._misfit import LossName
+from jaxsaddle._function._numpy._calls import Jac
 from jaxsaddle._function._tracing._inputs import PyTree, variables_of
 from jaxsaddle._model._constants import MARGIN
 from jaxsaddle._model._rounding import value_rounding
@@ -43,6 +44,7 @@ def intervals(
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
+    jac: Jac = None,
     absolute_sigma: bool = False,
     loss: LossName = "linear",
     f_scale: Scalar = 1.0,
@@ -70,7 +72,17 @@ def intervals(
         Profile-likelihood intervals at 68.27%.
     """
     fit = fitted(
-        fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux, only=only
+        fun,
+        x,
+        args,
+        bounds,
+        constraints,
+        absolute_sigma,
+        loss,
+        f_scale,
+        has_aux,
+        only=only,
+        jac=jac,
     )
 
     def compute(fit: Fitted) -> Intervals:

@@ -10,7 +10,7 @@ from jaxsaddle._api._bounds import from_sides
 from jaxsaddle._api._prepare import Settings, prepare_problem
 from jaxsaddle._api._spelling import naming_our_spelling
 from jaxsaddle._function._misfit import LossName, require_loss
-from jaxsaddle._function._numpy_function import derivatives_of
+from jaxsaddle._function._numpy._calls import Jac, derivatives_of
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._inputs import PyTree
 from jaxsaddle._model._constants import FAILURE_PROBABILITY
@@ -35,13 +35,14 @@ def least_squares(
     bounds: Any = None,
     fixed: PyTree = None,
     constraints: Any = (),
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Jac = None,
     strict: bool = False,
     jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
     ctol: Scalar | None = None,
     max_steps: int | jax.Array | None = None,
+    max_evaluations: int | jax.Array | None = None,
     escape: bool = True,
     has_aux: bool = False,
     history: bool | Literal["iterates"] = False,
@@ -65,7 +66,7 @@ def least_squares(
         bounds: A :class:`Bounds`, or as in SciPy ``(lower, upper)``.
         jac: For a function that JAX cannot trace: ``jac(x, *args)`` gives the Jacobian, as an
             array, a sparse matrix or a ``LinearOperator``. With ``True``, ``fun`` returns
-            ``(residuals, jacobian)``.
+            ``(residuals, jacobian)``. ``"2-point"`` and ``"3-point"`` take differences.
 
     Example:
         >>> times, counts = jnp.arange(4.0), jnp.array([8.0, 4.0, 2.0, 1.0])
@@ -88,6 +89,7 @@ def least_squares(
         jit,
         strict,
         fixed,
+        max_evaluations,
     )
     reading = Reading(has_aux, loss, f_scale)
     problem = fun, x0, args, reading, functools.partial(from_sides, bounds), constraints

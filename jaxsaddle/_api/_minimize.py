@@ -9,7 +9,7 @@ import jax
 from jaxsaddle._api._bounds import from_pairs
 from jaxsaddle._api._prepare import Settings, prepare_problem
 from jaxsaddle._api._spelling import naming_our_spelling
-from jaxsaddle._function._numpy_function import derivatives_of
+from jaxsaddle._function._numpy._calls import Jac, derivatives_of
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._inputs import (
     PyTree,
@@ -34,13 +34,14 @@ def minimize(
     bounds: Any = None,
     fixed: PyTree = None,
     constraints: Any = (),
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Jac = None,
     strict: bool = False,
     jit: bool | None = None,
     key: Key | None = None,
     gtol: Scalar | None = None,
     ctol: Scalar | None = None,
     max_steps: int | jax.Array | None = None,
+    max_evaluations: int | jax.Array | None = None,
     escape: bool = True,
     has_aux: bool = False,
     history: bool | Literal["iterates"] = False,
@@ -74,8 +75,9 @@ def minimize(
         constraints: A :class:`Constraint`, one of SciPy's dicts, ``LinearConstraint`` or
             ``NonlinearConstraint``, or a list of these. ``x0`` need not meet them.
         jac: For a function that JAX cannot trace, as in SciPy: ``jac(x, *args)`` gives the
-            gradient, or with ``True``, ``fun`` returns ``(value, gradient)``. Both get NumPy arrays
-            in float64, and so does the solution. Curvature comes from differences of gradients.
+            gradient, or with ``True``, ``fun`` returns ``(value, gradient)``. ``"3-point"`` takes
+            central differences, and ``"2-point"`` forward ones while those serve. The functions get
+            NumPy arrays in float64, and so does the solution. Curvature comes from differences.
         strict: Only a strict minimum is a success. The compiled program then holds just the steps
             and the strict test, so it compiles several times faster. It still leaves plain saddles.
         jit: ``True`` compiles the whole solve into one program, which takes seconds. ``False``
@@ -89,6 +91,8 @@ def minimize(
             along its lowest curvature.
         max_steps: By default 2,000 for the dense solvers, 20,000 for the sparse and Krylov ones,
             and 100,000 for first-order solvers.
+        max_evaluations: The most evaluations of ``fun``, those of the certificate included. When
+            they run out, the status is ``MAX_STEPS``.
         escape: Where the solver stops at a saddle or short of a minimum, step to a lower point and
             restart it.
         has_aux: ``fun`` returns ``(value, aux)``.
@@ -120,6 +124,7 @@ def minimize(
         jit,
         strict,
         fixed,
+        max_evaluations,
     )
     problem = fun, x0, args, Reading(has_aux), functools.partial(from_pairs, bounds), constraints
     return run_solver(prepare_problem(*problem, derivatives_of(jac), solver, settings))

@@ -13,7 +13,7 @@ from jaxsaddle._api._masks import with_fixed
 from jaxsaddle._checks import known_value, require_non_negative, require_scalar
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._function._call import Call
-from jaxsaddle._function._numpy_function import Derivatives
+from jaxsaddle._function._numpy._calls import Derivatives
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._retracing import Source
 from jaxsaddle._function._tracing._inputs import (
@@ -58,6 +58,7 @@ class Settings(NamedTuple):
     jit: bool | None = None
     strict: bool = False
     fixed: PyTree = None
+    max_evaluations: int | jax.Array | None = None
 
 
 def prepare_problem(
@@ -83,12 +84,13 @@ def prepare_problem(
     if are_given(constraints) and solver is not None and not solver._takes_newton_steps:
         name = "An optax `solver`" if isinstance(solver, OptaxSolver) else f"`{_name_of(solver)}`"
         raise ValueError(f"{name} takes no `constraints`. Use `NCN`, `QuasiNCN` or `KrylovNCN`.")
+    max_evaluations = _as_evaluation_count(settings.max_evaluations)
     with lenient():
         words, tolerances = key_data(key), requested(gtol, ctol)
         lanczos = lanczos_settings(settings.budget, settings.failure_probability)
     if derivatives is not None and isinstance(solver, OptaxSolver):
         raise TypeError("An optax `solver` needs a `fun` that JAX can trace, and takes no `jac`.")
-    given = solver, words, tolerances, max_steps, lanczos, bounds
+    given = solver, words, tolerances, max_steps, lanczos, bounds, max_evaluations
     call = Call.of(fun, x0, args, reading, given, derivatives)
     call = call.within(with_fixed(box_for(call, bounds), settings.fixed, call.x))
     source = Source(fun, args, reading, lambda call: subject_to(call, constraints))
@@ -109,7 +111,10 @@ def prepare_problem(
     watch = Watch(rows, history == "iterates", Static(callback), progress, jax.debug_nans.value)
     with lenient():
         options = Options(solver, words, tolerances, _as_step_count(max_steps), lanczos)
-        options = options._replace(warm=None if earlier is None else warm_start(earlier, call))
+        options = options._replace(
+            warm=None if earlier is None else warm_start(earlier, call),
+            max_evaluations=max_evaluations,
+        )
     plan = Plan(opening, bool(settings.strict), escape, watch)
     return Prepared(call, source, plan, options, settings.jit, has_default_solver, wide)
 
@@ -140,6 +145,17 @@ def _as_step_count(max_steps: Any) -> Any:
     require_scalar(max_steps=max_steps)
     known = known_value(max_steps)
     return max_steps.astype(jnp.int32) if known is None else np.int32(min(known, 2**31 - 2))
+
+
+def _as_evaluation_count(count: Any) -> Any:
+    if count is None:
+        return None
+    require_scalar(max_evaluations=count)
+    require_non_negative(max_evaluations=count)
+    if (known := known_value(count)) is not None and known < 1:
+        raise ValueError(f"`max_evaluations` must be at least 1, got {count}.")
+    with lenient():
+        return _as_step_count(count)
 
 
 def _history_rows(history: Any, max_steps: Any) -> int:

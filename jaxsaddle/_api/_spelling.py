@@ -18,7 +18,7 @@ _REMEDIES = {
     "ftol": _TO_ROUNDING,
     "xtol": _TO_ROUNDING,
     "x_scale": "Leave it out, since the solve does not depend on units.",
-    "max_nfev": "Use `max_steps=`.",
+    "max_nfev": "Use `max_evaluations=`.",
     "verbose": "Use `progress=True`.",
     "sigma": "Divide the residuals by it, and see `uncertainty`'s `absolute_sigma`.",
     "maxiter": "Use `max_steps=`.",

@@ -12,6 +12,8 @@ from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._misfit import LossName
+from jaxsaddle._function._numpy._calls import Jac, derivatives_of
+from jaxsaddle._function._numpy._objective import NumPyObjective
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._inputs import PyTree, as_arguments
 from jaxsaddle._results._solution import Solution
@@ -31,6 +33,7 @@ def uncertainty(
     args: Any = (),
     bounds: Any = None,
     constraints: Any = (),
+    jac: Jac = None,
     absolute_sigma: bool = False,
     loss: LossName = "linear",
     f_scale: Scalar = 1.0,
@@ -55,6 +58,7 @@ def uncertainty(
             error, and gets NaN; one that equal bounds fix gets zero. The other errors are those
             with it held there.
         constraints: Those of the fit. The errors are those with the active ones held.
+        jac: For a function in NumPy, as in :func:`minimize` or :func:`least_squares`.
         absolute_sigma: The residuals are already divided by their standard deviations, so
             ``s² = 1``. Otherwise ``s²`` is their sum of squares over the degrees of freedom.
             A robust loss and the sandwich always estimate the noise.
@@ -73,7 +77,18 @@ def uncertainty(
         Sum of squares: 14, with 3 degrees of freedom.
     """
     fit = fitted(
-        fun, x, args, bounds, constraints, absolute_sigma, loss, f_scale, has_aux, sandwich, only
+        fun,
+        x,
+        args,
+        bounds,
+        constraints,
+        absolute_sigma,
+        loss,
+        f_scale,
+        has_aux,
+        sandwich,
+        only,
+        jac,
     )
     if fit.formula is Formula.LIKELIHOOD_SANDWICH and not has_aux:
         raise ValueError(
@@ -92,9 +107,22 @@ def uncertainty(
 def uncertainty_of(fit: Fitted) -> Uncertainty:
     call, scores, (fun, args, *_) = fit.call, None, fit.source
     if fit.formula is Formula.LIKELIHOOD_SANDWICH:
-        args, reading = as_arguments(args, fun), Reading(loss="linear")
-        scores = Call.of(lambda *both: fun(*both)[1], call.x, args, reading).run(_scores, ())
+        scores = _terms(call, fun, as_arguments(args, fun)).run(_scores, ())
     return call.run(_uncertainty, (fit.formula, fit.loss), scores, fit.wanted)
+
+
+def _terms(call: Call, fun: Callable[..., Any], args: tuple) -> Call:
+    """The terms of a likelihood as residuals. In NumPy, only differences give their slopes."""
+    reading = Reading(loss="linear")
+    if not isinstance(call.objective, NumPyObjective):
+        return Call.of(lambda *both: fun(*both)[1], call.x, args, reading)
+    has_gradient = call.objective.function.calls.derivatives.jac is True
+
+    def terms(*both: Any) -> Any:
+        return (fun(*both)[0] if has_gradient else fun(*both))[1]
+
+    differenced = Call.of(terms, call.x, args, reading, derivatives=derivatives_of("3-point"))
+    return differenced.within(call.objective.box)
 
 
 def count_doubts(result: Uncertainty) -> int:

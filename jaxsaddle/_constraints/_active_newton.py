@@ -16,7 +16,7 @@ from jaxsaddle._model._constants import VALUE_ROUNDINGS
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Scalar
 
-_MOST_STEPS = 15
+MOST_STEPS = 15
 _RECORD = 0.7  # Of the least error so far.
 _PATIENCE = 3  # Steps without a record.
 _MOST_DAMPING = 1e-5
@@ -126,7 +126,7 @@ def newton_on_active_set(
         steps = (
             last.goes_on & ~is_done & (point.error < math.inf) & tracker.has_steps(last.progress)
         )
-        steps &= (idle < _PATIENCE * (1 + must_level)) & (last.turns < _MOST_STEPS)
+        steps &= (idle < _PATIENCE * (1 + must_level)) & (last.turns < MOST_STEPS)
         stays = NewtonRun(
             point,
             last.landed,

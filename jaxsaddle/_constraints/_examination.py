@@ -194,7 +194,8 @@ class Examiner:
     def _on_chart(
         self, chart: Chart, iterate: Iterate, effort: Effort, idle: _Result
     ) -> tuple[_Result, Report]:
-        verdict = _verdict(chart.objective, chart.origin, self.settings, effort)
+        objective = self.tracker.limited(chart.objective, iterate.progress)
+        verdict = _verdict(objective, chart.origin, self.settings, effort)
         origin, relaxed, evidence = verdict[:3]
         kind, is_known = kind_on(chart, evidence, relaxed), evidence.spectrum.is_known
         has_move = verdict.takes_newton_step | verdict.escapes
@@ -252,7 +253,8 @@ class Examiner:
     def _on_violation(self, iterate: Iterate, effort: Effort, idle: _Result) -> _Result:
         violation = Penalty.of_violation(self.tracker.problem, iterate.restoring)
         settings = self.settings._replace(tolerances=requested(None, None))
-        verdict = _verdict(violation.objective, iterate.x, settings, effort)
+        objective = self.tracker.limited(violation.objective, iterate.progress)
+        verdict = _verdict(objective, iterate.x, settings, effort)
         moves = verdict.takes_newton_step | (verdict.escapes & self.escape)
         noise = verdict.evidence.newton.prediction.noise.of_all
         return verdict.result(moves, idle)._replace(

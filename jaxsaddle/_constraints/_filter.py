@@ -79,6 +79,7 @@ def filter_search(
     corrected: Callable[[Array, Any], Array],
     start: Any,
     is_active: Array,
+    affords: Callable[[Array], Any],
 ) -> FilterResult:
     """Halve the step until one is accepted. If the first raises the violation, correct it first.
 
@@ -115,7 +116,7 @@ def filter_search(
 
     def proceed(last: _Search) -> Array:
         is_long = (last.length * extent >= _SHORTEST) & (last.evaluations < 64)
-        return is_active & ~last.is_accepted & is_long
+        return is_active & ~last.is_accepted & is_long & affords(last.evaluations + 1)
 
     no = xp.bool_(False)
     last = loop(

@@ -6,7 +6,14 @@ from typing import NamedTuple
 from jaxsaddle._constraints._active_newton import ActivePoint, newton_on_active_set
 from jaxsaddle._constraints._balanced import Balanced
 from jaxsaddle._constraints._progress import Progress, Tracker
-from jaxsaddle._constraints._proof import Proof, flat_proof, strict_proof, zero_level
+from jaxsaddle._constraints._proof import (
+    FLAT_EVALUATIONS,
+    PROBES,
+    Proof,
+    flat_proof,
+    strict_proof,
+    zero_level,
+)
 from jaxsaddle._constraints._report import Report
 from jaxsaddle._engine import Array, select, when, when_usual, xp
 from jaxsaddle._results._diagnosis import Finding
@@ -55,11 +62,12 @@ class Finisher:
                 point, no, is_stationary, is_stationary & run.is_indefinite, blank, progress
             )
 
-        proof = strict = strict_proof(problem, point)
+        proof = strict = strict_proof(problem, point, self.tracker.affords(progress, PROBES))
         if not self.strict:
             may_be_flat = (
                 ~strict.factor.is_definite & run.has_converged & (is_soft | ~ctol.is_given)
             )
+            may_be_flat &= self.tracker.affords(progress, FLAT_EVALUATIONS)
             proof = when(may_be_flat, lambda: flat_proof(problem, point, progress), strict)
 
         is_minimum = proof.holds & ~is_soft

@@ -99,7 +99,9 @@ class InteriorMethod:
             point = when_usual(
                 is_cold & is_feasible, lambda: estimated_multipliers(problem, point), point
             )
-        progress = iterate.progress.plus(1, self.algebra.products)
+        progress = iterate.progress.plus(
+            self.tracker.affords(iterate.progress, 1), self.algebra.products
+        )
         iterate = iterate._replace(event=xp.int32(Event.UNDER_WAY), progress=progress)
 
         # A cold start has nothing to finish unless it is stationary.

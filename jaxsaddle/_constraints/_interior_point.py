@@ -191,6 +191,7 @@ class InteriorPoint:
             corrected=corrected,
             start=(sample, last.slacks),
             is_active=is_active & sample.is_finite,
+            affords=lambda more: self._tracker.affords(last.progress, more),
         )
 
         (sample, slacks), moves = search.point, search.is_accepted & (last.ending == Ending.NONE)

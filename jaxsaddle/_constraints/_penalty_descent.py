@@ -59,10 +59,11 @@ def descend(
     most_violation = 2 * violation(first_rows) + _SLACK * units.radius
 
     def proceed(last: Descent) -> Array:
-        return last.goes_on & tracker.has_steps(last.progress)
+        return last.goes_on & tracker.has_steps(last.progress.plus(last.state.evaluations, 0))
 
     def step(last: Descent) -> Descent:
         bent = bent_from(penalty, last.state.x, units.weights)
+        bent = tracker.limited(bent, last.progress, last.state.evaluations + 1)
         state = solver._advance(bent, last.state, requested(None, None))
         rows, gain = problem.rows(state.x), last.state.value - state.value
         estimate = penalty.estimate(rows)

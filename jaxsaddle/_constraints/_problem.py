@@ -90,11 +90,14 @@ class Problem:
         self.traits = own._replace(
             mode=rows.mode if rows.mode is Mode.DIFFERENCES else own.mode,
             epsilon=max(own.epsilon, rows.epsilon),
+            # A Lagrangian takes its values and its slopes from different places.
+            precision=own.precision and own.precision._replace(is_differenced=False),
             has_open_loop=own.has_open_loop or rows.has_open_loop,
         )
         # Differences make a NumPy function's derivatives coarse, but not its values.
-        is_traced = self.constraints.function.evaluate is not None
-        self.epsilon = rows.epsilon if is_traced else vectors.epsilon(flat)
+        is_traced, self.epsilon = own.precision is None, rows.epsilon
+        if own.precision and rows.precision:
+            self.epsilon = max(own.precision.rounding, rows.precision.rounding)
         self.tolerance = self.epsilon**0.75
         self.is_exact = not (self.traits.has_open_loop or self.traits.mode is Mode.DIFFERENCES)
         self._functions = self.objective.function, self.constraints.function

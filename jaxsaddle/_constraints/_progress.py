@@ -1,12 +1,13 @@
 """The count of a constrained solve's work, and what its monitor sees."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxsaddle._constraints._problem import Problem
 from jaxsaddle._engine import Array, when, xp
-from jaxsaddle._function import Point
-from jaxsaddle._results._counts import Counts
+from jaxsaddle._function import Objective, Point
+from jaxsaddle._results._counts import STEP_EVALUATIONS, Counts
 from jaxsaddle.linalg import _vectors as vectors
 
 
@@ -24,14 +25,31 @@ class Progress(NamedTuple):
 
 
 class Tracker(NamedTuple):
-    """``note`` is the monitor's method, or ``None`` if nobody watches."""
+    """``note`` is the monitor's method, or ``None`` if nobody watches.
+
+    The allowance of the ``counted`` objective, if there is one, is that of the whole solve.
+    """
 
     problem: Problem
     max_steps: Array
     note: Callable[[Any, Point, Array, Array, Array], Any] | None
+    counted: Objective | None = None
+
+    def affords(self, progress: Progress, more: Any) -> Any:
+        return self.counted is None or self.counted.affords(progress.counts.evaluations + more)
+
+    def limited(self, objective: Objective, progress: Progress, more: Any = 0) -> Objective:
+        """The objective, with the evaluations that are left."""
+        if self.counted is None or self.counted.allowance is None:
+            return objective
+        left = self.counted.after(progress.counts.evaluations + more).allowance
+        return dataclasses.replace(objective, allowance=left)
 
     def has_steps(self, progress: Progress) -> Array:
-        return (progress.counts.steps < self.max_steps) & ~xp.asarray(progress.record.is_stopped)
+        has_steps = (progress.counts.steps < self.max_steps) & self.affords(
+            progress, STEP_EVALUATIONS
+        )
+        return has_steps & ~xp.asarray(progress.record.is_stopped)
 
     def stepped(self, progress: Progress, x: Array, multipliers: Array, is_real: Array) -> Progress:
         """One step more, if it ``is_real``. The monitor sees f, and the Lagrangian's gradient."""

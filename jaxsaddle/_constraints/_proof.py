@@ -17,7 +17,12 @@ a kick either way along the flat directions, Newton's steps end at a stationary 
 import functools
 from typing import NamedTuple
 
-from jaxsaddle._constraints._active_newton import ActivePoint, flat_level, newton_on_active_set
+from jaxsaddle._constraints._active_newton import (
+    MOST_STEPS,
+    ActivePoint,
+    flat_level,
+    newton_on_active_set,
+)
 from jaxsaddle._constraints._balanced import Balanced, Diagonal, Factor
 from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._engine import Array, loop, repeat, select, when, xp
@@ -28,7 +33,8 @@ from jaxsaddle.linalg import _vectors as vectors
 _MARGIN = 256  # Roundings of the Hessian's rows.
 _PROBE_ENERGY = 256  # Times what rounding or Newton's step can gain.
 _PROBE_TOLERANCE = 1 / 4
-_PROBES = 4
+PROBES = 4
+FLAT_EVALUATIONS = 2 * (MOST_STEPS + 1)  # At most.
 _KICK = 0.03  # Of the variables' sizes.
 _CONFINED = 1e3  # Sizes. Within a wider range, a sample would see too little of a variable.
 
@@ -70,7 +76,7 @@ def _is_candidate(problem: Balanced, point: ActivePoint) -> Array:
     return point.is_admissible & (vectors.max_abs(point.multipliers) < problem.epsilon**-0.5)
 
 
-def strict_proof(problem: Balanced, point: ActivePoint) -> Proof:
+def strict_proof(problem: Balanced, point: ActivePoint, may_probe: Array | bool) -> Proof:
     model, epsilon, support = point.model, problem.epsilon, _support(problem, point)
     curvatures = model.hessian.term_sizes(xp.ones_like(model.grad))
     margins = _MARGIN * epsilon * (curvatures + epsilon**0.25)
@@ -93,12 +99,12 @@ def strict_proof(problem: Balanced, point: ActivePoint) -> Proof:
 
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         number = carry[1]
-        force, energy = select(number < _PROBES // 2, (soft, energies[0]), (mixed, energies[1]))
+        force, energy = select(number < PROBES // 2, (soft, energies[0]), (mixed, energies[1]))
         sense = (1 - 2 * (number % 2)).astype(draw.dtype)
         return _holds_under(problem, point, factor, sense * force, energy), number + 1
 
-    first = _is_candidate(problem, point) & is_stationary, xp.int32(0)
-    holds, probes = loop(lambda carry: carry[0] & (carry[1] < _PROBES), probe, first)
+    first = _is_candidate(problem, point) & is_stationary & may_probe, xp.int32(0)
+    holds, probes = loop(lambda carry: carry[0] & (carry[1] < PROBES), probe, first)
     return Proof(holds, factor, decrement / 2, probes)
 
 

@@ -15,7 +15,9 @@ from jaxsaddle._engine._settings import exact_products
 from jaxsaddle._engine._sharding import varying, varying_axes
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._building import traced_function
-from jaxsaddle._function._numpy_function import Derivatives, NumPyFunction
+from jaxsaddle._function._numpy._calls import Calls, Derivatives
+from jaxsaddle._function._numpy._function import NumPyFunction
+from jaxsaddle._function._numpy._objective import NumPyObjective
 from jaxsaddle._function._objective import Objective
 from jaxsaddle._function._output import AS_VALUE, Reading
 from jaxsaddle._function._sparse_objective import SparseObjective, Sparsity
@@ -60,7 +62,8 @@ class Call(NamedTuple):
         args, is_tuple = as_arguments(args, fun), holds_numbers(x, tuple, list)
         if derivatives is not None:
             x = np.array(x) if is_tuple else x
-            return Call(Objective(NumPyFunction(fun, derivatives, x, args, reading)), x)  # type: ignore[arg-type]
+            function = NumPyFunction(Calls(fun, derivatives, x, args, reading))
+            return Call(NumPyObjective.of(function), x)
 
         def at(x: PyTree) -> Call:
             function, variables = traced_function(fun, x, args, reading, may_join), variables_of(x)
@@ -86,12 +89,10 @@ class Call(NamedTuple):
         return not isinstance(self.objective.function, NumPyFunction)
 
     def within(self, box: Box | None) -> "Call":
-        function = self.objective.function
-        if isinstance(function, NumPyFunction) and function.is_fit:
-            box, x = _dispatch.for_numpy_only((box, variables_of(self.x)), jit=False)
-            with on_numpy():
-                function.count_residuals(function.traits.layout.join(box.clip(x) if box else x))
-        return self._replace(objective=dataclasses.replace(self.objective, box=box))
+        call = self._replace(objective=dataclasses.replace(self.objective, box=box))
+        if not self.is_traced:
+            call.run(_begin, ())
+        return call
 
     def as_constants(self) -> "Call":
         objective, variables = _constants((self.objective, variables_of(self.x)))
@@ -117,6 +118,11 @@ class Call(NamedTuple):
         return _dispatch.run(
             function.evaluate, _run, (task, settings), arguments, jit, work, self.is_constant
         )
+
+
+def _begin(objective: NumPyObjective, x: np.ndarray) -> None:
+    endless = Box(np.full_like(x, -np.inf), np.full_like(x, np.inf))
+    objective.function.begin(objective.inside(x), objective.box or endless)
 
 
 def _constants(tree: Any) -> Any:

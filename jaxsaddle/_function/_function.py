@@ -25,6 +25,7 @@ from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
 _CHUNK_BYTES = 2**26
 _MOST_REPEATED = 2**21  # Intermediates. Beyond this, each product would fault in fresh memory.
+SIMULATOR_EPSILON = 2.0**-26  # An adaptive solver's value and gradient agree only so far.
 
 
 class Mode(enum.Enum):
@@ -35,6 +36,26 @@ class Mode(enum.Enum):
     FORWARD_ONLY = enum.auto()  # A while_loop has no reverse mode.
     DIFFERENCES = enum.auto()  # Only the gradient is known.
     GIVEN = enum.auto()  # The user gives the Hessian, or its products.
+
+
+class Precision(NamedTuple):
+    """What the outputs of a function in NumPy have shown.
+
+    Attributes:
+        rounding: The rounding unit of their type.
+        is_differenced: The slopes come from the values, so the two agree.
+        value_noise: The standard deviation of the value, beyond a simulator's rounding.
+        decrement_noise: The Newton decrement that the noise of the slopes leaves.
+        jacobian_error: The share of a Jacobian that differences get wrong.
+        is_noisy: The noise is far beyond that of rounding.
+    """
+
+    rounding: float
+    is_differenced: bool = False
+    value_noise: float = 0.0
+    decrement_noise: float = 0.0
+    jacobian_error: float = 0.0
+    is_noisy: bool = False
 
 
 class Traits(NamedTuple):
@@ -53,6 +74,7 @@ class Traits(NamedTuple):
         is_uniform: Its variables and its value share one dtype, of at least 32 bits.
         is_coarse: It rounds to fewer bits than its variables have.
         may_refuse_nan: Its derivatives call Python, which must not be given a NaN tangent.
+        precision: Only a function in NumPy has one. Its ``epsilon`` is then that of its slopes.
     """
 
     mode: Mode
@@ -69,6 +91,7 @@ class Traits(NamedTuple):
     is_uniform: bool = False
     is_coarse: bool = False
     may_refuse_nan: bool = False
+    precision: Precision | None = None
 
 
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from jaxsaddle._engine import Array, is_on_numpy, tree_map, xp
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._constraints import Constraints
 from jaxsaddle._function._differences import difference_error, differenced, differenced_inside
-from jaxsaddle._function._function import Function, Mode, Traits
+from jaxsaddle._function._function import SIMULATOR_EPSILON, Function, Mode, Traits
 from jaxsaddle._function._misfit import Residuals
 from jaxsaddle._function._tracing._dispatch import on_device
 from jaxsaddle.linalg import _draws as draws
@@ -20,8 +20,18 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
 LARGEST_DENSE_DEFAULT = 64
+MOST_CURVATURE_ERROR = 0.02
 _CHEAP_HESSIAN = 20_000  # Intermediates. It then takes less time than calling it does.
-_SIMULATOR_EPSILON = 2.0**-26
+
+
+def require_hessian_memory(x: Vector) -> None:
+    size = vectors.dimension(x)
+    require_memory(
+        f"A dense Hessian of {size} variables",
+        size**2 * vectors.scalar_dtype(x).itemsize,
+        MAX_HESSIAN_BYTES,
+        "`KrylovNCN` and `certify` need only Hessian-vector products.",
+    )
 
 
 class Point(NamedTuple):
@@ -47,6 +57,7 @@ class Objective:
     Attributes:
         nan_is_a_bound: Where it has no value, the feasible set ends, and not the user's function.
         has_inexact_point: It solves for the point at which it evaluates the user's function.
+        allowance: The evaluations that are left, if they are limited.
     """
 
     nan_is_a_bound: ClassVar[bool] = False
@@ -55,6 +66,7 @@ class Objective:
     function: Function
     box: Box | None = None
     constraints: Constraints | None = None
+    allowance: Array | None = None
 
     @property
     def traits(self) -> Traits:
@@ -74,15 +86,28 @@ class Objective:
         return self.traits.has_open_loop or self.by_differences
 
     @property
+    def is_dear(self) -> bool:
+        """It is a function in NumPy, whose Hessian takes a call or more for each variable."""
+        return self.traits.precision is not None and self.by_differences
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.traits.precision is not None and self.traits.precision.is_noisy
+
+    @property
     def value_epsilon(self) -> float:
-        """The value's rounding unit. An adaptive solver's value and gradient agree only so far."""
-        return max(self.epsilon, _SIMULATOR_EPSILON * self.is_simulator)
+        """The value's rounding unit."""
+        precision = self.traits.precision
+        if precision is not None and precision.is_differenced:
+            return precision.rounding
+        own = self.epsilon if precision is None else precision.rounding
+        return max(own, SIMULATOR_EPSILON * self.is_simulator)
 
     @property
     def curvature_error(self) -> float:
         """The error of the Hessian, as a share of its largest eigenvalue in balanced units."""
         error = difference_error(self.epsilon) if self.by_differences else 16 * self.epsilon
-        return min(error, 0.02)
+        return min(error, MOST_CURVATURE_ERROR)
 
     @property
     def has_newton_model(self) -> bool:
@@ -91,6 +116,15 @@ class Objective:
         is_flat = traits.layout.is_joined and traits.is_uniform
         is_exact = traits.mode in (Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_ONLY)
         return is_flat and is_exact and not self.is_simulator
+
+    def after(self, evaluations: Any) -> "Objective":
+        """With the allowance that these leave."""
+        if self.allowance is None:
+            return self
+        return dataclasses.replace(self, allowance=self.allowance - evaluations)
+
+    def affords(self, evaluations: Any) -> Any:
+        return True if self.allowance is None else evaluations <= self.allowance
 
     def as_constant(self) -> "Objective":
         return xp.stop_gradient(self)
@@ -124,6 +158,13 @@ class Objective:
             if work <= _CHEAP_HESSIAN and len(x) <= LARGEST_DENSE_DEFAULT:
                 return self.function.newton_model(x, xp.ones_like(x))[:2]
         return self.function.value_and_grad(x)
+
+    def newton_model(self, x: Array) -> tuple[Array, Array, Array]:
+        """The value, the gradient and the Hessian, for the short loop."""
+        return self.function.newton_model(x, xp.ones_like(x))
+
+    def gauss_newton_model(self, x: Array) -> tuple[Array, Array, Array]:
+        return self.function.gauss_newton_model(x)
 
     def reversible_value(self, x: Vector) -> Array:
         """The value, for code that takes its gradient whichever mode the function allows."""
@@ -177,13 +218,8 @@ class Objective:
 
         Rows and columns are multiplied by ``scale``, early enough to prevent an underflow.
         """
-        size, dtype = vectors.dimension(x), vectors.scalar_dtype(x)
-        require_memory(
-            f"A dense Hessian of {size} variables",
-            size**2 * dtype.itemsize,
-            MAX_HESSIAN_BYTES,
-            "`KrylovNCN` and `certify` need only Hessian-vector products.",
-        )
+        require_hessian_memory(x)
+        size = vectors.dimension(x)
         # The short loop has compiled this program. It knows nothing of kinks and infinite slopes.
         if is_on_numpy() and self.has_newton_model and size <= LARGEST_DENSE_DEFAULT:
             matrix = self.function.newton_model(x, scale * xp.ones_like(x))[2]

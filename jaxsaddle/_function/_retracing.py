@@ -12,9 +12,8 @@ from jaxsaddle._engine import on_numpy
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._call import Call
-from jaxsaddle._function._central_differences import DIFFERENCE_ERROR, central_differences
 from jaxsaddle._function._function import Function
-from jaxsaddle._function._numpy_function import Derivatives
+from jaxsaddle._function._numpy._calls import Derivatives
 from jaxsaddle._function._objective import LARGEST_DENSE_DEFAULT
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._cache import compilation_of
@@ -68,7 +67,7 @@ def by_differences(call: Call, source: Source) -> Call | None:
     (x, box), (fun, args, reading, _) = _widened(call), source
     with jax.enable_x64(True), contextlib.suppress(Exception):
         function = Call.of(fun, x, args, reading).objective.function
-        layout, is_fit = function.traits.layout, function.traits.residuals is not None
+        layout = function.traits.layout
 
         def flat(tree: PyTree) -> np.ndarray:
             with on_numpy():
@@ -81,15 +80,9 @@ def by_differences(call: Call, source: Source) -> Call | None:
             with jax.enable_x64(True), lenient():
                 return jax.tree.map(np.asarray, compiled.for_numpy([*data, point]))
 
-        def derivative(x: PyTree) -> Any:
-            limits = Box(*map(flat, box)) if box else Box(-np.inf, np.inf)
-            with np.errstate(all="ignore"):
-                matrix = central_differences(evaluate, flat(variables_of(x)), limits)
-            return matrix if is_fit else matrix[0]
-
         if any(map(np.iscomplexobj, jax.tree.leaves(evaluate(flat(variables_of(x)))))):
             return None
-        derivatives = Derivatives(derivative, error=DIFFERENCE_ERROR)
+        derivatives = Derivatives("3-point")
         plain = dataclasses.replace(reading, has_aux=False)
         rescued = Call.of(lambda x: evaluate(flat(variables_of(x))), x, (), plain, (), derivatives)
         return rescued.within(box)

@@ -47,7 +47,7 @@ class KrylovModel:
         self.hessian = objective.hessian_operator(point.x, point.grad)
         self._projected, self._is_held = objective.projected(point), None
         balance = equilibrate_operator(self.hessian, point.x, sizes_of(point), seed_of(key))
-        self.scales = checked_nearby(objective.grad, point, scales_of(point, balance))
+        self.scales = checked_nearby(objective, objective.grad, point, scales_of(point, balance))
         self._products = balance.products
 
     def holding(self, is_held: Vector) -> "KrylovModel":

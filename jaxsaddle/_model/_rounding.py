@@ -12,12 +12,16 @@ from jaxsaddle.linalg._vectors import Scalar, Vector
 
 FEWEST_NOISE_PAIRS = 2  # Derived from the ten evaluations that a plain minimum may take.
 MOST_NOISE_PAIRS = 6  # Tuned. Half of these move only the variables that Newton's step moves.
+_DEVIATIONS = 8  # Of a measured noise, whose estimate can be half the truth.
 X_ROUNDINGS = 2  # A variable this many roundings from its best value cannot be improved.
 
 
 def value_rounding(objective: Objective, value: Array) -> Array:
     """Values closer than this cannot be told apart, even in a function without cancellation."""
-    return VALUE_ROUNDINGS * objective.value_epsilon * xp.abs(value)
+    rounding, precision = VALUE_ROUNDINGS * objective.value_epsilon, objective.traits.precision
+    if precision is None:
+        return rounding * xp.abs(value)
+    return rounding * xp.abs(value) + _DEVIATIONS * precision.value_noise
 
 
 def decrement_rounding(objective: Objective, value: Array, squared_extent: Array) -> Array:
@@ -31,7 +35,8 @@ def decrement_rounding(objective: Objective, value: Array, squared_extent: Array
 
 def slope_floor(objective: Objective, squared_extent: Array) -> Array:
     """The decrement that slopes alone can reach, beside a constant that swamps the value."""
-    return objective.epsilon**1.5 * squared_extent
+    floor, precision = objective.epsilon**1.5 * squared_extent, objective.traits.precision
+    return floor if precision is None else floor + precision.decrement_noise
 
 
 class Noise(NamedTuple):
@@ -99,7 +104,9 @@ def measure_noise(
     def proceed(noise: Noise) -> Array:
         is_enough = xp.minimum(noise.of_all, noise.without_jumps) >= enough
         is_enough &= noise.of_all <= most
-        return noise.evaluations < 2 * xp.where(is_enough, FEWEST_NOISE_PAIRS, MOST_NOISE_PAIRS)
+        is_enough |= objective.is_dear  # Its noise has been measured along a line.
+        pairs = xp.where(is_enough, FEWEST_NOISE_PAIRS, MOST_NOISE_PAIRS)
+        return (noise.evaluations < 2 * pairs) & objective.affords(noise.evaluations + 2)
 
     noise = loop(proceed, add_pair, Noise(floor, floor, floor, 0 * floor, xp.int32(0)))
     return noise._replace(

@@ -120,7 +120,9 @@ def scales_of(point: Point, balance: Balance) -> Scales:
     return Scales(weights, balance.is_empty, extent, xp.int32(0), none)
 
 
-def checked_nearby(gradient: Operator, point: Point, scales: Scales) -> Scales:
+def checked_nearby(
+    objective: Objective, gradient: Operator, point: Point, scales: Scales
+) -> Scales:
     """Limit each unit by the change in its variable's slope at a point nearby.
 
     Where a symmetry makes a row of the Hessian vanish, its rounding error gives a huge unit, and
@@ -151,7 +153,7 @@ def checked_nearby(gradient: Operator, point: Point, scales: Scales) -> Scales:
         extent = vectors.first_positive(extent, scales.extent)
         return Scales(weights, scales.is_idle, extent, xp.int32(1), is_limited)
 
-    return when(vectors.anywhere(is_suspect), limited, scales)
+    return when(vectors.anywhere(is_suspect) & objective.affords(1), limited, scales)
 
 
 def without_rounding_steps(step: Vector, x: Vector, weights: Vector, epsilon: float) -> Vector:
@@ -189,7 +191,7 @@ def balanced_hessian(
     matrix = hessian() if known is None else when(~known.is_at(point.x), hessian, known.matrix)
     balance = equilibrate_matrix(matrix, lambda: sizes_of(flat) / lift)
     scales = scales_of(flat, balance._replace(weights=balance.weights * lift))
-    scales = checked_nearby(flat_gradient(objective, point), flat, scales)
+    scales = checked_nearby(objective, flat_gradient(objective, point), flat, scales)
     factors = xp.where(scales.is_limited & ~scales.is_idle, scales.weights / lift, balance.weights)
     return factors[:, None] * matrix * factors, scales
 

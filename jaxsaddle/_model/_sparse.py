@@ -26,7 +26,7 @@ _LARGEST_MARGIN = 0.02  # Of the largest eigenvalue, as for a Hessian by differe
 
 
 def scales_from(objective: Objective, point: Point, curvature: SparseCurvature) -> Scales:
-    return checked_nearby(objective.grad, point, scales_of(point, curvature.balance))
+    return checked_nearby(objective, objective.grad, point, scales_of(point, curvature.balance))
 
 
 def _rescaled(mode: Mode, length: Array) -> Mode:

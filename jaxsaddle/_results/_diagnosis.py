@@ -43,6 +43,11 @@ class Finding(enum.IntEnum):
     COARSE = 24
     KINK = 25
     NO_SLOPE = 26
+    WRONG_JAC = 27
+    WRONG_ROWS = 28
+    WRONG_HESS = 29
+    OUT_OF_EVALUATIONS = 30
+    NOISY = 31
 
 
 class Diagnosis(NamedTuple):
@@ -130,6 +135,19 @@ _FINDINGS = {
     Finding.COARSE: (
         "`fun` computes with fewer bits than x has, through a lowered matmul precision or a "
         "narrower type, so it is too rough to go further. Raise that precision, or give a gtol."
+    ),
+    Finding.WRONG_JAC: (
+        "`jac` disagrees with the values of `fun`. Mend it, or tighten the tolerance of any solver "
+        'inside them, or pass jac="3-point".'
+    ),
+    Finding.WRONG_ROWS: "The `jac` of {rows} disagrees with its values. Mend it, or leave it out.",
+    Finding.WRONG_HESS: (
+        "The given Hessian, `hess` or `hessp`, disagrees with `jac`, so differences took its place."
+    ),
+    Finding.OUT_OF_EVALUATIONS: "Raise max_evaluations, or call minimize again from x.",
+    Finding.NOISY: (
+        "The noise of `fun` hides whether this is a minimum. Tighten the tolerance of any solver "
+        "inside it."
     ),
     Finding.OPEN_CONE: (
         "The bounds block all the negative curvature that was found, but too many variables rest "

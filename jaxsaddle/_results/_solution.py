@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsaddle._function._tracing._inputs import PyTree
-from jaxsaddle._results._diagnosis import Diagnosis, Finding, explain
+from jaxsaddle._results._diagnosis import IN_FLOAT64, Diagnosis, Finding, explain
 
 
 class Status(enum.IntEnum):
@@ -125,8 +125,8 @@ class Certificate:
         is_strict: The point is shown to be an isolated minimum: all curvature is positive beyond
             rounding, and the function rises as that curvature says.
         remaining_decrease: The decrease that the local quadratic model still predicts.
-        by_differences: The curvature comes from differences of gradients, since JAX can
-            differentiate the function only once. Otherwise it comes from autodiff.
+        by_differences: The curvature comes from differences, since the function is in NumPy, or
+            JAX can differentiate it only once. Otherwise it is from autodiff, or was given.
         active: Shaped like ``x``: −1 for a variable on its lower bound, 1 on its upper bound, and
             otherwise 0. With bounds, the other fields leave out the directions that they block.
         kind: A :class:`Kind`, as an integer array.
@@ -196,7 +196,8 @@ class Solution:
         steps: The steps taken, escapes included.
         escapes: How often the driver stepped off a saddle.
         certificate: The :class:`Certificate` of ``x``.
-        evaluations: How often the function was evaluated, with or without its gradient.
+        evaluations: How often the function was evaluated, with or without its gradient. With
+            ``jac``, these are all the calls of ``fun``, those for differences included.
         hessian_products: The number of Hessian-vector products; a dense Hessian counts as n.
         aux: With ``has_aux=True``, the function's second output at ``x``.
         history: The :class:`History`, if one was asked for.
@@ -238,6 +239,8 @@ class Solution:
         headline = _HEADLINES[status]
         if status == Status.CONVERGED and self.certificate.kind is not None:
             headline = _SUCCESSES.get(Kind(int(self.certificate.kind)), headline)
+        if int(self.diagnosis.finding) % IN_FLOAT64 == Finding.OUT_OF_EVALUATIONS:
+            headline = "Ran out of evaluations."
         return f"{headline} {advice}".strip()
 
     if not TYPE_CHECKING:

@@ -7,7 +7,7 @@ from jaxsaddle._engine import Array, loop, xp
 from jaxsaddle._function import Objective
 from jaxsaddle._function._tracing._dispatch import on_device_if_long
 from jaxsaddle._model._tolerances import Tolerance, Tolerances
-from jaxsaddle._results._counts import Counts
+from jaxsaddle._results._counts import STEP_EVALUATIONS, Counts
 from jaxsaddle._solve._monitor import Monitor, Record
 from jaxsaddle._solve._pause import Pace, first_pace, is_check_due, paced
 from jaxsaddle._solve._stage import Position, Task
@@ -26,7 +26,9 @@ def short_loop(
 
     def proceed(carry: tuple[Turn, Record]) -> Array:
         turn, record = carry
-        return ~turn.is_done & (task.has_steps(turn.steps, record) | (turn.length == 0))
+        so_far = counts._replace(steps=turn.steps).plus(turn.evaluations, 0)
+        stays = (turn.length == 0) & objective.affords(so_far.evaluations + 1)
+        return ~turn.is_done & (task.has_steps(so_far, record) | stays)
 
     def advance(carry: tuple[Turn, Record]) -> tuple[Turn, Record]:
         last, record = carry
@@ -116,10 +118,14 @@ def _descend(
         if origin is not None:
             pauses |= is_check_due(state.steps - origin)
         has_steps = (state.steps < max_steps) & ~xp.asarray(record.is_stopped)
+        has_steps &= objective.affords(state.evaluations + STEP_EVALUATIONS)
         return is_active & (owed | ~pauses) & ~state.done & has_steps
 
     def step(descent: Descent) -> Descent:
-        state = solver._advance(objective, descent.state, tolerances)
+        # One is kept back for a check of the units, or for a kick.
+        state = solver._advance(
+            objective.after(descent.state.evaluations + 1), descent.state, tolerances
+        )
         point = point_of(state)
         pace = paced(objective, descent.pace, point_of(descent.state), point, tolerances.gtol)
         record = monitor.note(descent.record, point, state.steps, escapes, proceed(descent))

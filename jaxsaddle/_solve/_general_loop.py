@@ -33,6 +33,8 @@ from jaxsaddle._verdict._diagnose import Path, blank_diagnosis, diagnose
 from jaxsaddle._verdict._evidence import examine
 from jaxsaddle.linalg import _vectors as vectors
 
+_DEAR_DELAY = 4  # Steps for each variable, before a look ahead is worth a Hessian by differences.
+
 
 class _Round(NamedTuple):
     """The outer loop's state.
@@ -84,6 +86,7 @@ class Driver:
     def _round(self, round: _Round) -> _Round:
         """In a batch, members that are no longer running go along."""
         objective, settings, _, _, monitor = self.task
+        delay = _DEAR_DELAY * vectors.dimension(self.start.x) * objective.is_dear
         state, pace, record = descent = descend(
             self.task,
             self.solver,
@@ -91,11 +94,13 @@ class Driver:
             round.escapes,
             round.must_step,
             round.is_running,
-            origin=self.position.counts.steps,
+            origin=self.position.counts.steps + delay,
         )
         context, tolerances = self._context(descent, round), settings.tolerances
         effort = context.effort(is_thorough=pace.has_arrived | ~context.can_step)
-        evidence = examine(objective, context.point, settings, effort, self.known)
+        evidence = examine(
+            objective.after(state.evaluations), context.point, settings, effort, self.known
+        )
         kind, context = classify(evidence, tolerances), context.given(evidence)
         action = decide(situation_of(kind, evidence, context))
         kind, action, finishes = once((kind, action, is_finishing(evidence, context)))
@@ -152,7 +157,7 @@ class Driver:
             pace.largest_sizes,
             round.last_decrease,
             self.task.escape,
-            has_steps=self.task.has_steps(state.steps, descent.record),
+            has_steps=self.task.has_steps(state, descent.record),
             has_arrived=pace.has_arrived,
             is_done=state.done,
             met_nan=state.non_finite,

@@ -6,9 +6,13 @@ from jaxsaddle._constraints._problem import suits_dense_factors
 from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._function import Mode
+from jaxsaddle._function._numpy._curvature import FEW_VARIABLES
 from jaxsaddle._function._objective import LARGEST_DENSE_DEFAULT
+from jaxsaddle._model._constants import DENSE_SIZE
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._krylov_ncn import KrylovNCN
+from jaxsaddle._solvers._lbfgs import LBFGS
+from jaxsaddle._solvers._lbfgs_first import LBFGSFirst
 from jaxsaddle._solvers._levenberg_marquardt import (
     FEW,
     KrylovLevenbergMarquardt,
@@ -20,6 +24,7 @@ from jaxsaddle._solvers._quasi_ncn import QuasiNCN
 from jaxsaddle._solvers._sparse_ncn import SparseDefault
 
 ORDINARY_STEPS = 100
+_DEAR_PAIRS = 100  # Of L-BFGS, where a step's own work counts for nothing.
 
 
 class Opening(enum.Enum):
@@ -37,13 +42,20 @@ def default_opening(call: Call, budget: int | None) -> Opening:
         count = objective.constraints.function.traits.residual_count
         has_factors = call.sparsity is not None or suits_dense_factors(call.size, count)
         return Opening.INTERIOR_POINT if has_factors else Opening.NONE
-    if call.sparsity is not None:
+    if call.sparsity is not None or _spares_hessians(call):
         return Opening.NONE
     if call.size > LARGEST_DENSE_DEFAULT:
         return Opening.NONE if rows else Opening.LBFGS
     has_full_rank = not rows or (rows >= call.size and fits_in_memory(rows, call.size))
-    is_short = objective.has_newton_model and has_full_rank and budget is None
+    is_short = (
+        (objective.has_newton_model or not call.is_traced) and has_full_rank and budget is None
+    )
     return Opening.SHORT_LOOP if is_short else Opening.NONE
+
+
+def _spares_hessians(call: Call) -> bool:
+    objective = call.objective
+    return objective.is_dear and not objective.traits.residual_count and call.size > FEW_VARIABLES
 
 
 def default_solver(call: Call) -> Solver:
@@ -57,6 +69,9 @@ def default_solver(call: Call) -> Solver:
 
 def _without_sparsity(call: Call) -> Solver:
     mode, rows = call.objective.traits.mode, call.objective.traits.residual_count
+    if _spares_hessians(call):
+        lbfgs = LBFGS(_DEAR_PAIRS, window=max(LBFGS.window, min(call.size, DENSE_SIZE)))
+        return LBFGSFirst(lbfgs, QuasiNCN() if call.size <= DENSE_SIZE else KrylovNCN())
     dense = NCN() if rows else QuasiNCN()
     newton = dense if call.size <= LARGEST_DENSE_DEFAULT else KrylovNCN()
     if not rows:

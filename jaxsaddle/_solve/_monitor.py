@@ -69,6 +69,11 @@ class Record(NamedTuple):
     is_stopped: Array
 
 
+def joined_history(first: History | None, second: History | None, steps: Any) -> History | None:
+    """On the host, for a ``second`` attempt that counts on from these ``steps``."""
+    return tree_map(lambda a, b: np.concatenate([a[: steps + 1], b[steps + 1 :]]), first, second)
+
+
 @dataclasses.dataclass(unsafe_hash=True)
 class Monitor:
     watch: Watch

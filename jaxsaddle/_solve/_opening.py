@@ -23,16 +23,23 @@ class ShortAttempt(NamedTuple):
     hessian: Array
 
 
-def short_attempt(task: Task, x0: Array) -> ShortAttempt:
+def short_attempt(task: Task, x0: Array, earlier: Position | None = None) -> ShortAttempt:
     """The short loop, and the strict test at its end."""
     objective, gtol = task.objective, task.settings.tolerances.gtol
-    short = task._replace(max_steps=xp.minimum(task.max_steps, short_steps(objective, len(x0))))
-    record = task.monitor.begin(unevaluated(objective, x0))
-    position, hessian, is_stuck = short_loop(short, x0, Counts.none(), record, gtol)
+    if earlier is None:
+        counts, record = Counts.none(), task.monitor.begin(unevaluated(objective, x0))
+    else:
+        _, counts, record, _ = earlier
+    most_steps = xp.minimum(task.max_steps, counts.steps + short_steps(objective, len(x0)))
+    position, hessian, is_stuck = short_loop(
+        task._replace(max_steps=most_steps), x0, counts, record, gtol
+    )
 
     def tested() -> StrictTest:
         model = CholeskyModel(objective, position.point, hessian, gtol)
-        return strict_test(objective, position.point, model, gtol)
+        return strict_test(
+            objective.after(position.counts.evaluations), position.point, model, gtol
+        )
 
     # As a branch, its kernels are not among those that are ready when the short loop starts.
     test = when(position.point.is_finite, tested, untested(position.point, task.settings.lanczos))

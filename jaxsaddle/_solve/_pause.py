@@ -60,7 +60,8 @@ def paced(objective: Objective, pace: Pace, before: Point, after: Point, gtol: T
     is_level = xp.abs(after.value - before.value) <= value_rounding(objective, after.value)
     is_cheap = (rate < FAST_RATE) & ~is_level & (left > objective.epsilon)
     distance = xp.where(is_cheap, math.inf, distance)
-    distance = xp.where(is_level & (rate > 0.5), xp.minimum(distance, 0.5), distance)
+    if not objective.is_dear:  # Its steps go on by the slopes, so that one Hessian is enough.
+        distance = xp.where(is_level & (rate > 0.5), xp.minimum(distance, 0.5), distance)
 
     # An optimiser that accumulates gradients stands still in between.
     stride, distance = select(stride > 0, (stride, distance), (pace.stride, pace.distance))

@@ -9,6 +9,7 @@ opening -> strict test -> done
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +19,10 @@ from jaxsaddle._engine import Array, either, in_turn, select, when, when_needed,
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._misfit import first_non_finite
+from jaxsaddle._function._numpy._objective import NumPyObjective
 from jaxsaddle._model._scales import KnownHessian
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
-from jaxsaddle._results._counts import Counts
+from jaxsaddle._results._counts import STEP_EVALUATIONS, Counts
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Kind, Status
 from jaxsaddle._solve._general_loop import Driver
@@ -28,7 +30,8 @@ from jaxsaddle._solve._interrupt import interruptible
 from jaxsaddle._solve._method import Opening
 from jaxsaddle._solve._monitor import Monitor, Watch
 from jaxsaddle._solve._opening import after_short_attempt, opened, short_attempt
-from jaxsaddle._solve._stage import Outcome, Position, Task
+from jaxsaddle._solve._rounds import calibrated_short_attempt, solve_in_rounds
+from jaxsaddle._solve._stage import Outcome, Position, Task, refused
 from jaxsaddle._solve._strict_loop import solve_strictly, strict_outcome
 from jaxsaddle._solve._with_constraints import solve_with_constraints
 from jaxsaddle._solvers._base import Solver
@@ -58,30 +61,62 @@ class Options(NamedTuple):
     lanczos: LanczosSettings
     earlier: Counts | None = None  # Those of an attempt that this one follows.
     warm: WarmStart | None = None
+    max_evaluations: Any = None
 
 
 def run_pipeline(call: Call, plan: Plan, options: Options, jit: bool | None) -> Outcome:
-    run = functools.partial(call.as_constants().run, solve_from, (plan,), options, jit=jit)
+    solve = solve_from if call.is_traced else _solve_sparingly
+    run = functools.partial(call.as_constants().run, solve, (plan,), options, jit=jit)
     return interruptible(run) if plan.watch.reaches_host else run()
 
 
-def solve_from(objective: Objective, x0: Vector, plan: Plan, options: Options) -> Outcome:
+def _solve_sparingly(objective: NumPyObjective, x0: Array, plan: Plan, options: Options) -> Outcome:
+    if options.max_evaluations is not None:
+        objective.function.calls.limit = options.max_evaluations
+    return solve_from(objective, x0, plan, options._replace(max_evaluations=None), _in_rounds)
+
+
+def _in_rounds(task: Task, x0: Array, plan: Plan, options: Options) -> Outcome:
+    def stages(task: Task, x: Array, last: Outcome | None) -> Outcome:
+        if last is None:
+            return _stages(task, x, plan, options)
+        parts = [xp.ravel(leaf) for leaf in jax.tree.leaves(last.multipliers)]
+        warm = WarmStart(xp.concatenate(parts), last.status == Status.CONVERGED) if parts else None
+        opening = plan.opening if plan.strict or parts else Opening.NONE
+        later = options._replace(earlier=last.counts, warm=warm)
+        return _stages(task, x, plan._replace(opening=opening), later)
+
+    return solve_in_rounds(task, x0, stages)
+
+
+def _stages(task: Task, x0: Vector, plan: Plan, options: Options) -> Outcome:
+    solver = options.solver._for_layout(task.objective.traits.layout)
+    if task.objective.constraints is not None:
+        return _with_constraints(task, x0, plan, options)
+    if plan.strict:
+        outcome = solve_strictly(task, solver, x0, plan.opening, options.earlier)
+        return _unless_spent(task.objective, outcome, is_proved=outcome.certificate.is_strict)
+    if plan.opening is Opening.SHORT_LOOP:
+        return _short_loop_first(task, solver, x0, plan.stops_after_opening)
+    if plan.opening is Opening.LBFGS:
+        return in_turn(lambda: _generally(task, solver, *opened(task, x0, plan.opening)))
+    return _generally(task, solver, *opened(task, x0, plan.opening, options.earlier))
+
+
+def solve_from(
+    objective: Objective,
+    x0: Vector,
+    plan: Plan,
+    options: Options,
+    stages: Callable[[Task, Vector, Plan, Options], Outcome] = _stages,
+) -> Outcome:
     layout = objective.traits.layout
-    solver = options.solver._for_layout(layout)
-    tolerances = solver._tolerances(options.tolerances)
+    tolerances = options.solver._tolerances(options.tolerances)
     settings = VerdictSettings(tolerances, options.lanczos, options.key, not plan.escape)
+    objective = dataclasses.replace(objective, allowance=options.max_evaluations)
     with contextlib.closing(Monitor(plan.watch, layout)) as monitor:
         task = Task(objective, settings, options.max_steps, plan.escape, monitor)
-        if objective.constraints is not None:
-            outcome = _with_constraints(task, x0, plan, options)
-        elif plan.strict:
-            outcome = solve_strictly(task, solver, x0, plan.opening)
-        elif plan.opening is Opening.SHORT_LOOP:
-            outcome = _short_loop_first(task, solver, x0, plan.stops_after_opening)
-        elif plan.opening is Opening.LBFGS:
-            outcome = in_turn(lambda: _generally(task, solver, *opened(task, x0, plan.opening)))
-        else:
-            outcome = _generally(task, solver, *opened(task, x0, plan.opening, options.earlier))
+        outcome = stages(task, x0, plan, options)
         history = monitor.end(outcome.history, outcome.counts.steps)
     return outcome._replace(
         x=layout.split(outcome.x),
@@ -97,7 +132,10 @@ def solve_from(objective: Objective, x0: Vector, plan: Plan, options: Options) -
 
 
 def _short_loop_first(task: Task, solver: Solver, x0: Array, is_alone: bool) -> Outcome:
-    attempt = in_turn(lambda: short_attempt(task, x0))
+    first = (
+        calibrated_short_attempt if isinstance(task.objective, NumPyObjective) else short_attempt
+    )
+    attempt = in_turn(lambda: first(task, x0))
     proved = strict_outcome(task, attempt.position, attempt.test, is_saddle=xp.bool_(False))
     if is_alone:
         return proved
@@ -115,7 +153,7 @@ def _generally(
     task: Task, solver: Solver, start: Point, position: Position, known: KnownHessian | None = None
 ) -> Outcome:
     outcome = Driver(task, solver, start, position, known).solve()
-    return _unless_underflowed(task.objective, start, outcome)
+    return _unless_spent(task.objective, _unless_underflowed(task.objective, start, outcome))
 
 
 def _with_constraints(task: Task, x0: Vector, plan: Plan, options: Options) -> Outcome:
@@ -128,6 +166,7 @@ def _with_constraints(task: Task, x0: Vector, plan: Plan, options: Options) -> O
         return _unless_underflowed(task.objective, first, outcome)
 
     outcome = in_turn(solve)
+    outcome = _unless_spent(task.objective, outcome)
     if not plan.strict:
         return outcome
     is_refused = (outcome.status == Status.CONVERGED) & ~outcome.certificate.is_strict
@@ -138,6 +177,15 @@ def _with_constraints(task: Task, x0: Vector, plan: Plan, options: Options) -> O
 def _as_failure(outcome: Outcome, finding: Finding) -> Outcome:
     diagnosis = outcome.diagnosis._replace(finding=xp.int32(finding))
     return outcome._replace(status=xp.int32(Status.STALLED), diagnosis=diagnosis)
+
+
+def _unless_spent(objective: Objective, outcome: Outcome, is_proved: Any = False) -> Outcome:
+    """A verdict that the evaluations may have cut short shows nothing."""
+    if objective.allowance is None:
+        return outcome
+    counts = is_proved | objective.affords(outcome.counts.evaluations + STEP_EVALUATIONS)
+    counts |= outcome.status == Status.STOPPED
+    return select(counts, outcome, refused(outcome, Status.MAX_STEPS, Finding.OUT_OF_EVALUATIONS))
 
 
 def _unless_underflowed(objective: Objective, start: Point, outcome: Outcome) -> Outcome:

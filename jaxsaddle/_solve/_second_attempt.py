@@ -13,6 +13,7 @@ import numpy as np
 from jaxsaddle._engine import Array, tree_map, xp
 from jaxsaddle._function import Objective
 from jaxsaddle._function._call import Call
+from jaxsaddle._function._numpy._objective import NumPyObjective
 from jaxsaddle._function._retracing import Source, by_differences, in_float64
 from jaxsaddle._function._tracing._dispatch import can_run_on_numpy
 from jaxsaddle._function._tracing._inputs import Static, with_variables
@@ -22,7 +23,7 @@ from jaxsaddle._model._tolerances import LanczosSettings, requested
 from jaxsaddle._results._diagnosis import IN_FLOAT64, Finding
 from jaxsaddle._results._solution import Status
 from jaxsaddle._solve._method import Opening, default_solver
-from jaxsaddle._solve._monitor import UNWATCHED, Watch
+from jaxsaddle._solve._monitor import UNWATCHED, Watch, joined_history
 from jaxsaddle._solve._pipeline import Options, Plan, run_pipeline
 from jaxsaddle._solve._stage import Outcome
 from jaxsaddle.linalg import _draws as draws
@@ -65,11 +66,15 @@ def after_first_attempt(
         return first
     if wide is None:
         return first
+    if isinstance(wide.objective, NumPyObjective):
+        wide.objective.function.calls.count += int(first.counts.evaluations)
 
     most_steps = np.minimum(options.max_steps, steps + _MOST_STEPS).astype(np.int32)
     plan, options = plan._replace(opening=Opening.NONE), options._replace(max_steps=most_steps)
     with jax.enable_x64(True):
         second = run_after(first, wide, plan, options, jit=None)
+    if second.diagnosis.finding == Finding.OUT_OF_EVALUATIONS:  # The doubt is not settled.
+        return continued(first, second)
     has_risen = wide.is_traced and _fell(at_end, second.value, first.value)  # As across a jump.
     is_refuted = first.success and _fell(at_end, first.value, second.value)
     if has_risen or not (second.success or is_refuted):
@@ -96,12 +101,7 @@ def run_after(
 
 def continued(first: Outcome, second: Outcome, finding: Any = None) -> Outcome:
     """The second, with the whole history and in the types of the first, unless those overflow."""
-    steps = int(first.counts.steps)
-    history = tree_map(
-        lambda old, new: np.concatenate([old[: steps + 1], new[steps + 1 :]]),
-        first.history,
-        second.history,
-    )
+    history = joined_history(first.history, second.history, int(first.counts.steps))
     diagnosis = second.diagnosis if finding is None else second.diagnosis._replace(finding=finding)
     rounded = in_types_of(first, second._replace(diagnosis=diagnosis, history=history))
     return rounded if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(rounded.x)) else first

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._function._tracing._inputs import PyTree
-from jaxsaddle._results._counts import Counts
-from jaxsaddle._results._diagnosis import Diagnosis
-from jaxsaddle._results._solution import Certificate, History
+from jaxsaddle._results._counts import STEP_EVALUATIONS, Counts
+from jaxsaddle._results._diagnosis import Diagnosis, Finding
+from jaxsaddle._results._solution import Certificate, History, Status
 from jaxsaddle._solve._monitor import Monitor, Record
+from jaxsaddle._solvers._base import State
+from jaxsaddle._verdict._certificate import withdrawn
 from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle.linalg._vectors import Vector
 
@@ -20,8 +22,9 @@ class Task(NamedTuple):
     escape: bool
     monitor: Monitor
 
-    def has_steps(self, steps: Array, record: Record) -> Array:
-        return (steps < self.max_steps) & ~xp.asarray(record.is_stopped)
+    def has_steps(self, counts: Counts | State, record: Record) -> Array:
+        has_evaluations = self.objective.affords(counts.evaluations + STEP_EVALUATIONS)
+        return (counts.steps < self.max_steps) & ~xp.asarray(record.is_stopped) & has_evaluations
 
 
 class Position(NamedTuple):
@@ -47,3 +50,10 @@ class Outcome(NamedTuple):
     is_in_doubt: Any = None  # More precision may change the verdict.
     multipliers: PyTree = None
     success: Any = None
+
+
+def refused(outcome: Outcome, status: Status, finding: Finding) -> Outcome:
+    """The outcome of a verdict that does not count."""
+    certificate = withdrawn(outcome.certificate)
+    diagnosis = outcome.diagnosis._replace(finding=xp.int32(finding))
+    return outcome._replace(status=xp.int32(status), certificate=certificate, diagnosis=diagnosis)

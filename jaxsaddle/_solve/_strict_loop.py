@@ -39,7 +39,9 @@ class _Round(NamedTuple):
     is_running: Array
 
 
-def solve_strictly(task: Task, solver: Solver, x0: Vector, opening: Opening) -> Outcome:
+def solve_strictly(
+    task: Task, solver: Solver, x0: Vector, opening: Opening, earlier: Counts | None
+) -> Outcome:
     """A loose ``gtol`` must not stop the steps before the strict test can pass."""
     objective, (tolerances, lanczos, key, _) = task.objective, task.settings
     tight = task._replace(settings=task.settings._replace(tolerances=requested(None, None)))
@@ -59,9 +61,11 @@ def solve_strictly(task: Task, solver: Solver, x0: Vector, opening: Opening) -> 
     def solve() -> tuple[Position, StrictTest, Array]:
         if opening is Opening.SHORT_LOOP:
             start = unevaluated(objective, x0)
-            position = Position(start, Counts.none(), task.monitor.begin(start), xp.bool_(False))
+            position = Position(
+                start, earlier or Counts.none(), task.monitor.begin(start), xp.bool_(False)
+            )
         else:
-            position = opened(tight, x0, opening)[1]
+            position = opened(tight, x0, opening, earlier)[1]
         descend = by_short_loop if opening is Opening.SHORT_LOOP else by_solver
         return _rounds(task, descend, position)
 
@@ -75,17 +79,23 @@ def _rounds(task: Task, descend: Descend, start: Position) -> tuple[Position, St
     def advance(last: _Round) -> _Round:
         position, model = descend(last.position)
         point, counts, record, _ = position
-        test = strict_test(objective, point, model, gtol)
+        test = strict_test(objective.after(counts.evaluations), point, model, gtol)
         counts, no = counts.plus(test.evaluations, test.products), xp.bool_(False)
 
         # A descent may stop short of the minimum, and Newton's steps finish it while they converge.
         converges = ~test.is_stationary & ~(2 * test.decrease >= last.test.decrease)
         wants_move = point.is_finite & xp.where(test.is_definite, converges, True)
         x, is_lower, trials = when(
-            wants_move, lambda: _move(objective, point, model), (point.x, no, xp.int32(0))
+            wants_move,
+            lambda: _move(objective.after(counts.evaluations), point, model),
+            (point.x, no, xp.int32(0)),
         )
         is_saddle = is_lower & ~test.is_definite
-        moves = is_lower & task.has_steps(counts.steps, record) & (test.is_definite | task.escape)
+        moves = (
+            is_lower
+            & task.has_steps(counts.plus(trials, 0), record)
+            & (test.is_definite | task.escape)
+        )
         counts = counts._replace(
             steps=counts.steps + moves,
             escapes=counts.escapes + (moves & is_saddle),
@@ -124,7 +134,11 @@ def _move(objective: Objective, point: Point, model: DefiniteModel) -> tuple[Vec
 
     has_way = vectors.max_abs(direction) > 0
     first = point.x, xp.bool_(False), xp.int32(0)
-    return loop(lambda carry: has_way & ~carry[1] & (carry[2] < _TRIALS), attempt, first)
+    return loop(
+        lambda carry: has_way & ~carry[1] & (carry[2] < _TRIALS) & objective.affords(carry[2] + 1),
+        attempt,
+        first,
+    )
 
 
 def strict_outcome(task: Task, position: Position, test: StrictTest, is_saddle: Array) -> Outcome:

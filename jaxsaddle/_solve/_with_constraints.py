@@ -44,7 +44,7 @@ def solve_with_constraints(
     is_sparse = isinstance(objective, SparseObjective)
     problem = Problem(objective, x0, is_dense=True if solver is None and not is_sparse else None)
     start = point_to_start(problem.flat_objective, vectors.flatten(x0)[0])
-    tracker = Tracker(problem, max_steps, monitor.note if monitor.watch.is_on else None)
+    tracker = Tracker(problem, max_steps, monitor.note if monitor.watch.is_on else None, objective)
     is_brief = is_brief and solver is None and problem.is_exact
     method: Method
     if solver is None:

@@ -171,7 +171,7 @@ def _reweighted(
     """Better weights, with a radius that is the same share of the point, and what they cost."""
     point, seed = objective.projected(at), seed_of(memory.key)
     balance = equilibrate_operator(hessian, point.x, memory.weights, seed, memory.reweightings)
-    scales = checked_nearby(objective.grad, at, scales_of(point, balance))
+    scales = checked_nearby(objective, objective.grad, at, scales_of(point, balance))
     weights = scales.weights
     share = vectors.first_positive(memory.radius / extent_of(point, memory.weights), 1)
     radius = share * extent_of(point, weights)

@@ -15,9 +15,7 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._tridiagonalization import affordable_size
 from jaxsaddle.linalg._vectors import Vector
 
-_PAIRS = 10
-_WINDOW = 30  # In each run of this many steps, the record for the gradient norm must fall
-_FAST_FALL = 0.3  # to this share.
+_FAST_FALL = 0.3
 _WOLFE = 0.9  # The usual curvature condition, which lets most steps take one evaluation.
 _FIRST_STEP = 0.1  # Of the point's size.
 
@@ -43,8 +41,13 @@ class _Memory(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LBFGS(Solver):
+    """In each ``window`` of steps, the record for the gradient norm must fall to 0.3 of itself."""
+
+    pairs: int = dataclasses.field(default=10, metadata={"static": True})
+    window: int = dataclasses.field(default=30, metadata={"static": True})
+
     def _first_memory(self, point: Point, key: Array) -> _Memory:
-        capacity, zero = affordable_size((point.x, point.x), 2, _PAIRS), 0 * point.grad_norm
+        capacity, zero = affordable_size((point.x, point.x), 2, self.pairs), 0 * point.grad_norm
         steps, changes = (
             tree_map(lambda leaf: xp.tiled(leaf, capacity), vectors.zeros_like(point.x))
             for _ in range(2)
@@ -75,7 +78,7 @@ class LBFGS(Solver):
         )
 
         count, lowest = memory.stored + 1, xp.fmin(memory.lowest_grad_norm, search.point.grad_norm)
-        is_judged = count % _WINDOW == 0
+        is_judged = count % self.window == 0
         goal = xp.where(is_judged, _FAST_FALL * lowest, memory.goal)
         return Move(
             search.point,

@@ -88,12 +88,13 @@ def line_search(
         too_long = xp.where(accepted, too_long, step)
         bisects = seeks_kink & (best.step > 0) & (too_long < math.inf)
         bisects &= vectors.dot(best.point.grad, direction) < _UNEASED * slope
+        is_spent = (count >= _MAX_TRIALS) | ~xp.asarray(objective.affords(count + 1))
         return _Trial(
             best,
             xp.where(accepted, change, best_change),
             xp.where(bisects, (best.step + too_long) / 2, following),
             too_long,
-            (xp.where(accepted, ~steep, hopeless) & ~bisects) | (count >= _MAX_TRIALS),
+            (xp.where(accepted, ~steep, hopeless) & ~bisects) | is_spent,
         )
 
     zero = xp.zeros_like(slope)

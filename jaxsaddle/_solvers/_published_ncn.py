@@ -103,7 +103,8 @@ class PublishedNCN(Solver):
             enough = xp.isfinite(value) & (
                 value <= point.value - self.alpha * step_size * decrement
             )
-            return ~enough & (step_size * decrement > 0) & (reductions < _MAX_REDUCTIONS)
+            may_go_on = (reductions < _MAX_REDUCTIONS) & objective.affords(reductions + 3)
+            return ~enough & (step_size * decrement > 0) & may_go_on
 
         reductions = loop(is_rejected, lambda count: count + 1, xp.int32(0))
         return objective.at(after(reductions)[1]), reductions + 2

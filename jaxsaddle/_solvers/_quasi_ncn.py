@@ -87,6 +87,8 @@ class QuasiNCN(Solver):
 
 
 def steps_per_hessian(objective: Objective, size: int) -> int:
-    """The steps that cost about half as much as a Hessian."""
+    """The steps that cost about half as much as a Hessian, or twice if only calls count."""
+    if objective.is_dear:
+        return 2 * size
     cost = objective.traits.intermediates + objective.function.data_size
     return size * cost // (2 * (cost + _STEP_OVERHEAD))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, once, select, xp
 from jaxsaddle._function import Objective, Point
+from jaxsaddle._model._constants import VALUE_ROUNDINGS
 from jaxsaddle._model._rounding import decrement_rounding, slope_floor, value_rounding
 from jaxsaddle._model._scales import diagonal_weights, height_of, stepped
 from jaxsaddle._model._slopes import change_by_slopes, short_step
@@ -150,9 +151,11 @@ def _model(objective: Objective, last: Turn, x: Array, is_exact: Array) -> tuple
         value, grad = objective.value_and_grad(x)
         return value, grad, secant_update(last.matrix, x - last.x, grad - last.grad)
 
-    exact = functools.partial(objective.function.newton_model, x, xp.ones_like(x))
+    if objective.is_dear and not (value := objective.value(x)) <= last.value + last.rounding:
+        return value, x * math.nan, last.matrix  # A trial that has failed needs no derivatives.
+    exact = functools.partial(objective.newton_model, x)
     if objective.traits.residuals is not None:
-        return xp.branch(is_exact, exact, lambda: objective.function.gauss_newton_model(x))
+        return xp.branch(is_exact, exact, lambda: objective.gauss_newton_model(x))
     return xp.branch(is_exact, exact, updated) if steps_per_hessian(objective, len(x)) else exact()
 
 
@@ -176,6 +179,10 @@ def _planned(
     # Beside a huge constant in f, only the slopes show the minimum.
     is_swamped = floor > objective.epsilon**0.75 * squared_extent
     by_slopes = xp.minimum(floor, slope_floor(objective, largest_extent))
+    if precision := objective.traits.precision:  # Its floor is a simulator's, which few need.
+        least = VALUE_ROUNDINGS * precision.rounding * abs(value) + precision.decrement_noise
+        floor = xp.minimum(floor, least + decrement_rounding(objective, 0 * value, squared_extent))
+        by_slopes = xp.minimum(floor, by_slopes)
     is_stationary = decrement <= xp.where(is_swamped, by_slopes, floor)
     has_digits = xp.all(xp.abs(step) <= objective.epsilon**0.75 * xp.abs(x))
     has_arrived = is_stationary & (has_digits | ~(decrement < _FAST_RATE * turn.decrement))

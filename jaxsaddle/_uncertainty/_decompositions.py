@@ -76,7 +76,9 @@ def singular_parts(
     # A row for each parameter that is set apart also makes the factor square.
     stacked = xp.vstack([matrix, xp.diag(is_apart.astype(matrix.dtype))])
     _, values, right = finite_svd(xp.linalg.qr(stacked, mode="r"))
-    zero = 16 * objective.value_epsilon * xp.maximum(values[0], 1)
+    precision = objective.traits.precision
+    error = max(16 * objective.value_epsilon, 4 * precision.jacobian_error if precision else 0)
+    zero = error * xp.maximum(values[0], 1)
     columns = xp.where(is_apart[:, None], 0, right.T)
     whitened = matmul(matrix, columns * xp.where(values > zero, 1 / values, 0))
     rank = xp.sum(values > zero, dtype=xp.int32) - xp.sum(is_apart, dtype=xp.int32)

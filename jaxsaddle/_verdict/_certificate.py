@@ -138,6 +138,20 @@ def _active(objective: Objective, point: Point) -> Vector | None:
     return None if objective.box is None else objective.box.active(point.x, point.grad)
 
 
+def withdrawn(certificate: Certificate) -> Certificate:
+    """Its numbers, without any claim."""
+    no, unknown = xp.bool_(False), xp.int32(-1)
+    return dataclasses.replace(
+        certificate,
+        is_stationary=no,
+        is_saddle=no,
+        is_strict=no,
+        kind=xp.int32(Kind.NOT_STATIONARY),
+        index=unknown,
+        nullity=unknown,
+    )
+
+
 def split_certificate(layout: Layout, certificate: Certificate) -> Certificate:
     direction, active = map(layout.split, (certificate.direction, certificate.active))
     return dataclasses.replace(certificate, direction=direction, active=active)

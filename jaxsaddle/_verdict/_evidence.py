@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, either, loop, once, select, when, xp
 from jaxsaddle._function import Objective, Point
+from jaxsaddle._function._objective import MOST_CURVATURE_ERROR
 from jaxsaddle._model._bounded import BoundedModel
 from jaxsaddle._model._choice import model_at
 from jaxsaddle._model._constants import CLEAR_GAIN, DENSE_SIZE
 from jaxsaddle._model._model import Model, Spectrum, unknown_spectrum
+from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._scales import KnownHessian
 from jaxsaddle._model._tolerances import LanczosSettings, Tolerances
 from jaxsaddle._verdict._kick import KickResult, kick_test, not_kicked
@@ -96,7 +98,9 @@ def examine(
     is_thorough, sizes, last_decrease = effort[:3]
     model = _model(objective, point, settings, known)
     step, weights = model.newton_step(is_thorough & ~gtol.is_given), model.scales.weights
-    prediction = predict(objective, objective.projected(point), step, weights)
+    prediction = predict(
+        objective.after(model.scales.evaluations), objective.projected(point), step, weights
+    )
     search = DirectionSearch(
         objective, point, model, prediction, settings.tolerances, seed_of(settings.key)
     )
@@ -120,21 +124,24 @@ def examine(
         test, so_far, ctol = tested(last.newton), last.search, settings.tolerances.ctol
         is_open = (last.stage >= _SEARCH) & ~last.is_kicked & ~so_far.found_lower
         is_open &= test.is_stationary & spectrum.is_known & ~(ctol.is_given & spectrum.is_negative)
+        is_open &= not _is_blind(objective, point, model, spectrum)
         is_likely = ~spectrum.is_definite & xp.where(
             spectrum.index < 0, ~spectrum.is_negative, spectrum.index == 0
         )
         is_strict = spectrum.is_definite & so_far.all_parabolas
         return is_open & ~is_strict & (is_likely | ~search.has_more(so_far, spectrum))
 
-    def kicked(spectrum: Spectrum) -> KickResult:
+    def kicked(spectrum: Spectrum, evaluations: Array) -> KickResult:
         lanczos, seed = settings.lanczos, seed_of(settings.key)
-        return kick_test(objective, point, model, spectrum, prediction, gtol, lanczos, seed)
+        return kick_test(
+            objective.after(evaluations), point, model, spectrum, prediction, gtol, lanczos, seed
+        )
 
     def advance(last: _RayLoop) -> _RayLoop:
         stage, newton, spectrum, so_far, kick, is_kicked, evaluations, _ = last
         spectrum = when(stage == _SEARCH, model.spectrum, spectrum)
         kicks = either(stage >= _SEARCH, lambda: is_kick_due(last, spectrum), xp.bool_(False))
-        kick = when(kicks, lambda: kicked(spectrum), kick)
+        kick = when(kicks, lambda: kicked(spectrum, evaluations), kick)
         # Along an orbit only the curved directions are left to check, as at a strict minimum.
         rest = spectrum._replace(is_definite=spectrum.is_definite | kick.is_orbit)
         so_far = so_far._replace(rays=xp.maximum(so_far.rays, 2 * xp.int32(kick.is_orbit)))
@@ -147,7 +154,7 @@ def examine(
         )
         ray = once(either(searches, lambda: search.next_ray(so_far, rest), ray))
         fits_model = functools.partial(search.fits_model, spectrum) if is_small else None
-        result = follow(objective, point, ray, fits_model)
+        result = follow(objective.after(evaluations + kick.evaluations), point, ray, fits_model)
 
         is_lower = (
             (stage == _TO_ZERO) & (result.gain > 0) & (result.point.value <= newton.point.value)
@@ -186,6 +193,20 @@ def examine(
         last.evaluations + kick.evaluations,
         products if known is None else xp.where(known.is_at(point.x), 0, products),
     )
+
+
+def _is_blind(objective: Objective, point: Point, model: Model, spectrum: Spectrum) -> bool:
+    """Whether differences give so poor a Hessian that a kick in its units would show nothing.
+
+    Under noise, any soft direction would pass for flat. Near zero, the kick would be too short.
+    Only a high power leaves differences of values so unsure, and yet convex.
+    """
+    precision = objective.traits.precision
+    if precision is None or objective.curvature_error <= MOST_CURVATURE_ERROR:
+        return False
+    is_power = precision.is_differenced and spectrum.lowest > -MOST_CURVATURE_ERROR
+    is_near_zero = model.scales.extent**2 < value_rounding(objective, point.value)
+    return precision.is_noisy or bool(is_near_zero and not is_power)
 
 
 class _RayLoop(NamedTuple):

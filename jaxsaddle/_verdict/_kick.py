@@ -28,7 +28,7 @@ _MOST_ORBIT_BEND = 3  # Times the kick's share of the point.
 _MOST_KICKS = 16
 _QUICK_RETURN = 13  # Gradients. With these and the noise, a symmetry takes 20.
 _BRIEF_RETURN = 100  # Gradients for a definite Hessian under a given gtol.
-_SPARSE_RETURN = 200  # Gradients, each with a solve by a sparse factor.
+_DEAR_RETURN = 200  # Gradients, if each takes a sparse solve or a call of a function in NumPy.
 _GRADIENTS_PER_PRODUCT = 40  # For one descent, of Lanczos's budget.
 
 
@@ -123,7 +123,7 @@ def kick_test(
     budget = _GRADIENTS_PER_PRODUCT * (lanczos.budget or LANCZOS_BUDGET[1])
     has_matrix = model.has_matrix
     is_sparse = has_matrix and not lanczos.is_dense(point.x)
-    budget = _SPARSE_RETURN if is_sparse else budget
+    budget = _DEAR_RETURN if is_sparse or (has_matrix and objective.is_dear) else budget
     # Within a given gtol a point can be far from the floor's end, and a long kick creeps back.
     allowance = xp.where(spectrum.is_definite & has_matrix & gtol.is_given, _BRIEF_RETURN, budget)
     way_back = WayBack(objective, point, model, prediction, gtol, size, xp.int32(allowance))
@@ -133,7 +133,7 @@ def kick_test(
     is_exact = point.value <= MARGIN * (prediction.noise.of_all + prediction.decrease)
     is_exact &= objective.traits.residuals is not None
     exact = _Findings(not_kicked(point)._replace(survives=is_exact), is_exact, xp.bool_(False))
-    first = kicks.drawn(exact, xp.int32(0))._replace(goes_on=~is_exact)
+    first = kicks.drawn(exact, xp.int32(0))._replace(goes_on=~is_exact & objective.affords(1))
     result, is_symmetry, hides_curvature = loop(lambda r: r.goes_on, kicks.advance, first).findings
     # Beside curvature that the Hessian cannot resolve, a narrow valley looks like a symmetry.
     survives = result.survives & ~(hides_curvature & is_symmetry)
@@ -181,7 +181,8 @@ class _Kicks:
 
     def advance(self, last: _Round) -> _Round:
         is_rough = last.findings.result.survives | (not self._has_matrix)
-        descent = self._way_back.descend(last.kick, is_rough)
+        objective = self._way_back.objective.after(last.findings.result.evaluations)
+        descent = self._way_back._replace(objective=objective).descend(last.kick, is_rough)
         reading = self._read(last, descent)
         findings = self._with(last, descent, reading)
         following = self._along_chain(last._replace(findings=findings), descent, reading)
@@ -189,13 +190,16 @@ class _Kicks:
         is_settled = reading.is_tangent | reading.is_resolved | reading.is_walled_in
         draws_again = ~following.goes_on & findings.result.survives & ~is_settled
         draws_again &= last.draw + 1 < (_DRAWS if self._has_matrix else 2)
-        return either(draws_again, lambda: self.drawn(findings, last.draw + 1), following)
+        following = either(draws_again, lambda: self.drawn(findings, last.draw + 1), following)
+        return following._replace(
+            goes_on=following.goes_on & objective.affords(descent.evaluations + 1)
+        )
 
     def _read(self, last: _Round, descent: Descent) -> _Reading:
         way_back, impact, end = self._way_back, descent.impact, descent.end
         left = vectors.difference(end.point.x, way_back.point.x)
         distance = way_back.length(left)
-        stays_out = 2 * distance > way_back.length(last.kick)
+        stays_out = 2 * distance > way_back.length(way_back.move_of(last.kick))
         hides_curvature = impact.is_parabola & ~impact.is_bent & ~way_back.gtol.is_given
         hides_curvature &= self._has_matrix
         is_resolved = hides_curvature & ~self._spectrum.has_flat_space

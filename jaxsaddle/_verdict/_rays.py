@@ -179,7 +179,9 @@ def follow(
             [trusted(step * stride, step), step / stride],
             xp.sqrt(too_short) * xp.sqrt(best.too_long),
         )
-        is_spent = best.evaluations >= ray.max_trials
+        is_spent = (best.evaluations >= ray.max_trials) | ~xp.asarray(
+            objective.affords(best.evaluations + 1)
+        )
         is_spent |= (step > ray.longest_step) & ~is_best
         # At the edge of a plateau, the dip can be narrow beside the distance to it.
         width = xp.where(is_steepening & (best.gain <= noise), NARROW_BRACKET, 2)
@@ -189,7 +191,7 @@ def follow(
             best, too_short, is_steepening, step, xp.minimum(stride**2, MAX_STRIDE), finished
         )
 
-    is_empty = ~((length > 0) & (length < math.inf) & (ray.max_trials > 0))
+    is_empty = ~((length > 0) & (length < math.inf) & (ray.max_trials > 0) & objective.affords(1))
     first = _Bracket(
         no_result(start), 0 * one, xp.bool_(False), trusted(one, 0 * one), 4 * one, is_empty
     )

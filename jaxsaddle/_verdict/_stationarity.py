@@ -132,6 +132,8 @@ def newton_test(
     terms = xp.abs(point.value) + scales.extent**2 / 16
     if objective.has_inexact_point:  # It rounds either way, so a jump in f shows on both sides.
         allowed = xp.minimum(allowed, objective.value_epsilon**0.5 * terms).astype(allowed.dtype)
+    if objective.is_noisy:  # The measure along a line is the better one.
+        allowed = xp.minimum(allowed, 2 * value_rounding(objective, point.value))
     is_within = prediction.is_complete & (prediction.reachable_decrease <= allowed)
     is_at_floor = point.is_finite & ~fell & is_within
     meets_gtol = point.is_finite & (point.grad_norm <= gtol.value)
@@ -176,6 +178,7 @@ def refinement_of(
     distance = vectors.max_abs(shares) / negligible_step(objective.epsilon)
     has_minimum = result.is_parabola | ((CLEAR_GAIN * result.gain > decrease) & ~result.never_rose)
     is_real = ~gtol.is_given & (decrease > CLEAR_GAIN * test.prediction.noise.of_slope)
+    is_real &= not objective.is_dear  # A nudge of a few roundings does not show its noise.
     converges = is_real | (_CONVERGING * decrease < last_decrease)
     lacks_digits = xp.where(gtol.is_given, ~test.is_stationary, distance > 1)
     return Refinement(distance, has_minimum & converges & lacks_digits & ~test.fell)

@@ -64,7 +64,7 @@ def strict_test(
     is_at_floor = (decrement <= allowed) & ~vectors.anywhere(is_steep)
     is_stationary = xp.where(gtol.is_given, point.grad_norm <= gtol.value, is_at_floor)
 
-    is_candidate = point.is_finite & model.is_definite & is_stationary
+    is_candidate = point.is_finite & model.is_definite & is_stationary & objective.affords(_PROBES)
     info = xp.finfo(allowed.dtype)
     # A huge constant in f allows so long a step that no model holds over it. Slopes do not see it.
     by_slopes = slope_floor(objective, vectors.dot(sizes, sizes))
@@ -79,7 +79,8 @@ def strict_test(
         held = holds(last.passed, _PROBE_DISTANCE * xp.sqrt(floor + info.tiny / info.eps))
         tries_again = ~held & has_second_try & ~last.is_second_try
         passed = xp.where(held, last.passed + 1, 0)
-        return _Probes(passed, last.is_second_try | tries_again, last.taken + 1, held | tries_again)
+        may_pass = (held | tries_again) & objective.affords(last.taken + 1 + _PROBES - passed)
+        return _Probes(passed, last.is_second_try | tries_again, last.taken + 1, may_pass)
 
     none = xp.int32(0)
     _, _, probes, is_strict = loop(

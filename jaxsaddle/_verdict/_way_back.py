@@ -1,5 +1,6 @@
 """One descent from a kicked point, and where it ends: lower, level, back at the point, or stuck."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -114,18 +115,23 @@ class WayBack(NamedTuple):
         growth = (measured - plain) * (distance / self.model.scales.extent)
         return measured + growth + (MARGIN * epsilon * distance) ** 2
 
+    def _longest_step(self, kick: Vector, direction: Vector) -> Array:
+        """A simulator is sent no further than a quarter of the point's own size."""
+        if self.objective.is_simulator:
+            return vectors.size_of(self.point.x) / vectors.max_abs(direction) / 4
+        return MARGIN * xp.maximum(self.length(kick), self.size) / self.length(direction)
+
+    def move_of(self, kick: Vector) -> Vector:
+        """The part of the kick that is taken."""
+        if not self.objective.is_simulator:
+            return kick
+        return vectors.scale(xp.minimum(self._longest_step(kick, kick), 1), kick)
+
     def descend(self, kick: Vector, is_rough: Array) -> Descent:
         """If it ``is_rough``, a straight kick need not lose the last fifth of the digits."""
         objective, point, share = self.objective, self.point, finite_share(self.objective)
-        epsilon, first_slope = objective.value_epsilon, self._slope(point)
-
-        def longest_step(direction: Vector) -> Array:
-            """A simulator is sent no further than a quarter of the point's own size."""
-            if objective.is_simulator:
-                return vectors.size_of(point.x) / vectors.max_abs(direction) / 4
-            return MARGIN * xp.maximum(self.length(kick), self.size) / self.length(direction)
-
-        move = vectors.scale(xp.minimum(longest_step(kick), 1), kick)
+        epsilon, first_slope = max(objective.value_epsilon, objective.epsilon), self._slope(point)
+        move, longest_step = self.move_of(kick), functools.partial(self._longest_step, kick)
         length, extent = self.length(move), self.length(vectors.widen(point.x))
         # Near an exact fit with a symmetry, the last digits of the way back can take without end.
         slack = xp.where(self.is_at_zero, epsilon**0.5, 0)
@@ -190,8 +196,11 @@ class WayBack(NamedTuple):
             has_ended = is_clear | end.is_home
             # A slow descent on a soft parabola can look settled just as it falls through the level.
             may_be_crossing = impact.is_parabola & ~impact.is_bent & (count > _PATIENCE)
-            has_ended |= end.has_settled & ~(-rise > noise) & ~may_be_crossing
+            # Within a given gtol, the point itself may be that far above the floor.
+            to_floor = xp.where(self.gtol.is_given, 2 * self.prediction.reachable_decrease, 0)
+            has_ended |= end.has_settled & ~(-rise > noise + to_floor) & ~may_be_crossing
             has_time = count < xp.minimum(deadline, record_at + record_at // 2 + _PATIENCE)
+            has_time &= objective.affords(count + 1)
             return Descent(
                 conjugation,
                 impact,

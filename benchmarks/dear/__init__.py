@@ -1,0 +1,1 @@
+"""Functions in NumPy, whose calls are what counts."""

@@ -1,0 +1,135 @@
+"""A given derivative against the values, by Simpson's rule along a random line."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsaddle._function._function import SIMULATOR_EPSILON
+from jaxsaddle._function._numpy._function import NumPyFunction
+from jaxsaddle._function._numpy._noise import noise_along
+from jaxsaddle._function._numpy._stencils import VISIBLE, Line, Outputs, length
+
+# Of the change along the line. Steps can do with a rough derivative, but a verdict cannot.
+GROSS, FINE = 0.25, 2e-3
+_OF_MATRIX = 0.02  # A fit's gradient has its own check, so its Jacobian needs no finer one.
+_SPACING = 2e-3
+
+
+class _Comparison(NamedTuple):
+    """For each output: how far its change misses that by the slopes, and what may excuse that.
+
+    ``slope_error`` is the miss, with its sign, for each unit of the spacing.
+    """
+
+    miss: np.ndarray
+    change: np.ndarray
+    bend: np.ndarray
+    excuse: np.ndarray
+    slope_error: np.ndarray
+
+
+class _Check(NamedTuple):
+    """``slopes(x, move)`` gives the derivative of the ``outputs`` times the move."""
+
+    outputs: Outputs
+    slopes: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    epsilon: float
+    is_wrong: Callable[[_Comparison], np.ndarray]
+    floor: float = 0.0
+
+    def failures(self, line: Line) -> np.ndarray:
+        """A miss counts only if it shrinks with the line, as noise and jumps do not."""
+        first = self._compared(line, _SPACING, 0.0)
+        if not (is_wrong := self.is_wrong(first)).any():
+            return is_wrong
+        again = self._compared(
+            line, _SPACING / 8, noise_along(self.outputs, line, self.epsilon).levels
+        )
+        size = np.abs if is_wrong.ndim else length
+        is_steady = size(again.slope_error - first.slope_error) <= size(first.slope_error) / 4
+        return is_wrong & self.is_wrong(again) & is_steady
+
+    def _compared(self, line: Line, spacing: float, noise: np.ndarray | float) -> _Comparison:
+        may_lengthen = True
+        for _ in range(6):
+            points = line.points(spacing, (-1, 0, 1))
+            move = (points[2] - points[0]) / 2
+            behind, centre, ahead = (self.slopes(point, move) for point in points)
+            first, last = self.outputs(points[0]), self.outputs(points[2])
+            sizes, truncation = np.abs(behind) + np.abs(ahead), np.abs(behind - 2 * centre + ahead)
+            rounding = self.epsilon * (np.abs(first) + sizes / spacing)
+            excuse = VISIBLE * (rounding + noise) + self.floor
+            if not length(truncation) <= length(sizes) / 100 + length(excuse):
+                spacing, may_lengthen = spacing / 64, False
+            elif may_lengthen and 0 < length(sizes) < 8 * length(excuse) and spacing < 0.01:
+                spacing *= 16
+            else:
+                change = (behind + 4 * centre + ahead) / 3
+                parts = last - first - change, change, ahead - behind, excuse + truncation
+                return _Comparison(*map(np.abs, parts), parts[0] / spacing)
+        return _Comparison(*[np.zeros_like(first)] * 5)
+
+
+def _as_a_whole(tolerance: float) -> Callable[[_Comparison], np.ndarray]:
+    def is_wrong(found: _Comparison) -> np.ndarray:
+        allowed = max(tolerance, _OF_MATRIX) * length(found.change) + length(found.excuse)
+        return np.asarray(length(found.miss) > allowed)
+
+    return is_wrong
+
+
+def _of_jacobian(function: NumPyFunction, is_wrong: Callable[[_Comparison], np.ndarray]) -> _Check:
+    def slopes(x: np.ndarray, move: np.ndarray) -> np.ndarray:
+        return function.derivative(x) @ move
+
+    return _Check(function.outputs, slopes, function.calls.epsilon, is_wrong)
+
+
+def _lines(function: NumPyFunction, x: np.ndarray) -> list[Line]:
+    """The steep slope of a variable on its bound would hide the errors of the others."""
+    line, (lower, upper) = function.line(x), function.box
+    groups = (lower < x) & (x < upper), (lower < upper) & ((x == lower) | (x == upper))
+    return [line._replace(lengths=line.lengths * group) for group in groups if group.any()]
+
+
+def has_wrong_jac(function: NumPyFunction, x: np.ndarray, tolerance: float) -> bool:
+    """A slope may be off by as much as would gain less than a simulator's value can show."""
+    if not (function.has_jac and np.isfinite(function.grad(x)).any()):
+        return False
+    epsilon = function.calls.epsilon
+    floor = VISIBLE * max(SIMULATOR_EPSILON, epsilon) * abs(function.value(x))
+
+    def is_wrong(found: _Comparison) -> np.ndarray:
+        return found.miss > tolerance * found.change + found.excuse + 2 * np.sqrt(
+            floor * found.bend
+        )
+
+    def slope(x: np.ndarray, move: np.ndarray) -> np.ndarray:
+        return np.array([function.grad(x) @ move])
+
+    checks = [_Check(lambda x: np.array([function.value(x)]), slope, epsilon, is_wrong, floor)]
+    checks += [_of_jacobian(function, _as_a_whole(tolerance))] * function.is_fit
+    return any(check.failures(line).any() for line in _lines(function, x) for check in checks)
+
+
+def has_wrong_hess(function: NumPyFunction, x: np.ndarray, tolerance: float) -> bool:
+    if not (function.has_hess and np.isfinite(function.grad(x)).all()):
+        return False
+    line = function.line(x)
+    check = _Check(
+        lambda x: line.lengths * function.grad(x),
+        lambda x, move: line.lengths * function.hessian_operator(x)(move),
+        function.calls.epsilon,
+        _as_a_whole(tolerance),
+    )
+    return bool(check.failures(line))
+
+
+def wrong_rows(function: NumPyFunction, x: np.ndarray, tolerance: float) -> np.ndarray:
+    is_wrong = np.zeros(len(function.outputs(x)), bool)
+    if function.has_jac and np.isfinite(function.value(x)):
+        check = _of_jacobian(function, lambda c: c.miss > tolerance * c.change + c.excuse)
+        for line in _lines(function, x):
+            is_wrong |= check.failures(line)
+    return is_wrong

@@ -1,0 +1,94 @@
+"""The objective of a function in NumPy, which spares its calls and checks its derivatives."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsaddle._engine import Array
+from jaxsaddle._function._numpy._agreement import has_wrong_hess, has_wrong_jac, wrong_rows
+from jaxsaddle._function._numpy._curvature import Curvature
+from jaxsaddle._function._numpy._function import NumPyFunction
+from jaxsaddle._function._numpy._rows import NumPyRows
+from jaxsaddle._function._objective import Objective, require_hessian_memory
+from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
+
+
+class Disagreement(NamedTuple):
+    """The given derivatives that the values refute."""
+
+    of_jac: bool
+    rows: np.ndarray
+
+    def __bool__(self) -> bool:
+        return self.of_jac or bool(self.rows.any())
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NumPyObjective(Objective):
+    function: NumPyFunction  # type: ignore[assignment]
+    curvature: Curvature = dataclasses.field(kw_only=True)
+
+    @staticmethod
+    def of(function: NumPyFunction) -> "NumPyObjective":
+        return NumPyObjective(function, curvature=Curvature(function))
+
+    @property
+    def curvature_error(self) -> float:
+        return max(self.curvature.error * self.by_differences, 16 * self.function.calls.epsilon)
+
+    def affords(self, evaluations: Any) -> bool:
+        """The function counts its own calls."""
+        return not self.function.calls.is_exhausted
+
+    def value(self, x: Vector) -> Array:
+        return self.function.value(self.inside(x))
+
+    def newton_model(self, x: Array) -> tuple[Array, Array, Array]:
+        return *self.value_and_grad(x), self.hessian(x)
+
+    def gauss_newton_model(self, x: Array) -> tuple[Array, Array, Array]:
+        matrix = self.function.jacobian(x, 1.0)[0]
+        return *self.value_and_grad(x), matrix.T @ matrix
+
+    def hessian(self, x: Vector, grad: Vector | None = None, scale: Scalar = 1.0) -> Array:
+        if not self.by_differences:
+            return super().hessian(x, grad, scale)
+        require_hessian_memory(x)
+        return np.reshape(scale, (-1, 1)) * self.curvature.matrix(self.inside(x)) * scale
+
+    def hessian_operator(self, x: Vector, grad: Vector | None = None) -> Operator:
+        general = super().hessian_operator(x, grad)
+        return self.curvature.operator(self.inside(x), general) if self.by_differences else general
+
+    def _row_parts(self) -> list[NumPyFunction]:
+        rows = self.constraints and self.constraints.function
+        return rows.parts if isinstance(rows, NumPyRows) else []
+
+    def recalibrate(self, x: np.ndarray, has_passed: bool) -> bool:
+        """Measure the noise where a verdict may rest on a wrong one. Whether it may change now."""
+        functions = [self.function, *(part for part in self._row_parts() if not part.has_jac)]
+        doubted = [each for each in functions if not (has_passed and each.is_trusted_at(x))]
+        return sum(each.calibrate(x, seeks_jumps=not has_passed) for each in doubted) > 0
+
+    def refine(self) -> bool:
+        """Take central differences of the gradient from now on. Whether that is new."""
+        function = self.function
+        is_new = function.has_jac and self.by_differences and self.constraints is None
+        if is_new := is_new and not function.gradient_differences.is_central:
+            function.gradient_differences.is_central = True
+            function.generation += 1
+        return is_new
+
+    def disagreement(self, x: np.ndarray, tolerance: float) -> Disagreement:
+        rows = [wrong_rows(part, x, tolerance) for part in self._row_parts()]
+        of_jac = has_wrong_jac(self.function, x, tolerance)
+        return Disagreement(of_jac, np.concatenate([np.zeros(0, bool), *rows]))
+
+    def drops_wrong_hess(self, x: np.ndarray, tolerance: float) -> bool:
+        """Differences of the gradient take the place of one that the gradient refutes."""
+        if is_wrong := has_wrong_hess(self.function, x, tolerance):
+            self.function.has_hess = False
+        return is_wrong

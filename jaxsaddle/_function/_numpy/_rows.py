@@ -1,0 +1,63 @@
+"""Several constraints in NumPy as one function, each with its own ``jac`` or differences."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsaddle._engine import Array
+from jaxsaddle._function._function import Traits
+from jaxsaddle._function._misfit import Residuals
+from jaxsaddle._function._numpy._function import NumPyFunction
+from jaxsaddle.linalg._vectors import Operator, Scalar
+
+
+class NumPyRows:
+    """It has the methods of ``Function`` that constraints use."""
+
+    evaluate = None
+
+    def __init__(self, parts: list[NumPyFunction]) -> None:
+        self.parts = parts
+        self._ends = np.cumsum([part.traits.residual_count for part in parts])
+
+    @property
+    def traits(self) -> Traits:
+        """Its ``epsilon`` is that of the slopes."""
+        each = [part.traits for part in self.parts]
+        precisions = [traits.precision for traits in each if traits.precision]
+        coarsest = max(precisions, key=lambda precision: precision.rounding)
+        epsilon = max(coarsest.rounding, *(precision.jacobian_error for precision in precisions))
+        return each[0]._replace(
+            residual_count=int(self._ends[-1]),
+            epsilon=min(epsilon, max(coarsest.rounding, 1e-4)),
+            precision=coarsest,
+        )
+
+    def residuals(self, x: np.ndarray) -> Residuals:
+        return Residuals(np.concatenate([part.outputs(x) for part in self.parts]), None)
+
+    def jacobian(self, x: np.ndarray, scale: Scalar) -> tuple[Array, Residuals]:
+        return np.vstack([part.jacobian(x, scale)[0] for part in self.parts]), self.residuals(x)
+
+    def residual_change(self, x: np.ndarray) -> Operator:
+        blocks = [part.derivative(x) for part in self.parts]
+        return lambda vector: np.concatenate([block @ vector for block in blocks])
+
+    def combined(self, factors: np.ndarray) -> "_Sum":
+        return _Sum(
+            list(zip(self.parts, np.split(factors, self._ends[:-1]), strict=True)), self.traits
+        )
+
+
+class _Sum(NamedTuple):
+    """That of some multiples of the rows."""
+
+    terms: list[tuple[NumPyFunction, np.ndarray]]
+    traits: Traits
+
+    def grad(self, x: np.ndarray) -> Any:
+        return sum((part.weighted_slopes(x, own) for part, own in self.terms if own.any()), 0 * x)
+
+    def value_and_grad(self, x: np.ndarray) -> tuple[Any, Any]:
+        value = sum((own @ part.outputs(x) for part, own in self.terms if own.any()), np.float64(0))
+        return value, self.grad(x)
