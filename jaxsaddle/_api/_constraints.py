@@ -55,6 +55,7 @@ class _Given(NamedTuple):
     name: str
     constraint: Constraint
     jac: Callable[[PyTree], Any] | None = None
+    is_linear: bool = False
 
 
 def are_given(constraints: Any) -> bool:
@@ -69,6 +70,8 @@ def subject_to(call: Call, constraints: Any) -> Call:
     given = list(map(_read, constraints, names) if is_list else [_read(constraints, "constraints")])
     with jax.enable_x64(jax.enable_x64.value or not call.is_traced):
         function, outputs = (_traced if call.is_traced else _in_numpy)(call, given)
+        if function is None:
+            return call
         limits = _limits(given, outputs)
     leaves, structure = jax.tree.flatten(outputs if is_list else outputs[0])
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves), is_joined=True)
@@ -92,9 +95,7 @@ def _read(constraint: Any, name: str) -> _Given:
         return _from_dict(constraint, name)
     if isinstance(constraint, Constraint):
         return _Given(name, constraint)
-    if hasattr(constraint, "keep_feasible") and not (
-        hasattr(constraint, "A") or hasattr(constraint, "fun")
-    ):
+    if type(constraint).__name__ == "Bounds" and hasattr(constraint, "lb"):
         constraint = types.SimpleNamespace(lb=constraint.lb, ub=constraint.ub, fun=_flat, jac=None)
     if not (hasattr(constraint, "lb") and (hasattr(constraint, "A") or hasattr(constraint, "fun"))):
         raise TypeError(
@@ -105,7 +106,7 @@ def _read(constraint: Any, name: str) -> _Given:
     limits = (np.ravel(side)[0] if np.shape(side) == (1,) else side for side in sides)
     if hasattr(constraint, "A"):
         return _Given(
-            name, Constraint(_product(constraint.A, name), *limits), lambda _: constraint.A
+            name, Constraint(_product(constraint.A, name), *limits), lambda _: constraint.A, True
         )
     return _Given(name, Constraint(constraint.fun, *limits), constraint.jac)
 
@@ -165,27 +166,28 @@ def _values(given: _Given, x: PyTree, library: Any) -> PyTree:
     return output
 
 
+def _has_values(outputs: PyTree) -> bool:
+    return any(leaf.size for leaf in jax.tree.leaves(outputs))
+
+
 def _joined(outputs: list[PyTree], library: Any) -> Any:
     leaves = [library.ravel(leaf) for leaf in jax.tree.leaves(outputs)]
-    if not sum(leaf.size for leaf in leaves):
-        raise ValueError("`constraints` return no values. Leave them out.")
     return library.concatenate(leaves)
 
 
 @exact_products()
 def _traced(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
-    """The rows as one function, and the type of each constraint's output."""
+    """The rows as one function, if there are any, and the type of each constraint's output."""
     shapes: list[PyTree] = []
 
     def rows(x: PyTree) -> Any:
         outputs = [_values(each, x, jnp) for each in given]
         shapes[:] = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), outputs)
         with lenient():
-            return _joined(outputs, jnp)
+            return _joined(outputs, jnp) if _has_values(outputs) else jnp.zeros(1)
 
-    return traced_function(
-        rows, call.x, (), _AS_ROWS, call.objective.traits.layout.is_joined
-    ), shapes
+    function = traced_function(rows, call.x, (), _AS_ROWS, call.objective.traits.layout.is_joined)
+    return function if _has_values(shapes) else None, shapes
 
 
 def _in_numpy(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
@@ -193,15 +195,14 @@ def _in_numpy(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
         x, box = objective.inside(x), objective.function.box
         start = with_variables(call.x, objective.traits.layout.split(x.copy()))
         outputs = [_values(each, jax.tree.map(copy.copy, start), np) for each in given]
-        _joined(outputs, np)
         parts = [
             _numpy_part(each, start, first)
             for each, first in zip(given, outputs, strict=True)
-            if any(leaf.size for leaf in jax.tree.leaves(first))
+            if _has_values(first)
         ]
         for part in parts:
             part.begin(x, box)
-        return NumPyRows(parts), outputs
+        return NumPyRows(parts) if parts else None, outputs
 
     return call.run(begun, ())
 
@@ -216,13 +217,15 @@ def _numpy_part(given: _Given, start: PyTree, first: PyTree) -> NumPyFunction:
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(output)])
 
     derivatives = Derivatives(given.jac if callable(given.jac) else "3-point")
-    return NumPyFunction(Calls(rows, derivatives, start, (), _AS_ROWS, given.name), is_rows=True)
+    return NumPyFunction(
+        Calls(rows, derivatives, start, (), _AS_ROWS, given.name), True, given.is_linear
+    )
 
 
 @lenient()
 def _limits(given: list[_Given], outputs: list[PyTree]) -> Box:
     sides: tuple[list[Any], list[Any]] = [], []
-    for (name, constraint, _), output in zip(given, outputs, strict=True):
+    for (name, constraint, *_), output in zip(given, outputs, strict=True):
         subject = Subject("(lower, upper)", name)
         found = checked_limits(constraint.lower, constraint.upper, output, subject)
         for side, limits, way in zip(sides, found, (1, -1), strict=True):

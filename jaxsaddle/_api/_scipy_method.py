@@ -74,6 +74,7 @@ def scipy_method(
     calls: collections.Counter[str] = collections.Counter()
 
     def counted(name: str, function: Any) -> Any:
+        @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             calls[name] += 1
             return function(*arguments)
@@ -94,11 +95,12 @@ def scipy_method(
 
     is_given = jac is True or callable(jac)
     with jax.enable_x64(jax.enable_x64.value or not is_given):
-        problem = None if jac else _if_traced(prepared, fun)
+        problem = None if jac else _if_traced(prepared, counted("traces", fun))
         if problem is None:
             second = counted("nhev", hess), counted("nhev", hessp)
             first = counted("njev", jac) or (jac if jac is True or jac == "3-point" else "2-point")
             problem = prepared(fun, Derivatives(first, *(second if is_given else ())))
+            problem.call.objective.function.calls.count += calls["traces"]  # type: ignore[attr-defined]
         solution = run_solver(problem)
         if tol is not None and gtol is None and solution.status == Status.STALLED:
             solution = _to_rounding(problem, solution, ctol)

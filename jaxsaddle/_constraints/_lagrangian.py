@@ -75,9 +75,13 @@ def matrices(
         columns = both.columns(lambda axis: change((scale * axis, 0 * multipliers)), grad)
         hessian, jacobian = xp.split(columns, [len(grad)], axis=1)
         return grad, -jacobian.T / scale, hessian * scale
+    return matrices_apart(Objective(own, box), rows, x, multipliers, share, scale)
 
-    def hessian_of(function: Function) -> Array:
-        return Objective(function, box).hessian(x, None, scale)
 
-    grad, jacobian = vectors.flatten(own.grad(x))[0], rows.jacobian(x, 1.0)[0]
-    return grad, jacobian, share * hessian_of(own) + hessian_of(rows.combined(-multipliers))
+def matrices_apart(
+    own: Objective, rows: Function, x: Vector, multipliers: Array, share: Array, scale: Array
+) -> tuple[Array, Array, Array]:
+    """The same, where f and the rows each have their own way to a Hessian."""
+    grad, jacobian = vectors.flatten(own.function.grad(x))[0], rows.jacobian(x, 1.0)[0]
+    of_rows = Objective(rows.combined(-multipliers), own.box).hessian(x, None, scale)
+    return grad, jacobian, share * own.hessian(x, None, scale) + of_rows

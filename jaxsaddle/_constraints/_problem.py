@@ -72,7 +72,7 @@ class Problem:
     def __init__(self, objective: Objective, like: Vector, is_dense: bool | None = None) -> None:
         assert objective.constraints is not None
         self.constraints, self._like = objective.constraints, like
-        self.objective = Objective(objective.function, objective.box)
+        self.objective = objective.without_constraints()
         self._last: dict[Callable, tuple[tuple, Any]] = {}
         flat, self.unflatten = vectors.flatten(like)
 
@@ -235,12 +235,14 @@ class Problem:
 
     def _smooth_model(self, x: Array, multipliers: Array, share: Array, scale: Array) -> Model:
         def model(x: Array) -> Model:
-            point = self.objective.box, self.shaped(x), multipliers
-            arguments = *self._functions, *point, share, scale
+            (own, rows), arguments = self._functions, (self.shaped(x), multipliers, share, scale)
             if any(each.traits.mode in (Mode.DIFFERENCES, Mode.GIVEN) for each in self._functions):
-                grad, *matrices = _lagrangian.matrices(*arguments)
+                grad, *matrices = _lagrangian.matrices_apart(self.objective, rows, *arguments)
             else:
-                grad, *matrices = on_device(self._programs, _lagrangian.matrices, *arguments)
+                functions = own, rows, self.objective.box
+                grad, *matrices = on_device(
+                    self._programs, _lagrangian.matrices, *functions, *arguments
+                )
             return Model(grad, *map(DenseMatrix, matrices))
 
         if is_on_numpy():

@@ -62,10 +62,16 @@ def _allowed(problem: Balanced, point: ActivePoint) -> Array:
 
 
 def _support(problem: Balanced, point: ActivePoint) -> Diagonal:
-    """A multiplier z outweighs a spring of stiffness z / d up to the distance d."""
+    """A multiplier z outweighs a spring of stiffness z / d up to the distance d.
+
+    That is a small share of the sizes, or less if f has risen by half its digits on the way.
+    """
     size, epsilon, held = problem.size, problem.epsilon, point.diagonal(problem)
     pressures = -point.sides * point.model.slopes(point.multipliers)
-    springs = xp.maximum(pressures - _MARGIN * epsilon, 0) / epsilon ** (1 / 3)
+    pressures = xp.maximum(pressures - _MARGIN * epsilon, 0)
+    springs = pressures * xp.clip(
+        pressures / epsilon**0.5, epsilon ** (-1 / 3), epsilon ** (-2 / 3)
+    )
     is_fixed = problem.is_fixed
     rows = xp.where(is_fixed[size:], held.of_rows, xp.minimum(springs[size:], held.of_rows))
     return Diagonal(~is_fixed[:size], springs[:size], rows)

@@ -126,6 +126,9 @@ class Objective:
     def affords(self, evaluations: Any) -> Any:
         return True if self.allowance is None else evaluations <= self.allowance
 
+    def without_constraints(self) -> "Objective":
+        return Objective(self.function, self.box)
+
     def as_constant(self) -> "Objective":
         return xp.stop_gradient(self)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, xp
 
-STEP_EVALUATIONS = 3  # A solve that has fewer left has run out, and any loop may have been cut.
+STEP_EVALUATIONS = 4  # A solve that has fewer left has run out, and any loop may have been cut.
 
 
 class Counts(NamedTuple):

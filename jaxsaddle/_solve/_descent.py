@@ -27,7 +27,9 @@ def short_loop(
     def proceed(carry: tuple[Turn, Record]) -> Array:
         turn, record = carry
         so_far = counts._replace(steps=turn.steps).plus(turn.evaluations, 0)
-        stays = (turn.length == 0) & objective.affords(so_far.evaluations + 1)
+        stays = turn.length == 0
+        if objective.allowance is not None:
+            stays &= objective.affords(so_far.evaluations + 1)
         return ~turn.is_done & (task.has_steps(so_far, record) | stays)
 
     def advance(carry: tuple[Turn, Record]) -> tuple[Turn, Record]:

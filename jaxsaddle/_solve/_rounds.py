@@ -35,7 +35,7 @@ def calibrated_short_attempt(task: Task, x0: Array) -> ShortAttempt:
         (point, counts, record, _), is_strict = attempt.position, bool(attempt.test.is_strict)
         if not (is_strict or task.has_steps(counts, record)):
             break
-        if not objective.recalibrate(point.x, is_strict):
+        if not (objective.recalibrate(point.x, is_strict) and objective.affords(1)):
             break
         attempt = short_attempt(task, point.x, attempt.position)
     if not attempt.test.is_strict and objective.refine():
@@ -57,7 +57,7 @@ def solve_in_rounds(task: Task, x0: Array, stages: Stages) -> Outcome:
         calls.limit, calls.is_exhausted = limit, False
     else:
         outcome = _until_calibrated(task, objective, stages, x0)
-        if outcome.status in (Status.CONVERGED, Status.STALLED, Status.SADDLE, Status.INFEASIBLE):
+        if outcome.status != Status.STOPPED:
             wrong = objective.disagreement(outcome.x, FINE)
     outcome = _with_own_faults(objective, outcome, wrong, gtol)
     return outcome._replace(counts=outcome.counts._replace(evaluations=xp.int32(calls.count)))
@@ -69,7 +69,7 @@ def _until_calibrated(task: Task, objective: NumPyObjective, stages: Stages, x0:
     for _ in range(_MOST_ROUNDS):
         has_passed = outcome.status == Status.CONVERGED
         has_ended = outcome.status in (Status.STALLED, Status.SADDLE, Status.INFEASIBLE)
-        if not (has_passed or has_ended):
+        if not ((has_passed or has_ended) and objective.affords(1)):
             return outcome
         is_new = objective.recalibrate(outcome.x, has_passed)
         is_new |= objective.drops_wrong_hess(outcome.x, FINE)
@@ -77,6 +77,8 @@ def _until_calibrated(task: Task, objective: NumPyObjective, stages: Stages, x0:
             is_new
             or ((outcome.status == Status.STALLED or outcome.is_in_doubt) and objective.refine())
         ):
+            return outcome
+        if not objective.affords(1):
             return outcome
         later = stages(task, outcome.x, outcome)
         history = joined_history(outcome.history, later.history, outcome.counts.steps)

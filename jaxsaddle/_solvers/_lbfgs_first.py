@@ -4,12 +4,22 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxsaddle._engine import Array
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._solvers._lbfgs import LBFGS
+
+_APART = 100
+
+
+def _has_small_units(point: Point) -> bool:
+    """Whether a variable is so small and steep that a step along the gradient would throw it."""
+    sizes, slopes = np.abs(point.x), np.abs(point.grad)
+    is_small = (_APART * sizes < np.median(sizes)) & (sizes > 0)
+    return bool(np.any(is_small & (slopes > _APART * np.median(slopes))))
 
 
 class _Memory(NamedTuple):
@@ -31,7 +41,8 @@ class LBFGSFirst(Solver):
     _takes_newton_steps = True
 
     def _first_memory(self, point: Point, key: Array) -> _Memory:
-        return _Memory(False, self.lbfgs._first_memory(point, key), key)
+        solver = self.newton if _has_small_units(point) else self.lbfgs
+        return _Memory(solver is self.newton, solver._first_memory(point, key), key)
 
     def _move(
         self, objective: Objective, point: Point, memory: _Memory, tolerances: Tolerances

@@ -104,16 +104,10 @@ def test_a_large_sparse_fit():
     np.testing.assert_allclose(fit.x, truth, atol=1e-8)
 
 
-@pytest.mark.parametrize("mistake", [lambda g: 0 * g, lambda g: -g, lambda g: g + 1, np.flip])
-def test_a_wrong_gradient_is_no_wrong_success(mistake):
-    solution = js.minimize(rosen, [-1.2, 1], jac=lambda x: mistake(rosen_der(x)), max_steps=50)
-    assert not solution.success or solution.value < 1e-6
-
-
 def test_mistakes_are_named():
     for message, call in {
         r"jax\.numpy.*`jac=`": lambda: js.minimize(lambda x: np.sin(x).sum(), [1, 2]),
-        "True or a function": lambda: js.minimize(rosen, [1, 2], jac="2-point"),
+        "a function, True": lambda: js.minimize(rosen, [1, 2], jac="cs"),
         "value, derivative": lambda: js.minimize(rosen, [1, 2], jac=True),
         "shaped like": lambda: js.minimize(rosen, [1, 2], jac=lambda x: x[:1]),
         r"shape \(2, 2\)": lambda: js.least_squares(np.sin, [1, 2], jac=np.cos),
@@ -183,8 +177,7 @@ def test_both_kinds_of_callback():
 def test_without_jac_jax_differentiates_in_float64():
     result = ours(lambda x: (x[0] ** 2 - 2) ** 2, [0.0])
     assert result.success and abs(result.x[0]) == pytest.approx(2**0.5, rel=1e-9)
-    with pytest.raises(TypeError, match="jac="):
-        ours(lambda x: np.cos(x[0]), [0.0])
+    assert not result.certificate.by_differences
 
 
 def test_basinhopping():

@@ -11,15 +11,16 @@ from jaxsaddle._function._numpy._noise import noise_along
 from jaxsaddle._function._numpy._stencils import VISIBLE, Line, Outputs, length
 
 # Of the change along the line. Steps can do with a rough derivative, but a verdict cannot.
-GROSS, FINE = 0.25, 2e-3
+GROSS, FINE = 0.05, 2e-3
 _OF_MATRIX = 0.02  # A fit's gradient has its own check, so its Jacobian needs no finer one.
-_SPACING = 2e-3
+_SHORTEST, _LONGEST = 1e-7, 2e-3  # Spacings. A variable's scale may be far below its size.
+_CLEAR = 300  # Times what excuses a miss: the change that a line aims for.
 
 
 class _Comparison(NamedTuple):
     """For each output: how far its change misses that by the slopes, and what may excuse that.
 
-    ``slope_error`` is the miss, with its sign, for each unit of the spacing.
+    ``slope_error`` is the miss, with its sign, over the ``spacing``.
     """
 
     miss: np.ndarray
@@ -27,6 +28,7 @@ class _Comparison(NamedTuple):
     bend: np.ndarray
     excuse: np.ndarray
     slope_error: np.ndarray
+    spacing: float
 
 
 class _Check(NamedTuple):
@@ -37,22 +39,22 @@ class _Check(NamedTuple):
     epsilon: float
     is_wrong: Callable[[_Comparison], np.ndarray]
     floor: float = 0.0
+    spacing: float = _SHORTEST
 
     def failures(self, line: Line) -> np.ndarray:
-        """A miss counts only if it shrinks with the line, as noise and jumps do not."""
-        first = self._compared(line, _SPACING, 0.0)
+        """A miss counts only if it grows with the line, as noise and jumps do not."""
+        first = self._compared(line, self.spacing, 0.0)
         if not (is_wrong := self.is_wrong(first)).any():
             return is_wrong
-        again = self._compared(
-            line, _SPACING / 8, noise_along(self.outputs, line, self.epsilon).levels
-        )
+        noise = noise_along(self.outputs, line, self.epsilon).levels
+        again = self._compared(line, 4 * first.spacing, noise)
         size = np.abs if is_wrong.ndim else length
         is_steady = size(again.slope_error - first.slope_error) <= size(first.slope_error) / 4
         return is_wrong & self.is_wrong(again) & is_steady
 
     def _compared(self, line: Line, spacing: float, noise: np.ndarray | float) -> _Comparison:
         may_lengthen = True
-        for _ in range(6):
+        for _ in range(8):
             points = line.points(spacing, (-1, 0, 1))
             move = (points[2] - points[0]) / 2
             behind, centre, ahead = (self.slopes(point, move) for point in points)
@@ -60,15 +62,16 @@ class _Check(NamedTuple):
             sizes, truncation = np.abs(behind) + np.abs(ahead), np.abs(behind - 2 * centre + ahead)
             rounding = self.epsilon * (np.abs(first) + sizes / spacing)
             excuse = VISIBLE * (rounding + noise) + self.floor
+            seen = max(length(sizes), length(last - first))
             if not length(truncation) <= length(sizes) / 100 + length(excuse):
                 spacing, may_lengthen = spacing / 64, False
-            elif may_lengthen and 0 < length(sizes) < 8 * length(excuse) and spacing < 0.01:
+            elif may_lengthen and seen < _CLEAR / 16 * length(excuse) and spacing < _LONGEST:
                 spacing *= 16
             else:
                 change = (behind + 4 * centre + ahead) / 3
                 parts = last - first - change, change, ahead - behind, excuse + truncation
-                return _Comparison(*map(np.abs, parts), parts[0] / spacing)
-        return _Comparison(*[np.zeros_like(first)] * 5)
+                return _Comparison(*map(np.abs, parts), parts[0] / spacing, spacing)
+        return _Comparison(*[np.zeros_like(first)] * 5, spacing)
 
 
 def _as_a_whole(tolerance: float) -> Callable[[_Comparison], np.ndarray]:
@@ -108,9 +111,19 @@ def has_wrong_jac(function: NumPyFunction, x: np.ndarray, tolerance: float) -> b
     def slope(x: np.ndarray, move: np.ndarray) -> np.ndarray:
         return np.array([function.grad(x) @ move])
 
-    checks = [_Check(lambda x: np.array([function.value(x)]), slope, epsilon, is_wrong, floor)]
-    checks += [_of_jacobian(function, _as_a_whole(tolerance))] * function.is_fit
-    return any(check.failures(line).any() for line in _lines(function, x) for check in checks)
+    def checks(line: Line) -> list[_Check]:
+        rise = length(line.lengths * function.gradient_differences.stiffness) ** 2
+        by_slope = _CLEAR * floor / length(line.lengths * function.grad(x))
+        spacing = np.nan_to_num(
+            np.fmin(by_slope, np.sqrt(_CLEAR * floor / rise)), posinf=_LONGEST / 64
+        )
+        spacing = np.clip(spacing, _SHORTEST, _LONGEST)
+        of_value = _Check(
+            lambda x: np.array([function.value(x)]), slope, epsilon, is_wrong, floor, spacing
+        )
+        return [of_value] + [_of_jacobian(function, _as_a_whole(tolerance))] * function.is_fit
+
+    return any(check.failures(line).any() for line in _lines(function, x) for check in checks(line))
 
 
 def has_wrong_hess(function: NumPyFunction, x: np.ndarray, tolerance: float) -> bool:
@@ -126,10 +139,10 @@ def has_wrong_hess(function: NumPyFunction, x: np.ndarray, tolerance: float) -> 
     return bool(check.failures(line))
 
 
-def wrong_rows(function: NumPyFunction, x: np.ndarray, tolerance: float) -> np.ndarray:
+def wrong_rows(function: NumPyFunction, x: np.ndarray) -> np.ndarray:
     is_wrong = np.zeros(len(function.outputs(x)), bool)
-    if function.has_jac and np.isfinite(function.value(x)):
-        check = _of_jacobian(function, lambda c: c.miss > tolerance * c.change + c.excuse)
+    if function.has_jac and not function.is_linear and np.isfinite(function.value(x)):
+        check = _of_jacobian(function, lambda c: c.miss > FINE * c.change + c.excuse)
         for line in _lines(function, x):
             is_wrong |= check.failures(line)
     return is_wrong

@@ -49,7 +49,7 @@ class _Rounding:
     """The rounding unit of some outputs. ``float(value)`` hides a float32, but not its bits."""
 
     def __init__(self) -> None:
-        self._of_types, self._is_wide = FLOAT64_EPSILON, False
+        self._of_types, self.is_wide = FLOAT64_EPSILON, False
         self._witnesses: set[float] = set()
 
     def see(self, output: Any) -> None:
@@ -57,16 +57,16 @@ class _Rounding:
             if not jax.dtypes.issubdtype(leaf.dtype, np.inexact):
                 continue
             self._of_types = max(self._of_types, float(jax.dtypes.finfo(leaf.dtype).eps))
-            if not self._is_wide:
+            if not self.is_wide:
                 numbers = leaf.real[np.isfinite(leaf)].astype(float)
-                self._is_wide = bool(np.any(numbers != numbers.astype(np.float32)))
+                self.is_wide = bool(np.any(numbers != numbers.astype(np.float32)))
                 is_long = np.frexp(numbers)[0] * 2**16 % 1 != 0
                 if len(self._witnesses) < _WITNESSES:
                     self._witnesses.update(numbers[is_long][:1].tolist())
 
     @property
     def epsilon(self) -> float:
-        is_narrow = len(self._witnesses) >= _WITNESSES and not self._is_wide
+        is_narrow = len(self._witnesses) >= _WITNESSES and not self.is_wide
         return max(self._of_types, 2.0**-23 * is_narrow)
 
 
@@ -105,6 +105,7 @@ class Calls:
         self._known: collections.OrderedDict[bytes, _Known] = collections.OrderedDict()
         self._bytes, self._roundings = 0, (_Rounding(), _Rounding())
         self._blank: tuple | None = None
+        self._is_plain = False  # It returns one number, which then needs no reading.
 
     @property
     def epsilon(self) -> float:
@@ -140,7 +141,12 @@ class Calls:
     def _call(self, function: Callable[..., Any], x: np.ndarray, *more: np.ndarray) -> Any:
         """On copies, which the user's code is free to change."""
         point, *others = (self.layout.split(vector.copy()) for vector in (x, *more))
-        return xp.ask_host(function, with_variables(self._x, point), *others, *self._args)
+
+        def call() -> Any:  # The solve chose this point, and expects that it may be too far.
+            with np.errstate(over=np.geterr()["over"].replace("warn", "ignore")):  # type: ignore[arg-type]
+                return function(with_variables(self._x, point), *others, *self._args)
+
+        return xp.ask_host(call)
 
     def _at(self, x: np.ndarray) -> _Known:
         key = (x + 0.0).tobytes()
@@ -151,7 +157,12 @@ class Calls:
             self.is_exhausted |= bool(np.isfinite(x).all())
             return _Known(self._blank)
         self.count += 1
-        output, derivative = self._call(self._fun, x), None
+        try:
+            output, derivative = self._call(self._fun, x), None
+        except OverflowError:  # Where NumPy gives infinity, `math` raises.
+            if self._blank is None:
+                raise
+            return self._known.setdefault(key, _Known(self._blank))
         if self.derivatives.jac is True:
             if not (isinstance(output, tuple | list) and len(output) == 2):
                 raise TypeError("With `jac=True`, `fun` must return `(value, derivative)`.")
@@ -163,6 +174,8 @@ class Calls:
         return known
 
     def _read(self, output: Any) -> tuple:
+        if isinstance(output, float) and self._is_plain and self._roundings[0].is_wide:
+            return np.float64(output), self._blank[1], None  # type: ignore[index]
         numbers, aux = self.reading.split(output)
         numbers = as_arrays(numbers)
         self._roundings[0].see(numbers)
@@ -170,6 +183,7 @@ class Calls:
         value, aux, residuals = self.reading((numbers, aux) if self.reading.has_aux else numbers)
         if self._blank is None:
             self._blank = value * math.nan, aux, tree_map(lambda leaf: leaf * math.nan, residuals)
+        self._is_plain = residuals is None and not self.reading.has_aux
         now, before = (list(map(np.shape, tree_leaves(r))) for r in (residuals, self._blank[2]))
         if now != before:
             raise ValueError(

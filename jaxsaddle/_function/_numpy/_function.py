@@ -38,8 +38,8 @@ class NumPyFunction:
     data_size = 0
     evaluate = None  # There is no program to compile.
 
-    def __init__(self, calls: Calls, is_rows: bool = False) -> None:
-        self.calls, self._is_rows = calls, is_rows
+    def __init__(self, calls: Calls, is_rows: bool = False, is_linear: bool = False) -> None:
+        self.calls, self._is_rows, self.is_linear = calls, is_rows, is_linear
         self.has_jac = not isinstance(calls.derivatives.jac, str)
         self.has_hess = bool(calls.derivatives.hess or calls.derivatives.hessp)
         self.generation, self.gradient_error = 0, 0.0

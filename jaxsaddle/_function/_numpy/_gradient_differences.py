@@ -64,7 +64,7 @@ class GradientDifferences:
         slopes = np.abs(gradient(start))
         by_slope = (_typical(self._largest * slopes) or math.inf) / slopes
         self._floors = np.where(by_slope > 0, by_slope, math.inf)
-        self._stiffness = np.zeros_like(start)  # The roots of the last Hessian's diagonal.
+        self.stiffness = np.zeros_like(start)  # The roots of the last Hessian's diagonal.
         self.is_central = False
         # A variable that starts at zero has no size, and its first small moves give it none.
         self._largest = np.where(start == 0, self.units(start, 1.0), self._largest)
@@ -72,10 +72,10 @@ class GradientDifferences:
     def units(self, x: np.ndarray, epsilon: float) -> np.ndarray:
         sizes, spread = np.maximum(np.abs(x), _KEPT_SIZE * self._largest), epsilon**-0.25
         guesses = np.maximum(sizes, np.minimum(_typical(sizes) or 1, self._floors))
-        extent = _typical(sizes * self._stiffness) or _typical(guesses * self._stiffness)
+        extent = _typical(sizes * self.stiffness) or _typical(guesses * self.stiffness)
         longest = np.where(sizes > 0, guesses * spread, math.inf)
-        balanced = np.clip(extent / self._stiffness, np.abs(x) / spread**2.5, longest)
-        return np.where(self._stiffness > 0, balanced, guesses)
+        balanced = np.clip(extent / self.stiffness, np.abs(x) / spread**2.5, longest)
+        return np.where(self.stiffness > 0, balanced, guesses)
 
     def measure(self, x: np.ndarray, epsilon: float, height: float, has_jump: bool) -> Resolution:
         """Sizes that the noise hides are taken for zeros, and grow toward 1.
@@ -88,7 +88,7 @@ class GradientDifferences:
             if found.error < 1 or units.min() >= 1:
                 break
             self._largest = np.maximum(self._largest, np.minimum(1e4 * units, 1) / _KEPT_SIZE)
-            self._stiffness = np.zeros_like(x)
+            self.stiffness = np.zeros_like(x)
         return found
 
     def _measured(self, line: Line, epsilon: float, height: float, has_jump: bool) -> Resolution:
@@ -147,7 +147,7 @@ class GradientDifferences:
                 matrix[:, index] = self._column(gradient, x, index, moves[index])
             taken = np.where(is_off, steps, taken)
             curvatures = np.abs(np.diag(matrix)) + np.abs(np.diag(known))
-            self._stiffness = np.where(curvatures < math.inf, np.sqrt(curvatures), 0)
+            self.stiffness = np.where(curvatures < math.inf, np.sqrt(curvatures), 0)
         return np.where(is_free[:, None], matrix, 0)
 
     def _column(self, gradient: Outputs, x: np.ndarray, index: int, move: float) -> np.ndarray:

@@ -43,6 +43,12 @@ class NumPyObjective(Objective):
         """The function counts its own calls."""
         return not self.function.calls.is_exhausted
 
+    def without_constraints(self) -> Objective:
+        """Forward differences of a gradient are too coarse for the verdict on a chart."""
+        if self.function.has_jac:
+            return super().without_constraints()
+        return dataclasses.replace(self, constraints=None)
+
     def value(self, x: Vector) -> Array:
         return self.function.value(self.inside(x))
 
@@ -83,7 +89,7 @@ class NumPyObjective(Objective):
         return is_new
 
     def disagreement(self, x: np.ndarray, tolerance: float) -> Disagreement:
-        rows = [wrong_rows(part, x, tolerance) for part in self._row_parts()]
+        rows = [wrong_rows(part, x) for part in self._row_parts()]
         of_jac = has_wrong_jac(self.function, x, tolerance)
         return Disagreement(of_jac, np.concatenate([np.zeros(0, bool), *rows]))
 

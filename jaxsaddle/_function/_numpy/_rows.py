@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsaddle._engine import Array
-from jaxsaddle._function._function import Traits
+from jaxsaddle._function._function import Mode, Traits
 from jaxsaddle._function._misfit import Residuals
 from jaxsaddle._function._numpy._function import NumPyFunction
+from jaxsaddle._function._objective import Objective
 from jaxsaddle.linalg._vectors import Operator, Scalar
 
 
@@ -44,9 +45,9 @@ class NumPyRows:
         return lambda vector: np.concatenate([block @ vector for block in blocks])
 
     def combined(self, factors: np.ndarray) -> "_Sum":
-        return _Sum(
-            list(zip(self.parts, np.split(factors, self._ends[:-1]), strict=True)), self.traits
-        )
+        terms = zip(self.parts, np.split(factors, self._ends[:-1]), strict=True)
+        traits = self.traits._replace(mode=Mode.GIVEN)
+        return _Sum([(part, own) for part, own in terms if own.any()], traits)
 
 
 class _Sum(NamedTuple):
@@ -56,8 +57,21 @@ class _Sum(NamedTuple):
     traits: Traits
 
     def grad(self, x: np.ndarray) -> Any:
-        return sum((part.weighted_slopes(x, own) for part, own in self.terms if own.any()), 0 * x)
+        return sum((part.weighted_slopes(x, own) for part, own in self.terms), 0 * x)
 
     def value_and_grad(self, x: np.ndarray) -> tuple[Any, Any]:
-        value = sum((own @ part.outputs(x) for part, own in self.terms if own.any()), np.float64(0))
-        return value, self.grad(x)
+        return sum((own @ part.outputs(x) for part, own in self.terms), np.float64(0)), self.grad(x)
+
+    def hessian_operator(self, x: np.ndarray) -> Operator:
+        """By differences of the gradient where that is given, and else of the values."""
+        operators: list[Operator] = []
+        for part, own in self.terms:
+            if not part.has_jac and np.isfinite(part.derivative(x)).all():
+                operators.append(part.value_differences.hessian(x, own)[0].dot)
+            elif not part.is_linear:
+                term: Any = _Sum([(part, own)], part.traits)
+                is_bounded = np.isfinite(part.box).any()
+                operators.append(
+                    Objective(term, part.box if is_bounded else None).hessian_operator(x)
+                )
+        return lambda vector: sum((each(vector) for each in operators), 0 * vector)

@@ -117,19 +117,23 @@ class ValueDifferences:
         steps = np.maximum(known.steps, 16 * np.spacing(np.abs(x)) * (known.steps > 0))
         if weights is None:
             return self._central(x, steps)[0]
-        centre, places = self._outputs(x), x + first_moves(x, steps, self._box)
+        centre, first = self._outputs(x), first_moves(x, steps, self._box)
+        places = x + first
         changes = [self._outputs(moved(x, *each)) - centre for each in enumerate(places)]
         moves, noise = places - x, length(known.noise.levels)
         slopes = np.transpose(changes) / np.where(moves, moves, 1) - known.bends * moves / 2
         units = (self.rises() + noise * length(weights)) ** -0.5
         is_inside = (self._box.lower < x) & (x < self._box.upper)
-        slope = length((weights @ slopes * moves * units)[is_inside])
-        doubts = length(weights) * units * (np.hypot.reduce(np.abs(known.bends)) * moves**2 + noise)
-        for index in np.flatnonzero(~(slope > _CLEAR_SLOPE * doubts)):
-            axis = along_axis(
-                self._outputs, x, index, first_moves(x, steps, self._box)[index], self._box
-            )
-            slopes[:, index] = axis.derivatives()[0]
+        errors = np.hypot.reduce(np.abs(known.bends)) * moves**2 + noise
+        doubts, is_central = length(weights) * units * errors, np.zeros(len(x), bool)
+        for _ in x:  # A slope that only the doubtful columns gave goes with them.
+            slope = length((weights @ slopes * moves * units)[is_inside])
+            doubtful = np.flatnonzero(~(slope > _CLEAR_SLOPE * doubts) & ~is_central)
+            if not len(doubtful):
+                break
+            for index in doubtful:
+                axis = along_axis(self._outputs, x, index, first[index], self._box)
+                slopes[:, index], is_central[index] = axis.derivatives()[0], True
         return slopes
 
     def is_stale(self, x: np.ndarray, slopes: np.ndarray) -> bool:
