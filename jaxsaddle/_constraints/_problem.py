@@ -90,14 +90,15 @@ class Problem:
         self.traits = own._replace(
             mode=rows.mode if rows.mode is Mode.DIFFERENCES else own.mode,
             epsilon=max(own.epsilon, rows.epsilon),
-            # A Lagrangian takes its values and its slopes from different places.
-            precision=own.precision and own.precision._replace(is_differenced=False),
             has_open_loop=own.has_open_loop or rows.has_open_loop,
         )
-        # Differences make a NumPy function's derivatives coarse, but not its values.
         is_traced, self.epsilon = own.precision is None, rows.epsilon
         if own.precision and rows.precision:
+            # Differences make a NumPy function's derivatives coarse, but not its values.
             self.epsilon = max(own.precision.rounding, rows.precision.rounding)
+            error = max(own.precision.jacobian_error, rows.precision.jacobian_error)
+            precision = own.precision._replace(is_differenced=False, jacobian_error=error)
+            self.traits = self.traits._replace(precision=precision)
         self.tolerance = self.epsilon**0.75
         self.is_exact = not (self.traits.has_open_loop or self.traits.mode is Mode.DIFFERENCES)
         self._functions = self.objective.function, self.constraints.function

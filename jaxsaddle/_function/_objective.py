@@ -107,6 +107,8 @@ class Objective:
     def curvature_error(self) -> float:
         """The error of the Hessian, as a share of its largest eigenvalue in balanced units."""
         error = difference_error(self.epsilon) if self.by_differences else 16 * self.epsilon
+        if precision := self.traits.precision:
+            error = max(error, difference_error(precision.jacobian_error))
         return min(error, MOST_CURVATURE_ERROR)
 
     @property

@@ -22,7 +22,7 @@ from jaxsaddle._solve._monitor import joined_history
 from jaxsaddle._solve._opening import ShortAttempt, short_attempt
 from jaxsaddle._solve._stage import Outcome, Task, refused
 
-_MOST_ROUNDS = 16
+_MOST_ROUNDS, _MOST_WITH_ROWS = 16, 3
 
 # From a start, and the outcome that it goes on from, if any.
 Stages = Callable[[Task, Array, Outcome | None], Outcome]
@@ -66,7 +66,7 @@ def solve_in_rounds(task: Task, x0: Array, stages: Stages) -> Outcome:
 def _until_calibrated(task: Task, objective: NumPyObjective, stages: Stages, x0: Array) -> Outcome:
     objective.drops_wrong_hess(objective.inside(x0), GROSS)
     outcome = stages(task, x0, None)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS if objective.constraints is None else _MOST_WITH_ROWS):
         has_passed = outcome.status == Status.CONVERGED
         has_ended = outcome.status in (Status.STALLED, Status.SADDLE, Status.INFEASIBLE)
         if not ((has_passed or has_ended) and objective.affords(1)):

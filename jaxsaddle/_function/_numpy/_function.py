@@ -122,9 +122,14 @@ class NumPyFunction:
         return last[2]
 
     def _by_differences(self, x: np.ndarray) -> np.ndarray:
-        """Only a record renews the steps, since a failed trial can lie anywhere."""
+        """Only a record renews the steps, since a failed trial can lie anywhere.
+
+        Rows have no records, so they keep the steps of each place.
+        """
         differences, value = self.value_differences, self.value(x)
         is_record, self._record = self._is_rows or value < self._record, min(self._record, value)
+        if self._is_rows:
+            differences.recall(x)
         if differences.calibration is not None:
             is_forward = self.calls.derivatives.jac == "2-point"
             matrix = differences.jacobian(x, self.output_weights(x) if is_forward else None)
@@ -214,7 +219,7 @@ class NumPyFunction:
                 [noise, max(self.resolution.error, 1e-6) ** 0.5, self.resolution.share**0.5]
             )
         known = self.value_differences.calibration
-        return np.append(0 * x if known is None else known.steps, noise)
+        return np.append(0 * x if known is None else known.steps, noise * (not self._is_rows))
 
     def _measure_given(self, x: np.ndarray, keeps_noise: bool) -> None:
         line, epsilon, height = self.line(x), self.calls.epsilon, abs(self.value(x))
@@ -246,7 +251,9 @@ class NumPyFunction:
         epsilon = self.calls.epsilon
         known = self.value_differences.calibrate(x, epsilon, keeps_noise, seeks_jumps)
         levels, rises = known.noise.levels, np.nan_to_num(self.value_differences.rises())
-        noise = length(self.output_weights(x) * levels) + self.is_fit * length(levels) ** 2
+        noise = length(self.output_weights(x) * levels)
+        if self.is_fit:
+            noise += length(self.residuals(x).flat_weights() * levels) ** 2
         is_felt = np.any((known.slopes != 0) | (known.bends != 0), axis=0)
         is_inside = is_felt & (self.box.lower < x) & (x < self.box.upper)
         self.gradient_error = 2 * noise * length(1 / known.steps[is_inside])

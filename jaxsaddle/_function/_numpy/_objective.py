@@ -76,6 +76,8 @@ class NumPyObjective(Objective):
     def recalibrate(self, x: np.ndarray, has_passed: bool) -> bool:
         """Measure the noise where a verdict may rest on a wrong one. Whether it may change now."""
         functions = [self.function, *(part for part in self._row_parts() if not part.has_jac)]
+        for part in functions[1:]:  # Its steps may be those of a point that a verdict tried.
+            part.value_differences.recall(x)
         doubted = [each for each in functions if not (has_passed and each.is_trusted_at(x))]
         return sum(each.calibrate(x, seeks_jumps=not has_passed) for each in doubted) > 0
 

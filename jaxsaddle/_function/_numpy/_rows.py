@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsaddle._engine import Array
-from jaxsaddle._function._function import Mode, Traits
+from jaxsaddle._function._function import Mode, Precision, Traits
 from jaxsaddle._function._misfit import Residuals
 from jaxsaddle._function._numpy._function import NumPyFunction
 from jaxsaddle._function._objective import Objective
@@ -23,15 +23,13 @@ class NumPyRows:
 
     @property
     def traits(self) -> Traits:
-        """Its ``epsilon`` is that of the slopes."""
         each = [part.traits for part in self.parts]
         precisions = [traits.precision for traits in each if traits.precision]
-        coarsest = max(precisions, key=lambda precision: precision.rounding)
-        epsilon = max(coarsest.rounding, *(precision.jacobian_error for precision in precisions))
+        rounding = max(precision.rounding for precision in precisions)
+        error = max(precision.jacobian_error for precision in precisions)
+        precision = Precision(rounding, jacobian_error=error)
         return each[0]._replace(
-            residual_count=int(self._ends[-1]),
-            epsilon=min(epsilon, max(coarsest.rounding, 1e-4)),
-            precision=coarsest,
+            residual_count=int(self._ends[-1]), epsilon=rounding, precision=precision
         )
 
     def residuals(self, x: np.ndarray) -> Residuals:
@@ -67,6 +65,7 @@ class _Sum(NamedTuple):
         operators: list[Operator] = []
         for part, own in self.terms:
             if not part.has_jac and np.isfinite(part.derivative(x)).all():
+                part.value_differences.recall(x)
                 operators.append(part.value_differences.hessian(x, own)[0].dot)
             elif not part.is_linear:
                 term: Any = _Sum([(part, own)], part.traits)

@@ -1,5 +1,6 @@
 """First and second derivatives from values alone, with a step that suits each variable."""
 
+import collections
 import itertools
 import math
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from jaxsaddle._function._numpy._stencils import (
 
 _LONGEST = 0.1  # Of a variable's size. Even a straight line gets no longer step.
 _SIZE_IN_STEPS = 30  # The size of a variable that is near zero.
+_KEPT = 16
 _WIDE_SPACING = 8e-3
 _CLEAR_SLOPE = 300  # Times its error, for a forward difference to serve.
 _CLEAR_RISE = 1e8  # Times the noise. A second difference needs no more.
@@ -49,6 +51,13 @@ class ValueDifferences:
     def __init__(self, outputs: Outputs, box: Box, is_scalar: bool) -> None:
         self._outputs, self._box, self._is_scalar = outputs, box, is_scalar
         self.calibration: Calibration | None = None
+        self._earlier: collections.deque[Calibration] = collections.deque(maxlen=_KEPT)
+
+    def recall(self, x: np.ndarray) -> None:
+        """Go back to the steps that were chosen nearest to ``x``."""
+        if self._earlier:
+            sizes = np.abs(x) + self._earlier[0].steps + np.finfo(float).tiny
+            self.calibration = min(self._earlier, key=lambda each: length((x - each.x) / sizes))
 
     def calibrate(
         self, x: np.ndarray, epsilon: float, keeps_noise: bool, seeks_jumps: bool
@@ -76,7 +85,13 @@ class ValueDifferences:
                 for index, guess in enumerate(guesses)
             ]
         )
-        self.calibration = Calibration(x, self._outputs(x), noise, steps, *self._central(x, steps))
+        slopes, bends = self._central(x, steps)
+        if not self._is_scalar:  # A wild reading that no variable moves adds nothing to a change.
+            noise = noise._replace(
+                levels=noise.levels * np.any((slopes != 0) | (bends != 0), axis=1)
+            )
+        self.calibration = Calibration(x, self._outputs(x), noise, steps, slopes, bends)
+        self._earlier.appendleft(self.calibration)
         return self.calibration
 
     def _step(
