@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsaddle._api._bounds import Subject, checked_limits, is_known
+from jaxsaddle._checks import MAX_HESSIAN_BYTES, require_memory
 from jaxsaddle._constraints._loop import WarmStart
 from jaxsaddle._engine._settings import exact_products, lenient
 from jaxsaddle._function._box import Box
@@ -195,6 +196,13 @@ def _in_numpy(call: Call, given: list[_Given]) -> tuple[Any, list[PyTree]]:
         x, box = objective.inside(x), objective.function.box
         start = with_variables(call.x, objective.traits.layout.split(x.copy()))
         outputs = [_values(each, jax.tree.map(copy.copy, start), np) for each in given]
+        rows = sum(leaf.size for leaf in jax.tree.leaves(outputs))
+        require_memory(
+            f"On NumPy, `constraints` with a Jacobian of {rows} × {len(x)}",
+            rows * x.nbytes,
+            MAX_HESSIAN_BYTES,
+            "Write `fun` with `jax.numpy` and leave out `jac`, and the solve uses the sparsity.",
+        )
         parts = [
             _numpy_part(each, start, first)
             for each, first in zip(given, outputs, strict=True)

@@ -63,8 +63,8 @@ def descend(
 
     def step(last: Descent) -> Descent:
         bent = bent_from(penalty, last.state.x, units.weights)
-        bent = tracker.limited(bent, last.progress, last.state.evaluations + 1)
-        state = solver._advance(bent, last.state, requested(None, None))
+        limited = tracker.limited(bent, last.progress, last.state.evaluations + 1)
+        state = solver._advance(limited, last.state, requested(None, None))
         rows, gain = problem.rows(state.x), last.state.value - state.value
         estimate = penalty.estimate(rows)
         change = estimate - penalty.multipliers

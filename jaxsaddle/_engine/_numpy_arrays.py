@@ -236,14 +236,16 @@ def replicated(array: Any) -> Any:
 # Where LAPACK fails, NumPy raises and JAX gives NaN.
 def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     try:
-        return np.linalg.eigh(matrix / 2 + matrix.mT.conj() / 2)
+        values, columns = np.linalg.eigh(matrix / 2 + matrix.mT.conj() / 2)
+        return values, columns
     except np.linalg.LinAlgError:
         return full_like(matrix[..., 0].real, math.nan), full_like(matrix, math.nan)
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
-        return np.linalg.svd(matrix, full_matrices=False)
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        return left, values, right
     except np.linalg.LinAlgError:
         unknown, rank = full_like(matrix, math.nan), builtins.min(matrix.shape)
         return unknown[:, :rank], unknown.diagonal(), unknown[:rank]

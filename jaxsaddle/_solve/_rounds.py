@@ -67,18 +67,7 @@ def _until_calibrated(task: Task, objective: NumPyObjective, stages: Stages, x0:
     objective.drops_wrong_hess(objective.inside(x0), GROSS)
     outcome = stages(task, x0, None)
     for _ in range(_MOST_ROUNDS if objective.constraints is None else _MOST_WITH_ROWS):
-        has_passed = outcome.status == Status.CONVERGED
-        has_ended = outcome.status in (Status.STALLED, Status.SADDLE, Status.INFEASIBLE)
-        if not ((has_passed or has_ended) and objective.affords(1)):
-            return outcome
-        is_new = objective.recalibrate(outcome.x, has_passed)
-        is_new |= objective.drops_wrong_hess(outcome.x, FINE)
-        if not (
-            is_new
-            or ((outcome.status == Status.STALLED or outcome.is_in_doubt) and objective.refine())
-        ):
-            return outcome
-        if not objective.affords(1):
+        if not (_is_in_question(objective, outcome) and objective.affords(1)):
             return outcome
         later = stages(task, outcome.x, outcome)
         history = joined_history(outcome.history, later.history, outcome.counts.steps)
@@ -86,10 +75,31 @@ def _until_calibrated(task: Task, objective: NumPyObjective, stages: Stages, x0:
     return refused(outcome, Status.STALLED, Finding.NOISY)
 
 
+def _is_in_question(objective: NumPyObjective, outcome: Outcome) -> bool:
+    """Whether a closer look at the function has shown that the verdict may change."""
+    verdicts = Status.CONVERGED, Status.STALLED, Status.SADDLE, Status.INFEASIBLE
+    if outcome.status not in verdicts or not objective.affords(1):
+        return False
+    is_new = objective.recalibrate(outcome.x, has_passed=bool(outcome.status == Status.CONVERGED))
+    if objective.drops_wrong_hess(outcome.x, FINE) or is_new:
+        return True
+    return bool(outcome.status == Status.STALLED or outcome.is_in_doubt) and objective.refine()
+
+
+def _misses_gtol(objective: NumPyObjective, outcome: Outcome, gtol: Tolerance) -> bool:
+    """By the latest differences, with their error."""
+    if objective.function.has_jac or not gtol.is_given:
+        return False
+    is_free = objective.constraints is None
+    norm = objective.at(outcome.x).grad_norm if is_free else outcome.certificate.grad_norm
+    return not norm + objective.function.gradient_error <= gtol.value
+
+
 def _with_own_faults(
     objective: NumPyObjective, outcome: Outcome, wrong: Disagreement, gtol: Tolerance
 ) -> Outcome:
-    function = objective.function
+    function, finding = objective.function, int(outcome.diagnosis.finding)
+    misses_gtol = outcome.status == Status.CONVERGED and _misses_gtol(objective, outcome, gtol)
     if function.calls.is_exhausted and outcome.status != Status.STOPPED:
         return refused(outcome, Status.MAX_STEPS, Finding.OUT_OF_EVALUATIONS)
     if wrong.of_jac:
@@ -101,16 +111,11 @@ def _with_own_faults(
         )
         return refused(outcome._replace(diagnosis=named), Status.STALLED, Finding.WRONG_ROWS)
 
-    certificate = outcome.certificate
+    gtol_shown = gtol.otherwise(outcome.certificate.gtol)
     outcome = outcome._replace(
-        certificate=dataclasses.replace(certificate, gtol=gtol.otherwise(certificate.gtol))
+        certificate=dataclasses.replace(outcome.certificate, gtol=gtol_shown)
     )
-    has_passed, finding = outcome.status == Status.CONVERGED, outcome.diagnosis.finding
-    if (
-        has_passed
-        and gtol.is_given
-        and certificate.grad_norm + function.gradient_error > gtol.value
-    ):
+    if misses_gtol:
         return refused(outcome, Status.STALLED, Finding.AT_FLOOR)
     is_vague = finding in (Finding.ROUGH, Finding.NO_RETURN, Finding.PINCHED)
     if outcome.status == Status.STALLED and is_vague and objective.is_noisy:

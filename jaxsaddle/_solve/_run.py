@@ -104,8 +104,9 @@ def _problem_of(call: Call, reading: Reading) -> dict[str, Any] | None:
     problem = call.objective.box._asdict() if call.objective.box else {}
     if reading.loss not in (None, "linear"):
         problem["loss"] = {reading.loss: reading.f_scale}
+    as_array: Any = jnp.asarray if call.is_traced else np.array
     with lenient():
-        return jax.tree.map(jnp.asarray if call.is_traced else np.array, problem) or None
+        return jax.tree.map(as_array, problem) or None
 
 
 def _differentiable(

@@ -95,15 +95,12 @@ def test_a_tol_below_rounding_is_a_success(height, is_given):
     np.testing.assert_allclose(result.x[0], 1 - 1 / (2 * height), atol=1e-9)
 
 
-def test_a_large_sparse_linear_constraint():
+def test_a_huge_sparse_constraint_is_refused_on_numpy_and_solved_by_jax():
     rows = 20_000
     pairs = scipy.sparse.kron(scipy.sparse.eye_array(rows), np.ones((1, 2)), format="csr")
-    target = np.random.default_rng(0).normal(size=2 * rows)
-    result = ours(
-        lambda x: np.sum((x - target) ** 2),
-        np.zeros(2 * rows),
-        jac=lambda x: 2 * (x - target),
-        constraints=scipy.optimize.LinearConstraint(pairs, 1, 1),
-    )
+    sums, x0 = scipy.optimize.LinearConstraint(pairs, 1, 1), np.zeros(2 * rows)
+    with pytest.raises(ValueError, match=r"`constraints`.*20000 × 40000.*leave out `jac`"):
+        ours(distance, x0, jac=lambda x: 2 * (x - 3), constraints=sums)
+    result = ours(distance, x0, constraints=sums)
     assert result.success
-    np.testing.assert_allclose(result.x, target + pairs.T @ (1 - pairs @ target) / 2, atol=1e-7)
+    np.testing.assert_allclose(result.x, 0.5)

@@ -1,5 +1,7 @@
 """What a function in NumPy pays in calls, and what its precision and its noise allow."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -203,3 +205,16 @@ def test_a_constraint_without_jac_far_from_the_origin(offset):
     )
     assert solution.success
     np.testing.assert_allclose(solution.value, 1.0764735, rtol=1e-7)
+
+
+def test_the_recipe_for_atoms_agrees_with_ase(tmp_path):
+    from ase.vibrations import Vibrations
+
+    page, names = (
+        (Path(__file__).parents[2] / "docs" / "numpy.md").read_text("utf-8"),
+        {"np": np, "js": js},
+    )
+    exec(page.split("```python")[-1].split("```")[0], names)
+    modes = Vibrations(names["slab"], np.flatnonzero(names["is_free"]), name=tmp_path / "modes")
+    modes.run()
+    np.testing.assert_allclose(names["wavenumbers"], modes.get_frequencies().real, rtol=2e-3)

@@ -72,11 +72,11 @@ def test_certify_and_hessian_refuse_a_wrong_gradient():
 
 
 @pytest.mark.parametrize("slopes", [(1, 1), (1, 1.95), (-1, -2), (0, 0)])
-@pytest.mark.parametrize("kind", ["eq", "ineq"])
-def test_a_wrong_jacobian_of_a_constraint_is_named(kind, slopes):
+@pytest.mark.parametrize(("kind", "jac"), [("eq", lambda x: 2 * x), ("ineq", None)])
+def test_a_wrong_jacobian_of_a_constraint_is_named(kind, jac, slopes):
     right = {"type": "ineq", "fun": lambda x: 9 - x @ x, "jac": lambda x: -2 * x}
     row = {"type": kind, "fun": lambda x: x[0] + 2 * x[1] - 1, "jac": lambda x: slopes}
-    result = ours(lambda x: x @ x, [1, 1], jac=lambda x: 2 * x, constraints=[right, row])
+    result = ours(lambda x: float(x @ x), [1, 1], jac=jac, constraints=[right, row])
     assert not result.success and "`jac` of constraints[1] disagrees" in result.message
     assert result.nfev < 300
 

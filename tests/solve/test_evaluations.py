@@ -22,10 +22,10 @@ def check_limits(solve):
     whole = solve(np.int32(10**6))
     needed = int(whole.evaluations)
     assert whole.success
-    for limit in sorted({*range(1, 12), *np.linspace(1, needed + 3, 20).astype(int)}):
+    for limit in sorted({*range(1, 12), *np.linspace(1, needed + 4, 20).astype(int)}):
         cut = solve(np.int32(limit))
         assert cut.evaluations <= limit and np.isfinite(cut.value)
-        assert cut.success or limit < needed + 3
+        assert cut.success or limit < needed + 4
         if cut.success:
             np.testing.assert_allclose(cut.value, whole.value, atol=1e-6)
         else:

@@ -69,9 +69,13 @@ class _Check(NamedTuple):
                 spacing *= 16
             else:
                 change = (behind + 4 * centre + ahead) / 3
-                parts = last - first - change, change, ahead - behind, excuse + truncation
-                return _Comparison(*map(np.abs, parts), parts[0] / spacing, spacing)
-        return _Comparison(*[np.zeros_like(first)] * 5, spacing)
+                miss, bend = last - first - change, np.abs(ahead - behind)
+                excuse = excuse + truncation
+                return _Comparison(
+                    np.abs(miss), np.abs(change), bend, excuse, miss / spacing, spacing
+                )
+        none = np.zeros_like(first)
+        return _Comparison(none, none, none, none, none, spacing)
 
 
 def _as_a_whole(tolerance: float) -> Callable[[_Comparison], np.ndarray]:

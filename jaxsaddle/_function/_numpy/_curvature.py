@@ -4,10 +4,11 @@ A fit has ``JᵀJ`` exactly, so only the rest is differenced.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsaddle._engine import xp
 from jaxsaddle._function._misfit import loss_curvatures
 from jaxsaddle._function._numpy._function import NumPyFunction
 from jaxsaddle.linalg._equilibration import equilibrate_matrix
@@ -111,7 +112,8 @@ def _share(matrix: np.ndarray, errors: list[np.ndarray], is_inside: np.ndarray) 
     block = np.ix_(is_inside, is_inside)
     if not (is_inside.any() and np.isfinite(matrix[block]).all()):
         return 0.0
-    weights, is_empty, _ = equilibrate_matrix(matrix[block], lambda: np.ones(is_inside.sum()))
+    inner: Any = matrix[block]
+    weights, is_empty, _ = equilibrate_matrix(inner, lambda: xp.ones_like(inner[0]))
     weights = weights * ~is_empty
 
     def norm(entries: np.ndarray) -> float:

@@ -98,12 +98,12 @@ class NumPyFunction:
     def residuals(self, x: np.ndarray) -> Residuals:
         return self.calls.output(x)[2]
 
-    def outputs(self, x: np.ndarray) -> np.ndarray:
+    def outputs(self, x: np.ndarray) -> Any:
         """The residuals of a fit, and else the value."""
         value, _, residuals = self.calls.output(x)
         return np.array([value]) if residuals is None else vectors.flatten(residuals.entries)[0]
 
-    def output_weights(self, x: np.ndarray) -> np.ndarray:
+    def output_weights(self, x: np.ndarray) -> Any:
         """The slopes of the value in the outputs."""
         if not self.is_fit:
             return np.ones(1)

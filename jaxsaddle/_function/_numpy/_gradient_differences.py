@@ -143,7 +143,7 @@ class GradientDifferences:
                 np.abs(np.log(taken / steps)) < -np.log(resolution.error / 8) / 3 + 1
             )
             moves = first_moves(x, steps, self._box)
-            for index in np.flatnonzero(is_off):
+            for index in np.flatnonzero(is_off).tolist():
                 matrix[:, index] = self._column(gradient, x, index, moves[index])
             taken = np.where(is_off, steps, taken)
             curvatures = np.abs(np.diag(matrix)) + np.abs(np.diag(known))

@@ -3,6 +3,7 @@
 What curvature or a kink leaves shrinks with the line. Only what stays the same is noise.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ def _scatter(
     terms = np.abs(table).max(axis=0) + slopes
     repeats = np.sum(np.all(table[1:] == table[:-1], axis=1))
     noise = Noise(np.maximum(levels, epsilon * terms / 2), terms)
-    return _Scatter(noise, length(levels), table, repeats >= 2)
+    return _Scatter(noise, length(levels), table, bool(repeats >= 2))
 
 
 def noise_along(
@@ -95,7 +96,7 @@ def noise_along(
 
 
 def _is_resolved(found: _Scatter) -> bool:
-    return np.isfinite(found.size) and not found.is_coarse
+    return math.isfinite(found.size) and not found.is_coarse
 
 
 def _resolution(found: _Scatter) -> Noise:

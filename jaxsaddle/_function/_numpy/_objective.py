@@ -55,7 +55,7 @@ class NumPyObjective(Objective):
     def newton_model(self, x: Array) -> tuple[Array, Array, Array]:
         return *self.value_and_grad(x), self.hessian(x)
 
-    def gauss_newton_model(self, x: Array) -> tuple[Array, Array, Array]:
+    def gauss_newton_model(self, x: Any) -> tuple[Array, Array, Array]:
         matrix = self.function.jacobian(x, 1.0)[0]
         return *self.value_and_grad(x), matrix.T @ matrix
 

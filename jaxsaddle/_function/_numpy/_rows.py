@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsaddle._engine import Array
 from jaxsaddle._function._function import Mode, Precision, Traits
 from jaxsaddle._function._misfit import Residuals
 from jaxsaddle._function._numpy._function import NumPyFunction
@@ -35,7 +34,7 @@ class NumPyRows:
     def residuals(self, x: np.ndarray) -> Residuals:
         return Residuals(np.concatenate([part.outputs(x) for part in self.parts]), None)
 
-    def jacobian(self, x: np.ndarray, scale: Scalar) -> tuple[Array, Residuals]:
+    def jacobian(self, x: np.ndarray, scale: Scalar) -> tuple[np.ndarray, Residuals]:
         return np.vstack([part.jacobian(x, scale)[0] for part in self.parts]), self.residuals(x)
 
     def residual_change(self, x: np.ndarray) -> Operator:

@@ -68,9 +68,10 @@ def first_moves(x: np.ndarray, steps: np.ndarray, box: Box) -> np.ndarray:
     return way * np.minimum(steps, box.room(x, way) / 2)
 
 
-def along_axis(outputs: Outputs, x: np.ndarray, index: int, move: float, box: Box) -> Axis:
+def along_axis(outputs: Outputs, x: np.ndarray, index: Any, move: float, box: Box) -> Axis:
     """Both ways if the bounds and the function's domain allow, and else twice one way."""
-    centre, found = outputs(x), []
+    centre = outputs(x)
+    found: list[tuple[float, np.ndarray]] = []
     for share in (1, -1, 2, -2):
         place = x[index] + share * move
         if len(found) < 2 and box.lower[index] <= place <= box.upper[index]:
