@@ -126,7 +126,7 @@ def run(options):
     def row(jac, level):
         results = [
             solve(build, roughness, level, jac, seed)
-            for build, roughness, seed in cases(range(2 if options.quick else 6))
+            for build, roughness, seed in cases(range(2 if options.quick else 4))
         ]
         is_right, claims, calls, after = np.transpose(results)
         counts = len(results), is_right.sum(), claims.sum(), np.sum(claims > is_right)

@@ -95,6 +95,11 @@ class Objective:
         return self.traits.precision is not None and self.traits.precision.is_noisy
 
     @property
+    def is_rough(self) -> bool:
+        """The differences of its last Hessian have met a kink or a wall."""
+        return False
+
+    @property
     def value_epsilon(self) -> float:
         """The value's rounding unit."""
         precision = self.traits.precision

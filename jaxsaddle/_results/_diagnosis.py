@@ -48,6 +48,7 @@ class Finding(enum.IntEnum):
     WRONG_HESS = 29
     OUT_OF_EVALUATIONS = 30
     NOISY = 31
+    NOT_SMOOTH = 32
 
 
 class Diagnosis(NamedTuple):
@@ -145,6 +146,10 @@ _FINDINGS = {
         "The given Hessian, `hess` or `hessp`, disagrees with `jac`, so differences took its place."
     ),
     Finding.OUT_OF_EVALUATIONS: "Raise max_evaluations, or call minimize again from x.",
+    Finding.NOT_SMOOTH: (
+        "`fun` has a kink or a jump here. Where it returns a large value to keep x out of a "
+        "region, use `bounds` or `constraints` instead."
+    ),
     Finding.NOISY: (
         "The noise of `fun` hides whether this is a minimum. Tighten the tolerance of any solver "
         "inside it."

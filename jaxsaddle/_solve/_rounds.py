@@ -65,6 +65,7 @@ def solve_in_rounds(task: Task, x0: Array, stages: Stages) -> Outcome:
 
 def _until_calibrated(task: Task, objective: NumPyObjective, stages: Stages, x0: Array) -> Outcome:
     objective.drops_wrong_hess(objective.inside(x0), GROSS)
+    objective.measure_rows(objective.inside(x0))
     outcome = stages(task, x0, None)
     for _ in range(_MOST_ROUNDS if objective.constraints is None else _MOST_WITH_ROWS):
         if not (_is_in_question(objective, outcome) and objective.affords(1)):
@@ -118,8 +119,8 @@ def _with_own_faults(
     if misses_gtol:
         return refused(outcome, Status.STALLED, Finding.AT_FLOOR)
     is_vague = finding in (Finding.ROUGH, Finding.NO_RETURN, Finding.PINCHED)
-    if outcome.status == Status.STALLED and is_vague and objective.is_noisy:
-        finding = Finding.NOISY
+    if outcome.status == Status.STALLED and is_vague and (objective.is_noisy or objective.is_rough):
+        finding = Finding.NOISY if objective.is_noisy else Finding.NOT_SMOOTH
     if finding == Finding.NONE and not function.has_hess and any(function.calls.derivatives[1:]):
         finding = Finding.WRONG_HESS
     return outcome._replace(diagnosis=outcome.diagnosis._replace(finding=xp.int32(finding)))

@@ -188,6 +188,8 @@ def _planned(
     has_arrived = is_stationary & (has_digits | ~(decrement < _FAST_RATE * turn.decrement))
     has_arrived |= gtol.is_given & (xp.sum(point.grad**2) <= gtol.value**2)
     has_stalled = ~is_new & (length <= negligible_step(objective.epsilon))
+    if precision:  # Its matrix can be finite where its gradient is not.
+        has_stalled |= ~xp.isfinite(decrement + value)
     ends = once(has_arrived | has_stalled | ~(length < math.inf))
 
     if objective.traits.residuals is not None:

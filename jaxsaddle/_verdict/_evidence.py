@@ -198,15 +198,15 @@ def examine(
 def _is_blind(objective: Objective, point: Point, model: Model, spectrum: Spectrum) -> bool:
     """Whether differences give so poor a Hessian that a kick in its units would show nothing.
 
-    Under noise, any soft direction would pass for flat. Near zero, the kick would be too short.
-    Only a high power leaves differences of values so unsure, and yet convex.
+    Under noise or beside a wall, any soft direction would pass for flat. Near zero, the kick would
+    be too short. Only a high power leaves differences of values so unsure, and yet convex.
     """
     precision = objective.traits.precision
     if precision is None or objective.curvature_error <= MOST_CURVATURE_ERROR:
         return False
     is_power = precision.is_differenced and spectrum.lowest > -MOST_CURVATURE_ERROR
     is_near_zero = model.scales.extent**2 < value_rounding(objective, point.value)
-    return precision.is_noisy or bool(is_near_zero and not is_power)
+    return precision.is_noisy or objective.is_rough or bool(is_near_zero and not is_power)
 
 
 class _RayLoop(NamedTuple):

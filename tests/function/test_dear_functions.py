@@ -218,3 +218,28 @@ def test_the_recipe_for_atoms_agrees_with_ase(tmp_path):
     modes = Vibrations(names["slab"], np.flatnonzero(names["is_free"]), name=tmp_path / "modes")
     modes.run()
     np.testing.assert_allclose(names["wavenumbers"], modes.get_frequencies().real, rtol=2e-3)
+
+
+@DIFFERENCES
+@pytest.mark.parametrize("wall", [1e10, 1e3, np.inf, np.nan])
+def test_a_wall_is_not_taken_for_noise(jac, wall):
+    def fun(x):
+        return wall if x[0] + x[1] / 4 < 1 else x[0] ** 2 + (x[1] - 1) ** 2
+
+    solution = js.minimize(fun, [5.5, 4], jac=jac, max_evaluations=4000)
+    assert solution.value < 2 and (not solution.success or solution.value < 9 / 17 + 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("jac", [lambda x: np.log(x) + 1, "2-point"], ids=["given", "differences"])
+def test_a_start_on_a_bound_where_there_is_no_value(jac):
+    solution = js.minimize(lambda x: x @ np.log(x), [0, 2], jac=jac, bounds=js.Bounds(0))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, 1 / np.e, rtol=1e-6)
+
+
+def test_a_noisy_row_is_met_as_well_as_it_can_be():
+    disc = js.Constraint(lambda x: x @ x * (1 + 1e-9 * noise.hashed(x, 1)[0]), upper=1)
+    solution = js.minimize(rosen, [0.5, 0.2], jac=rosen_der, constraints=disc)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [0.7864152, 0.6176983], atol=1e-5)

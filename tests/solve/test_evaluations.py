@@ -58,8 +58,14 @@ def test_a_traced_limit_under_jit():
 @pytest.mark.parametrize("jac", [rosen_der, "2-point"], ids=["given", "differences"])
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"strict": True}, {"solver": js.KrylovNCN()}, {"constraints": CIRCLE}],
-    ids=["default", "strict", "Krylov", "constraint"],
+    [
+        {},
+        {"strict": True},
+        {"solver": js.KrylovNCN()},
+        {"constraints": CIRCLE},
+        {"bounds": js.Bounds(0, 0.7)},
+    ],
+    ids=["default", "strict", "Krylov", "constraint", "bounds"],
 )
 def test_a_function_in_numpy(jac, settings):
     def solve(limit):

@@ -28,6 +28,7 @@ class _Hessian(NamedTuple):
     steps: object
     matrix: np.ndarray
     error: float
+    is_rough: bool
 
 
 class Curvature:
@@ -36,6 +37,10 @@ class Curvature:
     def __init__(self, function: NumPyFunction) -> None:
         self._function, self.error = function, 0.0
         self._last: _Hessian | None = None
+
+    @property
+    def is_rough(self) -> bool:
+        return self._last is not None and self._last.is_rough
 
     def _kept_at(self, x: np.ndarray) -> _Hessian | None:
         last = self._last
@@ -57,7 +62,7 @@ class Curvature:
 
     def _taken(self, x: np.ndarray) -> _Hessian:
         function, known = self._function, np.zeros((len(x), len(x)))
-        weights = function.output_weights(x)
+        weights, is_rough = function.output_weights(x), np.zeros(len(x), bool)
         if function.is_fit:
             matrix, loss = function.derivative(x), function.calls.reading.loss
             assert loss is not None
@@ -74,14 +79,15 @@ class Curvature:
             errors.append(differences.error(resolution) * rest)
             reach = 2 * resolution.share * differences.units(x, resolution.epsilon)
         else:
-            rest, of_diagonal = function.value_differences.hessian(x, weights)
+            rest, of_diagonal, is_rough = function.value_differences.hessian(x, weights)
             errors = [np.sqrt(np.outer(of_diagonal, of_diagonal))]
             reach = np.minimum(1e-3 * function.calibration.steps, 1e-7 * np.abs(x))
         is_inside = (function.box.lower < x) & (x < function.box.upper)
         error = _share(known + rest, errors, is_inside) + function.gauss_newton_error
         if function.has_jac and not np.any(known + rest):  # The steps may have been too short.
             error = max(error, 2 * _SUSPECT_ERROR * (not function.is_calibrated_near(x)))
-        return _Hessian(x, reach, function.generation, known + rest, min(error, _LARGEST_ERROR))
+        error, is_any_rough = min(error, _LARGEST_ERROR), bool(np.any(is_rough & is_inside))
+        return _Hessian(x, reach, function.generation, known + rest, error, is_any_rough)
 
     def operator(self, x: np.ndarray, careful: Operator) -> Operator:
         """Products, until they have cost half as much as the matrix, which then gives the rest."""

@@ -13,6 +13,7 @@ from jaxsaddle._function._numpy._stencils import VISIBLE, Line, Outputs, length
 FIRST_SPACING = 3e-5
 _NODES = np.array([-2.93, -2.17, -1, 0, 1, 1.79, 3.11])  # Even ones could sample a wave as a line.
 _BEYOND_CUBIC = np.linalg.qr(np.vander(_NODES, 4), mode="complete")[0][:, 4:]
+_BESIDE = 3.5  # Spacings. A line so far off does not pass through the point.
 _FACTOR = 16  # From one line to the next.
 _MOST_LINES = 9
 _ROUNDINGS = 256  # Of the terms. So little needs no second line.
@@ -70,29 +71,33 @@ def noise_along(
     def scatter(spacing: float, offset: float = 0) -> _Scatter:
         return _scatter(outputs, line.points(spacing, _NODES + offset), spacing, epsilon)
 
-    last = None
+    sizes, last, last_spacing = np.abs(outputs(line.x)), None, first_spacing
+    of_rounding = Noise(epsilon * sizes, sizes)
     for spacing in first_spacing / _FACTOR ** np.arange(_MOST_LINES, dtype=float):
         found = scatter(spacing)
         if not np.isfinite(found.size):
             continue
         if found.is_coarse and last is None and may_lengthen:
             longer = (scatter(spacing * factor) for factor in (_FACTOR, _FACTOR**2, 1000))
-            return next((_resolution(each) for each in longer if _is_resolved(each)), found.noise)
+            return next((_resolution(each) for each in longer if _is_resolved(each)), of_rounding)
         if found.is_coarse:
-            return (last or found).noise
+            break
         if found.size <= negligible + _ROUNDINGS * epsilon * length(found.noise.terms):
             return found.noise
         if last is not None and 4 * found.size >= last.size:
             pooled = np.hypot(last.noise.levels, found.noise.levels) / 2**0.5
-            noise, beside = Noise(pooled, last.noise.terms), scatter(spacing, offset=3.5)
+            noise, beside = Noise(pooled, last.noise.terms), scatter(spacing, offset=_BESIDE)
             if VISIBLE * beside.size < found.size:  # The function is rough only at the centre.
                 is_small = found.size <= _SMALL_JUMP * length(beside.noise.terms)
                 return noise._replace(is_jump=True) if counts_jumps and is_small else beside.noise
             if found.size <= _SMALL * max(length(found.table[0]), height):
                 return noise
-        last = found
-    sizes = np.abs(outputs(line.x))
-    return Noise(epsilon * sizes, sizes) if last is None else last.noise
+        last, last_spacing = found, spacing
+    if last is None:
+        return of_rounding
+    # No shorter line can confirm it, and it may be a wall, so one beside it must.
+    beside = scatter(last_spacing, offset=_BESIDE)
+    return beside.noise if VISIBLE * beside.size < last.size else last.noise
 
 
 def _is_resolved(found: _Scatter) -> bool:

@@ -39,6 +39,10 @@ class NumPyObjective(Objective):
     def curvature_error(self) -> float:
         return max(self.curvature.error * self.by_differences, 16 * self.function.calls.epsilon)
 
+    @property
+    def is_rough(self) -> bool:
+        return self.curvature.is_rough
+
     def affords(self, evaluations: Any) -> bool:
         """The function counts its own calls."""
         return not self.function.calls.is_exhausted
@@ -79,7 +83,12 @@ class NumPyObjective(Objective):
         for part in functions[1:]:  # Its steps may be those of a point that a verdict tried.
             part.value_differences.recall(x)
         doubted = [each for each in functions if not (has_passed and each.is_trusted_at(x))]
-        return sum(each.calibrate(x, seeks_jumps=not has_passed) for each in doubted) > 0
+        changes = [each.calibrate(x, seeks_jumps=not has_passed) for each in doubted]
+        return (not has_passed and self.measure_rows(x)) or any(changes)
+
+    def measure_rows(self, x: np.ndarray) -> bool:
+        rows = self.constraints and self.constraints.function
+        return isinstance(rows, NumPyRows) and rows.measure_noise(x)
 
     def refine(self) -> bool:
         """Take central differences of the gradient from now on. Whether that is new."""

@@ -7,8 +7,12 @@ import numpy as np
 from jaxsaddle._function._function import Mode, Precision, Traits
 from jaxsaddle._function._misfit import Residuals
 from jaxsaddle._function._numpy._function import NumPyFunction
+from jaxsaddle._function._numpy._noise import noise_along
+from jaxsaddle._function._numpy._stencils import length
 from jaxsaddle._function._objective import Objective
 from jaxsaddle.linalg._vectors import Operator, Scalar
+
+_NOISIEST = 1e-6  # Of a row's terms. With more, a success would promise too little.
 
 
 class NumPyRows:
@@ -17,14 +21,25 @@ class NumPyRows:
     evaluate = None
 
     def __init__(self, parts: list[NumPyFunction]) -> None:
-        self.parts = parts
+        self.parts, self._noise = parts, 0.0
         self._ends = np.cumsum([part.traits.residual_count for part in parts])
+
+    def measure_noise(self, x: np.ndarray) -> bool:
+        """Whether it is much more than was known. The rows can be met only as well as it allows."""
+        before = self.traits.epsilon
+        for part in self.parts:
+            if not part.is_linear and np.isfinite(part.derivative(x) @ x).all():
+                noise = noise_along(part.outputs, part.line(x), part.calls.epsilon)
+                if noise.exceeds(part.calls.epsilon):
+                    share = length(noise.levels) / length(noise.terms)
+                    self._noise = max(self._noise, min(share, _NOISIEST))
+        return self.traits.epsilon > 8 * before
 
     @property
     def traits(self) -> Traits:
         each = [part.traits for part in self.parts]
         precisions = [traits.precision for traits in each if traits.precision]
-        rounding = max(precision.rounding for precision in precisions)
+        rounding = max(self._noise, *(precision.rounding for precision in precisions))
         error = max(precision.jacobian_error for precision in precisions)
         precision = Precision(rounding, jacobian_error=error)
         return each[0]._replace(
@@ -65,7 +80,7 @@ class _Sum(NamedTuple):
         for part, own in self.terms:
             if not part.has_jac and np.isfinite(part.derivative(x)).all():
                 part.value_differences.recall(x)
-                operators.append(part.value_differences.hessian(x, own)[0].dot)
+                operators.append(part.value_differences.hessian(x, own).matrix.dot)
             elif not part.is_linear:
                 term: Any = _Sum([(part, own)], part.traits)
                 is_bounded = np.isfinite(part.box).any()

@@ -45,6 +45,14 @@ class Calibration(NamedTuple):
         return np.maximum(np.abs(x), _SIZE_IN_STEPS * self.steps)
 
 
+class SecondDifferences(NamedTuple):
+    """For each variable, the error of its curvature, and whether it has met a kink or a wall."""
+
+    matrix: np.ndarray
+    errors: np.ndarray
+    is_rough: np.ndarray
+
+
 class ValueDifferences:
     """A scalar is known by its curvature, since its slope vanishes. A vector is by its slopes."""
 
@@ -174,8 +182,8 @@ class ValueDifferences:
             return np.abs(known.bends[0]) * known.steps**2
         return np.sum((known.slopes * known.steps) ** 2, axis=0)
 
-    def hessian(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """That of the weighted sum of the outputs, and the error of each entry on its diagonal."""
+    def hessian(self, x: np.ndarray, weights: np.ndarray) -> SecondDifferences:
+        """That of the weighted sum of the outputs."""
         known, centre = self.calibration, self._outputs(x)
         assert known is not None
         noise = length(weights * known.noise.levels)
@@ -201,8 +209,13 @@ class ValueDifferences:
         # An entry that is all noise would pose as the curvature of a variable that has none.
         per_step = np.where(steps > 0, 1 / steps, 0)
         floor = 4 * noise * np.outer(per_step, per_step)
-        errors = np.diag(floor) + np.nan_to_num(np.abs(weights @ wider - np.diag(matrix))) / 3
-        return np.where(np.abs(matrix) <= 2 * floor, 0, matrix), errors
+        near, far, least = np.diag(matrix), weights @ wider, 4 * np.diag(floor)
+        errors = np.diag(floor) + np.nan_to_num(np.abs(far - near)) / 3
+        # Over twice the step a high power curves more, but not wildly more. A kink curves less.
+        is_rough = (np.abs(far) + least < 0.7 * np.abs(near)) | (
+            np.abs(far) > 1e4 * (np.abs(near) + least)
+        )
+        return SecondDifferences(np.where(np.abs(matrix) <= 2 * floor, 0, matrix), errors, is_rough)
 
 
 def _own(x: np.ndarray) -> np.ndarray:
