@@ -19,6 +19,7 @@ from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._constraints._report import (
     Report,
     blank_report,
+    unless_drifted,
     with_fault_of_rows,
     without_verdict,
 )
@@ -84,7 +85,10 @@ def solve_constrained(
         )
 
     last = loop(lambda carry: carry[1] != Action.STOP, advance, decided(first))[0]
-    return _end(tracker, tolerances, last, examiner is not None)
+    end = _end(tracker, tolerances, last, examiner is not None)
+    if examiner is None:
+        return end
+    return end._replace(report=unless_drifted(end.report, problem, (start.x, rows), end.point.x))
 
 
 def _end(

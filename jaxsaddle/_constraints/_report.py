@@ -5,16 +5,18 @@ from typing import NamedTuple
 from jaxsaddle._constraints._matrices import DenseMatrix
 from jaxsaddle._constraints._on_chart import certificate_without_chart
 from jaxsaddle._constraints._problem import Problem
-from jaxsaddle._engine import Array, xp
+from jaxsaddle._engine import Array, select, when, xp
 from jaxsaddle._function import Point
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._results._diagnosis import Finding
 from jaxsaddle._results._solution import Certificate, Status
+from jaxsaddle._verdict._certificate import withdrawn
 from jaxsaddle._verdict._classification import first_that_holds
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._covariance import normalized_rows
 
+_FAR = 1e6  # Times the start.
 _KINK = 0.01  # Of a row's slope: the least jump that counts.
 _KINK_REACH = 0.03  # Of the variables' sizes. A solve can stall well short of a kink.
 
@@ -87,6 +89,31 @@ def with_fault_of_rows(report: Report, problem: Problem, x: Array) -> Report:
         finding=xp.where(has_fault, finding, report.finding),
         rows=xp.where(has_fault, named, report.rows),
     )
+
+
+def unless_drifted(
+    report: Report, problem: Problem, start: tuple[Array, Array], x: Array
+) -> Report:
+    """Far out along a flat direction, rounding excuses misses that dwarf the rows at the start.
+
+    ``start`` is the point, and the rows there.
+    """
+    first, first_rows = start
+    has_drifted = (vectors.max_abs(x) > _FAR * vectors.max_abs(first)) & xp.any(first != 0)
+    has_drifted &= (report.status == Status.CONVERGED) & ~report.certificate.is_strict
+    sizes = xp.abs(first_rows) + problem.gaps(first_rows)
+    allowed = _FAR / 100 * problem.tolerance * sizes
+
+    def missed() -> Array:
+        rows = problem.evaluate(x, xp.zeros_like(sizes))[1]
+        return (xp.abs(problem.excess(rows)) > allowed) & (sizes > 0)
+
+    rows = when(has_drifted, missed, xp.zeros_like(report.rows))
+    status, finding = xp.int32(Status.STALLED), xp.int32(Finding.VIOLATED)
+    refusal = report._replace(
+        status=status, finding=finding, rows=rows, certificate=withdrawn(report.certificate)
+    )
+    return select(xp.any(rows), refusal, report)
 
 
 def without_verdict(blank: Report, problem: Problem, point: Point) -> Report:

@@ -258,3 +258,26 @@ def test_a_python_loop_compiles_to_about_its_bare_hessian(monkeypatch):
     total = js.Constraint(lambda x: x[:2].sum(), 1, 1)
     assert js.minimize(loss, start, bounds=js.Bounds([0, 0, -9, -9]), constraints=total).success
     assert max(lengths) < 1.5 * length(jax.hessian(loss), start)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_drift_along_flat_minima_does_not_excuse_a_miss(seed):
+    """Two points in a parallelogram that shrinks to nothing, so they are free to go far."""
+
+    def rows(y):
+        width, shear, height, points = *y[:3], y[3:].reshape(2, 2)
+        left = height * points[:, 0] - shear * points[:, 1]
+        right = width * (height - points[:, 1]) - left
+        apart = jnp.sum((points[0] - points[1]) ** 2) - 4
+        return (
+            apart,
+            left - jnp.abs(shear) - height**2,
+            right - jnp.abs(height) - (shear - width) ** 2,
+        )
+
+    lower = np.array([0, -np.inf, 0, -np.inf, 1, -np.inf, 1])
+    start = np.maximum(np.random.default_rng(seed).normal([3, 0, 2, -1.5, 1.5, 5, 1], 0.4), lower)
+    solution = js.minimize(
+        lambda y: y[0] * y[2], start, bounds=js.Bounds(lower), constraints=js.Constraint(rows, 0)
+    )
+    assert not solution.success or solution.certificate.violation < 1e-6
