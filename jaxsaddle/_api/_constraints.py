@@ -22,6 +22,8 @@ from jaxsaddle._function._constraints import Constraints
 from jaxsaddle._function._numpy._calls import Calls, Derivatives
 from jaxsaddle._function._numpy._function import NumPyFunction
 from jaxsaddle._function._numpy._rows import NumPyRows
+from jaxsaddle._function._numpy._with_jac import WithJac
+from jaxsaddle._function._numpy._without_jac import WithoutJac
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._inputs import PyTree, as_arrays, variables_of, with_variables
 from jaxsaddle._function._tracing._layout import Layout
@@ -225,9 +227,10 @@ def _numpy_part(given: _Given, start: PyTree, first: PyTree) -> NumPyFunction:
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(output)])
 
     derivatives = Derivatives(given.jac if callable(given.jac) else "3-point")
-    return NumPyFunction(
-        Calls(rows, derivatives, start, (), _AS_ROWS, given.name), True, given.is_linear
-    )
+    calls = Calls(rows, derivatives, start, (), _AS_ROWS, given.name)
+    if callable(given.jac):
+        return WithJac(calls, is_rows=True, is_linear=given.is_linear)
+    return WithoutJac(calls, is_rows=True)
 
 
 @lenient()

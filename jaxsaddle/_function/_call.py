@@ -62,8 +62,7 @@ class Call(NamedTuple):
         args, is_tuple = as_arguments(args, fun), holds_numbers(x, tuple, list)
         if derivatives is not None:
             x = np.array(x) if is_tuple else x
-            function = NumPyFunction(Calls(fun, derivatives, x, args, reading))
-            return Call(NumPyObjective.of(function), x)
+            return Call(NumPyObjective.of(Calls(fun, derivatives, x, args, reading)), x)
 
         def at(x: PyTree) -> Call:
             function, variables = traced_function(fun, x, args, reading, may_join), variables_of(x)

@@ -9,6 +9,7 @@ from jaxsaddle._function._function import SIMULATOR_EPSILON
 from jaxsaddle._function._numpy._function import NumPyFunction
 from jaxsaddle._function._numpy._noise import noise_along
 from jaxsaddle._function._numpy._stencils import VISIBLE, Line, Outputs, length
+from jaxsaddle._function._numpy._with_jac import WithJac
 
 # Of the change along the line. Steps can do with a rough derivative, but a verdict cannot.
 GROSS, FINE = 0.05, 2e-3
@@ -100,30 +101,34 @@ def _lines(function: NumPyFunction, x: np.ndarray) -> list[Line]:
     return [line._replace(lengths=line.lengths * group) for group in groups if group.any()]
 
 
+def _spacing_for(function: WithJac, line: Line, change: float) -> float:
+    """That over which the slope, or else the last Hessian, changes the value so much."""
+    by_slope = change / length(line.lengths * function.grad(line.x))
+    by_curvature = np.sqrt(change) / length(line.lengths * function.differences.stiffness)
+    spacing = np.nan_to_num(np.fmin(by_slope, by_curvature), posinf=_LONGEST / 64)
+    return np.clip(spacing, _SHORTEST, _LONGEST)
+
+
 def has_wrong_jac(function: NumPyFunction, x: np.ndarray, tolerance: float) -> bool:
     """A slope may be off by as much as would gain less than a simulator's value can show."""
-    if not (function.has_jac and np.isfinite(function.grad(x)).any()):
+    if not (isinstance(function, WithJac) and np.isfinite(function.grad(x)).any()):
         return False
     epsilon = function.calls.epsilon
     floor = VISIBLE * max(SIMULATOR_EPSILON, epsilon) * abs(function.value(x))
 
     def is_wrong(found: _Comparison) -> np.ndarray:
-        return found.miss > tolerance * found.change + found.excuse + 2 * np.sqrt(
-            floor * found.bend
-        )
+        harmless = 2 * np.sqrt(floor * found.bend)
+        return found.miss > tolerance * found.change + found.excuse + harmless
 
     def slope(x: np.ndarray, move: np.ndarray) -> np.ndarray:
         return np.array([function.grad(x) @ move])
 
+    def value(x: np.ndarray) -> np.ndarray:
+        return np.array([function.value(x)])
+
     def checks(line: Line) -> list[_Check]:
-        rise = length(line.lengths * function.gradient_differences.stiffness) ** 2
-        by_slope = _CLEAR * floor / length(line.lengths * function.grad(x))
-        spacing = np.nan_to_num(
-            np.fmin(by_slope, np.sqrt(_CLEAR * floor / rise)), posinf=_LONGEST / 64
-        )
-        spacing = np.clip(spacing, _SHORTEST, _LONGEST)
         of_value = _Check(
-            lambda x: np.array([function.value(x)]), slope, epsilon, is_wrong, floor, spacing
+            value, slope, epsilon, is_wrong, floor, _spacing_for(function, line, _CLEAR * floor)
         )
         return [of_value] + [_of_jacobian(function, _as_a_whole(tolerance))] * function.is_fit
 

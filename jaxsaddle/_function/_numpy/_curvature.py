@@ -21,11 +21,11 @@ _LARGEST_ERROR = 0.5
 
 
 class _Hessian(NamedTuple):
-    """It holds as well for a move of up to ``reach`` from ``x``, until the ``steps`` change."""
+    """It holds as well for a move of up to ``reach`` from ``x``, within its ``generation``."""
 
     x: np.ndarray
     reach: np.ndarray
-    steps: object
+    generation: int
     matrix: np.ndarray
     error: float
     is_rough: bool
@@ -44,7 +44,7 @@ class Curvature:
 
     def _kept_at(self, x: np.ndarray) -> _Hessian | None:
         last = self._last
-        is_current = last is not None and last.steps == self._function.generation
+        is_current = last is not None and last.generation == self._function.generation
         return last if last and is_current and np.all(np.abs(x - last.x) <= last.reach) else None
 
     def matrix(self, x: np.ndarray) -> np.ndarray:
@@ -62,26 +62,14 @@ class Curvature:
 
     def _taken(self, x: np.ndarray) -> _Hessian:
         function, known = self._function, np.zeros((len(x), len(x)))
-        weights, is_rough = function.output_weights(x), np.zeros(len(x), bool)
         if function.is_fit:
             matrix, loss = function.derivative(x), function.calls.reading.loss
             assert loss is not None
             curvatures = loss_curvatures(function.residuals(x), loss)
             known = np.transpose([matrix.T @ (curvatures * (matrix @ e)) for e in np.eye(len(x))])
-        if function.has_jac:
-            differences, resolution = function.gradient_differences, function.resolution
-
-            def gradient(x: np.ndarray) -> np.ndarray:
-                return function.weighted_slopes(x, weights)
-
-            rest = differences.hessian(gradient, x, known, resolution)
-            rest, errors = (rest + rest.T) / 2, [2 * (rest - rest.T)]
-            errors.append(differences.error(resolution) * rest)
-            reach = 2 * resolution.share * differences.units(x, resolution.epsilon)
-        else:
-            rest, of_diagonal, is_rough = function.value_differences.hessian(x, weights)
-            errors = [np.sqrt(np.outer(of_diagonal, of_diagonal))]
-            reach = np.minimum(1e-3 * function.calibration.steps, 1e-7 * np.abs(x))
+        rest, errors, reach, is_rough = function.second_derivatives(
+            x, function.output_weights(x), known
+        )
         is_inside = (function.box.lower < x) & (x < function.box.upper)
         error = _share(known + rest, errors, is_inside) + function.gauss_newton_error
         if function.has_jac and not np.any(known + rest):  # The steps may have been too short.
@@ -99,16 +87,8 @@ class Curvature:
             is_repaid = 2 * next(numbers) > len(x) and len(x) <= _MOST_VARIABLES
             if kept or is_repaid:
                 return self.matrix(x) @ vector
-            if function.has_jac and not function.gradient_differences.is_central and vector.any():
-                epsilon, share, *_ = function.resolution
-                step = share / np.max(
-                    np.abs(vector) / function.gradient_differences.units(x, epsilon)
-                )
-                for signed in (step, -step):
-                    ahead = x + signed * vector
-                    if np.array_equal(ahead, np.clip(ahead, *function.box)):
-                        return (function.grad(ahead) - function.grad(x)) / signed
-            return careful(vector)
+            found = function.forward_product(x, vector)
+            return careful(vector) if found is None else found
 
         return product
 

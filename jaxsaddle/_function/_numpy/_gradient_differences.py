@@ -49,11 +49,9 @@ class Resolution(NamedTuple):
 def _typical(sizes: np.ndarray) -> float:
     """The upper quartile, by logarithms, since many variables may be zero but for rounding."""
     sizes = sizes[(sizes > 0) & (sizes < math.inf)]
-    return (
-        np.exp(np.quantile(np.log(np.maximum(sizes, 1e-8 * sizes.max())), 0.75))
-        if len(sizes)
-        else 0.0
-    )
+    if not len(sizes):
+        return 0.0
+    return np.exp(np.quantile(np.log(np.maximum(sizes, 1e-8 * sizes.max())), 0.75))
 
 
 class GradientDifferences:
@@ -132,16 +130,15 @@ class GradientDifferences:
         share = resolution.share
         if self.is_central:
             share *= max((resolution.error / 8) ** (-1 / 3) / 3, 1)
-        self._largest, is_free = (
-            np.maximum(self._largest, np.abs(x)),
+        self._largest = np.maximum(self._largest, np.abs(x))
+        is_free, slack = (
             self._box.lower < self._box.upper,
+            math.e * (resolution.error / 8) ** (-1 / 3),
         )
         matrix, taken = np.zeros((len(x), len(x))), np.zeros_like(x)
         for _ in range(_MOST_PASSES):
             steps = share * self.units(x, resolution.epsilon)
-            is_off = is_free & ~(
-                np.abs(np.log(taken / steps)) < -np.log(resolution.error / 8) / 3 + 1
-            )
+            is_off = is_free & ~((taken < slack * steps) & (steps < slack * taken))
             moves = first_moves(x, steps, self._box)
             for index in np.flatnonzero(is_off).tolist():
                 matrix[:, index] = self._column(gradient, x, index, moves[index])

@@ -8,9 +8,12 @@ import numpy as np
 
 from jaxsaddle._engine import Array
 from jaxsaddle._function._numpy._agreement import has_wrong_hess, has_wrong_jac, wrong_rows
+from jaxsaddle._function._numpy._calls import Calls
 from jaxsaddle._function._numpy._curvature import Curvature
 from jaxsaddle._function._numpy._function import NumPyFunction
 from jaxsaddle._function._numpy._rows import NumPyRows
+from jaxsaddle._function._numpy._with_jac import WithJac
+from jaxsaddle._function._numpy._without_jac import WithoutJac
 from jaxsaddle._function._objective import Objective, require_hessian_memory
 from jaxsaddle.linalg._vectors import Operator, Scalar, Vector
 
@@ -32,7 +35,8 @@ class NumPyObjective(Objective):
     curvature: Curvature = dataclasses.field(kw_only=True)
 
     @staticmethod
-    def of(function: NumPyFunction) -> "NumPyObjective":
+    def of(calls: Calls) -> "NumPyObjective":
+        function = WithoutJac(calls) if isinstance(calls.derivatives.jac, str) else WithJac(calls)
         return NumPyObjective(function, curvature=Curvature(function))
 
     @property
@@ -79,9 +83,10 @@ class NumPyObjective(Objective):
 
     def recalibrate(self, x: np.ndarray, has_passed: bool) -> bool:
         """Measure the noise where a verdict may rest on a wrong one. Whether it may change now."""
-        functions = [self.function, *(part for part in self._row_parts() if not part.has_jac)]
-        for part in functions[1:]:  # Its steps may be those of a point that a verdict tried.
-            part.value_differences.recall(x)
+        differenced = [part for part in self._row_parts() if isinstance(part, WithoutJac)]
+        for part in differenced:  # Its steps may be those of a point that a verdict tried.
+            part.differences.recall(x)
+        functions = [self.function, *differenced]
         doubted = [each for each in functions if not (has_passed and each.is_trusted_at(x))]
         changes = [each.calibrate(x, seeks_jumps=not has_passed) for each in doubted]
         return (not has_passed and self.measure_rows(x)) or any(changes)
@@ -93,11 +98,11 @@ class NumPyObjective(Objective):
     def refine(self) -> bool:
         """Take central differences of the gradient from now on. Whether that is new."""
         function = self.function
-        is_new = function.has_jac and self.by_differences and self.constraints is None
-        if is_new := is_new and not function.gradient_differences.is_central:
-            function.gradient_differences.is_central = True
-            function.generation += 1
-        return is_new
+        if not (isinstance(function, WithJac) and self.by_differences) or self.constraints:
+            return False
+        was_central, function.differences.is_central = function.differences.is_central, True
+        function.generation += not was_central
+        return not was_central
 
     def disagreement(self, x: np.ndarray, tolerance: float) -> Disagreement:
         rows = [wrong_rows(part, x) for part in self._row_parts()]

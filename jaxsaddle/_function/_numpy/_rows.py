@@ -9,6 +9,7 @@ from jaxsaddle._function._misfit import Residuals
 from jaxsaddle._function._numpy._function import NumPyFunction
 from jaxsaddle._function._numpy._noise import noise_along
 from jaxsaddle._function._numpy._stencils import length
+from jaxsaddle._function._numpy._without_jac import WithoutJac
 from jaxsaddle._function._objective import Objective
 from jaxsaddle.linalg._vectors import Operator, Scalar
 
@@ -78,9 +79,9 @@ class _Sum(NamedTuple):
         """By differences of the gradient where that is given, and else of the values."""
         operators: list[Operator] = []
         for part, own in self.terms:
-            if not part.has_jac and np.isfinite(part.derivative(x)).all():
-                part.value_differences.recall(x)
-                operators.append(part.value_differences.hessian(x, own).matrix.dot)
+            if isinstance(part, WithoutJac) and np.isfinite(part.derivative(x)).all():
+                part.differences.recall(x)
+                operators.append(part.differences.hessian(x, own).matrix.dot)
             elif not part.is_linear:
                 term: Any = _Sum([(part, own)], part.traits)
                 is_bounded = np.isfinite(part.box).any()

@@ -23,8 +23,8 @@ from jaxsaddle._function._numpy._stencils import (
 
 _LONGEST = 0.1  # Of a variable's size. Even a straight line gets no longer step.
 _SIZE_IN_STEPS = 30  # The size of a variable that is near zero.
-_KEPT = 16
-_WIDE_SPACING = 8e-3
+_KEPT = 16  # Calibrations.
+_WIDE_SPACING = 8e-3  # Of a line that looks for an adaptive solver's jumps.
 _CLEAR_SLOPE = 300  # Times its error, for a forward difference to serve.
 _CLEAR_RISE = 1e8  # Times the noise. A second difference needs no more.
 # Steps go stale once a size, an effect or the outputs have changed by these factors.
@@ -88,16 +88,12 @@ class ValueDifferences:
             guesses = np.minimum(2 * last.steps, np.maximum(guesses, _LONGEST * last.sizes(x)))
             guesses = np.where(last.steps < np.abs(last.x), np.fmin(guesses, _own(x)), guesses)
         steps = np.array(
-            [
-                self._step(x, index, guess, noise, share, epsilon)
-                for index, guess in enumerate(guesses)
-            ]
+            [self._step(x, *each, noise, share, epsilon) for each in enumerate(guesses)]
         )
         slopes, bends = self._central(x, steps)
         if not self._is_scalar:  # A wild reading that no variable moves adds nothing to a change.
-            noise = noise._replace(
-                levels=noise.levels * np.any((slopes != 0) | (bends != 0), axis=1)
-            )
+            is_moved = np.any((slopes != 0) | (bends != 0), axis=1)
+            noise = noise._replace(levels=noise.levels * is_moved)
         self.calibration = Calibration(x, self._outputs(x), noise, steps, slopes, bends)
         self._earlier.appendleft(self.calibration)
         return self.calibration
@@ -169,9 +165,8 @@ class ValueDifferences:
         has_woken = now * known.steps > _STALE_EFFECT * (then * known.steps + VISIBLE * noise)
         # Noise that is a share of the outputs has fallen with them.
         before = length(known.outputs)
-        has_fallen = length(self._outputs(x)) < np.clip(
-            1e3 * noise, before / _STALE_OUTPUTS, before / 30
-        )
+        least = np.clip(1e3 * noise, before / _STALE_OUTPUTS, before / 30)
+        has_fallen = length(self._outputs(x)) < least
         return has_fallen or bool(np.any((growth > _STALE_SIZE) | has_shrunk | has_woken))
 
     def rises(self) -> np.ndarray:
@@ -192,29 +187,23 @@ class ValueDifferences:
         own = np.maximum(known.steps, 2 * _LONGEST * np.abs(x))
         steps = np.where(known.steps < np.abs(x), np.minimum(steps, own), steps)
         axes = self._axes(x, steps)
-        bends, wider = (
-            np.array([axis.derivatives()[1] for axis in axes]),
-            self._central(x, 2 * steps)[1],
-        )
-        matrix = np.diag(bends @ weights)
+        matrix = np.diag([axis.derivatives()[1] @ weights for axis in axes])
         for i, j in itertools.combinations(np.flatnonzero(steps), 2):
             for side in (0, 1):
                 moves = np.array([axes[i].moves[side], axes[j].moves[side]])
                 corner = np.clip(moved(x, [i, j], x[[i, j]] + moves), *self._box)
-                twist = (
-                    self._outputs(corner) - centre - axes[i].changes[side] - axes[j].changes[side]
-                )
+                apart = axes[i].changes[side] + axes[j].changes[side]
+                twist = self._outputs(corner) - centre - apart
                 matrix[i, j] = matrix[j, i] = matrix[i, j] + weights @ twist / moves.prod() / 2
 
         # An entry that is all noise would pose as the curvature of a variable that has none.
         per_step = np.where(steps > 0, 1 / steps, 0)
         floor = 4 * noise * np.outer(per_step, per_step)
-        near, far, least = np.diag(matrix), weights @ wider, 4 * np.diag(floor)
+        near, far = np.diag(matrix), weights @ self._central(x, 2 * steps)[1]
         errors = np.diag(floor) + np.nan_to_num(np.abs(far - near)) / 3
         # Over twice the step a high power curves more, but not wildly more. A kink curves less.
-        is_rough = (np.abs(far) + least < 0.7 * np.abs(near)) | (
-            np.abs(far) > 1e4 * (np.abs(near) + least)
-        )
+        near, far, least = np.abs(near), np.abs(far), 4 * np.diag(floor)
+        is_rough = (far + least < 0.7 * near) | (far > 1e4 * (near + least))
         return SecondDifferences(np.where(np.abs(matrix) <= 2 * floor, 0, matrix), errors, is_rough)
 
 
