@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, select, tree_map, xp
 from jaxsaddle._function import Objective, Point
+from jaxsaddle._function._function import SIMULATOR_EPSILON
 from jaxsaddle._model._constants import (
     CLEAR_GAIN,
     JUMP_RATIO,
@@ -102,6 +103,15 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
         objective, point.value / NUDGE_ROUNDINGS, extent * extent
     )
     enough = reachable / MARGIN, xp.where(newton.is_definite, math.inf, plain)
+    noise = measure_noise(objective, point, step, *enough)
+    if (
+        (precision := objective.traits.precision)
+        and precision.is_differenced
+        and not newton.is_definite
+    ):
+        # A search of flat ground meets a simulator's jumps, however rare, and each would be a gain.
+        jumps = SIMULATOR_EPSILON * min(abs(point.value), extent * extent)
+        noise = noise._replace(of_all=max(noise.of_all, jumps))
     return Prediction(
         step,
         shares,
@@ -110,7 +120,7 @@ def predict(objective: Objective, point: Point, newton: NewtonStep, weights: Vec
         vectors.dot(roundings, roundings),
         newton.is_complete,
         has_curvature,
-        measure_noise(objective, point, step, *enough),
+        noise,
     )
 
 
