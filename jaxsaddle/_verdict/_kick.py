@@ -27,7 +27,7 @@ _DRAWS = 4
 _MOST_ORBIT_BEND = 3  # Times the kick's share of the point.
 _MOST_KICKS = 16
 _QUICK_RETURN = 13  # Gradients. With these and the noise, a symmetry takes 20.
-_BRIEF_RETURN = 100  # Gradients for a definite Hessian under a given gtol.
+_BRIEF_RETURN = 100  # Gradients on a valley's floor under a given gtol.
 _DEAR_RETURN = 200  # Gradients, if each takes a sparse solve or a call of a function in NumPy.
 _GRADIENTS_PER_PRODUCT = 40  # For one descent, of Lanczos's budget.
 
@@ -125,7 +125,9 @@ def kick_test(
     is_sparse = has_matrix and not lanczos.is_dense(point.x)
     budget = _DEAR_RETURN if is_sparse or (has_matrix and objective.is_dear) else budget
     # Within a given gtol a point can be far from the floor's end, and a long kick creeps back.
-    allowance = xp.where(spectrum.is_definite & has_matrix & gtol.is_given, _BRIEF_RETURN, budget)
+    # The slope that is left there also decides the sign of a single weak curvature.
+    is_floor = spectrum.is_definite | ((spectrum.index == 0) & ~spectrum.has_flat_space)
+    allowance = xp.where(is_floor & has_matrix & gtol.is_given, _BRIEF_RETURN, budget)
     way_back = WayBack(objective, point, model, prediction, gtol, size, xp.int32(allowance))
     kicks = _Kicks(way_back, spectrum, is_sparse, energy, budget, seed)
 
