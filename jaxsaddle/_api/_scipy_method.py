@@ -151,7 +151,7 @@ def _to_rounding(problem: Prepared, first: Solution, ctol: float | None) -> Solu
     assert first.diagnosis is not None
     if first.diagnosis.finding in (Finding.WRONG_JAC, Finding.WRONG_ROWS):
         return first
-    earlier = Counts(*(np.int32(getattr(first, name)) for name in Counts._fields))
+    earlier = jax.device_get(Counts(*(getattr(first, name) for name in Counts._fields)))
     warm = warm_start(first, problem.call)
     options = problem.options._replace(tolerances=requested(None, ctol), earlier=earlier, warm=warm)
     opening = problem.plan.opening if warm else Opening.NONE

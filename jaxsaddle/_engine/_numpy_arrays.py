@@ -271,7 +271,7 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def inverse_triangle(tall: np.ndarray) -> np.ndarray:
-    return solve(np.linalg.qr(tall, mode="r"), np.eye(tall.shape[1], dtype=tall.dtype))
+    return solve(np.asarray(np.linalg.qr(tall, mode="r")), np.eye(tall.shape[1], dtype=tall.dtype))
 
 
 def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -102,7 +102,7 @@ def _share(matrix: np.ndarray, errors: list[np.ndarray], is_inside: np.ndarray) 
     weights, is_empty, _ = equilibrate_matrix(inner, lambda: xp.ones_like(inner[0]))
     weights = weights * ~is_empty
 
-    def norm(entries: np.ndarray) -> float:
+    def norm(entries: np.ndarray) -> Any:
         return np.linalg.norm(np.nan_to_num(weights[:, None] * entries[block] * weights), 2)
 
     return max(map(norm, errors)) / max(norm(matrix), 1)
