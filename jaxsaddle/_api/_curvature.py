@@ -1,6 +1,7 @@
 """``curvature``."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxsaddle._engine._traces import is_tracing
 from jaxsaddle._function._data_set import DataSet, Means
 from jaxsaddle._function._tracing._dispatch import can_run_on_numpy, to_numpy
 from jaxsaddle._function._tracing._inputs import PyTree, as_arguments, as_point
+from jaxsaddle._function._tracing._precision import caller_level
 from jaxsaddle._model._tolerances import zero_curvature
 from jaxsaddle._results._curvature import Curvature
 from jaxsaddle.linalg import _spectrum_ends as ends
@@ -24,6 +26,8 @@ from jaxsaddle.linalg._tridiagonalization import affordable_size
 from jaxsaddle.linalg._vectors import Vector
 
 _BUDGET = 32, 500
+_REREADINGS = 2
+_SAMPLES = 8  # Readings for each direction, where the data change.
 
 
 @naming_our_spelling
@@ -47,7 +51,8 @@ def curvature(
             Without ``batches`` it is ``fun(x, *args)``.
         x: The parameters, as any pytree. The directions keep their sharding.
         batches: Any iterable that can be read again, once for each product. A batch is a pytree of
-            arrays, and counts by the length of their first axis.
+            arrays, and counts by the length of their first axis. If the examples change from one
+            reading to the next, a warning says so, and the errors grow to cover it.
         args: Further arguments of ``fun``.
         k: The number of eigenvalues at each end.
         key: An int, a typed key or a legacy key. ``None`` is a fixed seed.
@@ -95,6 +100,14 @@ def _curvature(data: DataSet, k: int, capacity: int, seed: Any) -> Curvature:
     with np.errstate(over="ignore"):  # Seeds wrap round.
         lanczos, pairs = ends.tridiagonalized(hessian, point, k, capacity, zero, seed)
         trace, trace_error = ends.trace_of(hessian, lanczos, seed)
+        change = 0.0 if data.is_fixed else ends.inconsistency(hessian, point, _REREADINGS, seed)
+    if has_changed := change > zero:
+        warnings.warn(
+            f"`batches` gives other data each time that it is read: one Hessian product changed by "
+            f"{change:.2g} of its size. A loader does so if it shuffles and drops its last batch, "
+            "or adds noise. The errors allow for it. For sharp values, pass `list(batches)`.",
+            stacklevel=caller_level(),
+        )
     assert isinstance(last, Means)
     dtype, size = vectors.scalar_dtype(point), len(pairs.values)
     is_exact = size == vectors.dimension(point)
@@ -104,6 +117,11 @@ def _curvature(data: DataSet, k: int, capacity: int, seed: Any) -> Curvature:
     for name, order in (("smallest", np.arange(k)), ("largest", -1 - np.arange(k))):
         chosen = order % size
         directions = ends.ritz_vectors(lanczos, pairs.columns[:, chosen])
+        if has_changed:
+            misses = ends.sampled_residuals(hessian, directions, pairs.values[chosen], _SAMPLES)
+            errors[chosen] = np.maximum(errors[chosen], 2 * misses)
+            # Each entry on the diagonal of T came from a reading of its own.
+            trace_error = max(trace_error, np.sqrt(size) * misses.max())
         fields |= {
             name: pairs.values[chosen].astype(dtype),
             f"{name}_errors": errors[chosen].astype(dtype),

@@ -47,6 +47,11 @@ class DataSet:
         self.point = self.layout.join(variables_of(x))
         self._on_device = jax.tree.map(jnp.asarray, self.point)
 
+    @property
+    def is_fixed(self) -> bool:
+        """A loader may give other examples in each reading."""
+        return type(self._batches) in (list, tuple)
+
     def means(self, vector: Vector) -> Means:
         means, examples = None, 0
         for batch in map(pack, map(as_arrays, self._batches)):

@@ -119,6 +119,27 @@ def ritz_vectors(lanczos: Lanczos, columns: np.ndarray) -> Vector:
     return _ROWS(lanczos, np.pad(columns.T, ((0, 0), (0, padding))).astype(lanczos.alphas.dtype))
 
 
+def inconsistency(operator: Operator, like: Vector, repeats: int, seed: Any) -> float:
+    """The most that one product changes when it is repeated, as a share of its norm."""
+    vector = draws.scattered_like(seed, like)
+    first = operator(vector)
+    changes = [vectors.norm(vectors.difference(operator(vector), first)) for _ in range(repeats)]
+    return float(max(changes) / vectors.first_positive(vectors.norm(first), max(changes), 1))
+
+
+def sampled_residuals(
+    operator: Operator, directions: Vector, values: np.ndarray, samples: int
+) -> np.ndarray:
+    """The root mean square of ``‖Hv − θv‖`` for a random ``H``, which bounds that for its mean."""
+
+    def residual(row: int) -> float:
+        direction = tree_map(lambda rows: rows[row], directions)
+        return float(vectors.norm(vectors.shifted(operator, -values[row])(direction)))
+
+    norms = [[residual(row) for _ in range(samples)] for row in range(len(values))]
+    return np.sqrt(np.mean(np.square(norms), axis=1))
+
+
 def trace_of(operator: Operator, lanczos: Lanczos, seed: Any) -> tuple[float, float]:
     """Also its standard error."""
     size, dimension = int(lanczos.size), vectors.dimension(lanczos.recurrence.current)

@@ -101,6 +101,7 @@ def test_stored_states_open_whole_in_every_format(folder):
         leaves = dict(jax.tree.leaves_with_path(migrated))
         for path, leaf in jax.tree.leaves_with_path(pickled):
             assert_same_bits(np.asarray(leaves[path]), leaf)
+        assert_same_bits(js.migrate(source, jax.eval_shape(fresh_states)), migrated)
     for name in MIGRATED:
         x, _ = write.train(write.OPTIMIZERS[name], *migrated[name], 3)
         assert write.well(x) < write.well(stored[name][0])
@@ -113,6 +114,49 @@ def test_a_migration_names_what_is_missing_or_of_another_shape():
         js.migrate({name: part for name, part in stored.items() if name != "probes"}, fresh)
     with pytest.raises(ValueError, match=r"mu` has shape \(2,\)"):
         js.migrate(stored, js.escape_saddles(optax.adam(1), 0).init(jnp.zeros(3)))
+
+
+def layered(count, width=2, inner=optax.adam):
+    params = [{"w": jnp.full((width, 2), float(layer))} for layer in range(count)]
+    state = js.escape_saddles(inner(1), 0).init(params)
+    return {"params": params, "state": state, "key": jax.random.key_data(jax.random.key(count))}
+
+
+@pytest.mark.parametrize(
+    "restore",
+    [
+        lambda tree: pickle.loads(pickle.dumps(tree)),
+        lambda tree: flax.serialization.msgpack_restore(flax.serialization.to_bytes(tree)),
+    ],
+    ids=["pickle", "flax"],
+)
+@pytest.mark.parametrize("build", [lambda make: make(), jax.eval_shape], ids=["arrays", "shapes"])
+def test_a_migration_drops_nothing(restore, build):
+    stored = restore(layered(3))
+    assert_same_bits(js.migrate(stored, build(lambda: layered(3))), layered(3))
+    for make, words in [
+        (lambda: layered(2), r"no place for `stored\['params'\]\['2'\]"),
+        (lambda: layered(4), "lacks"),
+        (lambda: layered(3, width=5), r"has shape \(2, 2\)"),
+        (lambda: layered(3, inner=optax.sgd), "no place for .*inner_state"),
+        (lambda: {"params": layered(3)["params"]}, "no place for"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            js.migrate(stored, build(make))
+
+
+def test_shapes_alone_serve_for_a_typed_key_and_for_newer_fields():
+    fresh = layered(1) | {"key": jax.random.key(1)}
+    stored = layered(1)
+    stored["state"] = stored["state"]._replace(review=None, jump_length=None)
+    chex.assert_trees_all_equal(js.migrate(stored, jax.eval_shape(lambda: fresh)), fresh)
+
+
+@pytest.mark.parametrize("like", [[0, 0], jnp.zeros(2), {"a": jnp.zeros(2)}])
+@pytest.mark.parametrize("raw", [b"ab", bytearray(2), "ab", Path("ab")])
+def test_a_migration_refuses_what_is_not_yet_restored(raw, like):
+    with pytest.raises(TypeError, match="msgpack_restore"):
+        js.migrate(raw, like)
 
 
 def test_stored_states_carry_on(folder):

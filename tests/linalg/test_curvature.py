@@ -152,3 +152,42 @@ def test_a_first_product_that_is_orthogonal_to_its_vector(float32):
     start, swap = jnp.array([1.0, 0]), lambda vector: 1e3 * vector[::-1]
     step = tridiagonalization.recur(swap, tridiagonalization.begin(start, 2).recurrence)
     assert (step.alpha, step.beta) == (0, 1e3)
+
+
+class Loader:
+    def __init__(self, examples, seed, drops=False, noise=0.0):
+        self.examples, self.drops, self.noise = examples, drops, noise
+        self.random = np.random.default_rng(seed)
+
+    def __iter__(self):
+        inputs, targets = self.examples
+        order = self.random.permutation(len(inputs))
+        for rows in np.split(order, [48, 96])[: 3 - self.drops]:
+            yield self.random.normal(inputs[rows], self.noise).astype(inputs.dtype), targets[rows]
+
+
+@pytest.mark.parametrize("fault", [{"drops": True}, {"noise": 0.1}], ids=["drops", "noise"])
+@pytest.mark.parametrize("widths", [(1, 1), (5, 8, 2), (20, 30, 3)])
+@pytest.mark.parametrize("size", [1, 0])
+def test_a_loader_whose_examples_change_is_named_and_covered(fault, widths, size, float32):
+    for seed in range(2):
+        layers, batches = drawn(widths, np.float32, seed)
+        layers = [size * layer for layer in layers]
+        examples = tuple(map(np.concatenate, zip(*batches, strict=True)))
+        with pytest.warns(UserWarning, match="drops its last batch, or adds noise"):
+            found = js.curvature(network, layers, batches=Loader(examples, seed, **fault))
+        x, split = ravel_pytree(layers)
+        hessian = jax.jit(jax.hessian(lambda x, data, to=split: network(to(x), data)))(x, examples)
+        values = np.linalg.eigvalsh(hessian)
+        assert abs(found.largest - values[-1]) <= found.largest_errors < 2 * values[-1]
+        assert abs(found.smallest - values[0]) <= found.smallest_errors
+        assert abs(found.trace - values.sum()) <= 3 * found.trace_error
+
+
+def test_a_loader_that_only_shuffles_gives_sharp_values(dtype):
+    layers, batches = drawn((5, 8, 2), dtype)
+    examples = tuple(map(np.concatenate, zip(*batches, strict=True)))
+    found, fixed = (
+        js.curvature(network, layers, batches=each) for each in (Loader(examples, 0), batches)
+    )
+    assert abs(found.largest - fixed.largest) <= found.largest_errors < 1e-3 * fixed.largest
