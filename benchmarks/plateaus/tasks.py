@@ -1,4 +1,4 @@
-"""Training tasks from ordinary starts: four with a plateau, and two controls without."""
+"""Training tasks from ordinary starts: six with a plateau, and two controls without."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -77,6 +77,44 @@ def completion(options):
     return Task(loss, _normal(0.01, (943, 5), (1682, 5)), examples, 1024, 1.0, (20, 3, 0.03))
 
 
+def tensor_completion(_, size=20, rank=3, noise=0.1, seed=0):
+    """A third of the entries of a three-way tensor are seen, with noise."""
+
+    def entries(factors, indices):
+        return (
+            factors[0][indices[:, 0]] * factors[1][indices[:, 1]] * factors[2][indices[:, 2]]
+        ).sum(1)
+
+    def loss(factors, indices, seen):
+        return jnp.mean((entries(factors, indices) - seen) ** 2)
+
+    random = np.random.default_rng(seed)
+    indices = random.integers(size, size=(size**3 // 3, 3))
+    seen = entries(random.normal(size=(3, size, rank)), indices)
+    seen = random.normal(seen / np.std(seen), noise)
+    start = _normal(0.01, *[(size, 2 * rank)] * 3)
+    return Task(loss, start, (indices, seen), 128, 0.05, (3, 0.3, 0.1))
+
+
+def tensor_decomposition(_, size=10, spread=0.03, seed=0):
+    """A fourth-order tensor with orthogonal components, seen along random signs."""
+
+    def contracted(components, signs):
+        return (signs @ components).prod(axis=1).sum(axis=1)
+
+    def loss(components, signs, seen):
+        return jnp.mean((contracted(components, signs) - seen) ** 2)
+
+    random = np.random.default_rng(seed)
+    signs = random.choice([-1.0, 1.0], (POOL, 4, size))
+    seen = contracted(np.linalg.qr(random.normal(size=(size, 3)))[0], signs) / 3**0.5
+
+    def start(random):
+        return random.normal(0, spread, (size, 6))
+
+    return Task(loss, start, (signs, seen), 128, 0.05, (0.1, 0.03, 0.03))
+
+
 def _flax_task(model, inputs, labels, batch_size, goal, rates):
     def loss(params, inputs, labels):
         logits = model.apply(params, inputs)
@@ -122,5 +160,7 @@ PLATEAUS = {
     "Parity": parity,
     "Teacher": teacher,
     "MovieLens": completion,
+    "Tensor completion": tensor_completion,
+    "Tensor decomposition": tensor_decomposition,
 }
 CONTROLS = {"Digits": digits, "Transformer": transformer}

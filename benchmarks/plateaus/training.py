@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-MAX_STEPS = 8000
+MAX_STEPS = 100_000
+BATCHES = 8000  # A longer run goes through them again.
 CHECK_EVERY = 5
 SEEDS = range(5)
 INNER = {
@@ -32,7 +33,7 @@ def draw(task, seed):
     """The start, the examples and the batches, which all optimisers share."""
     random = np.random.default_rng(seed)
     start = task.start(random)
-    batches = random.integers(len(task.examples[0]), size=(MAX_STEPS, task.batch_size))
+    batches = random.integers(len(task.examples[0]), size=(BATCHES, task.batch_size))
     return jax.tree.map(jnp.asarray, (start, task.examples, batches))
 
 
@@ -49,7 +50,7 @@ def trainer(task, make_optimizer):
 
         def advance(carry):
             def one(index, carry):
-                return step(*carry, *(column[batches[index]] for column in examples))
+                return step(*carry, *(column[batches[index % BATCHES]] for column in examples))
 
             steps, _, both = carry
             both = jax.lax.fori_loop(steps, steps + stride, one, both)

@@ -18,7 +18,7 @@ from jaxsaddle._results._solution import Solution
 from jaxsaddle._solve._monitor import StepInfo
 from jaxsaddle._solve._run import run_solver
 from jaxsaddle._solvers._base import Solver
-from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle._transforms._inner import Optimizer
 from jaxsaddle.linalg._keys import Key
 from jaxsaddle.linalg._vectors import Scalar
 

@@ -37,7 +37,7 @@ from jaxsaddle._solve._sparsity import sparse_if_possible, sparse_or_refused
 from jaxsaddle._solvers._base import Solver
 from jaxsaddle._solvers._optax import OptaxSolver
 from jaxsaddle._solvers._sparse_ncn import SparseNCN
-from jaxsaddle._transforms._wrapping import Optimizer
+from jaxsaddle._transforms._inner import Optimizer
 from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar
 

@@ -15,8 +15,8 @@ from jaxsaddle._model._rounding import value_rounding
 from jaxsaddle._model._tolerances import Tolerances
 from jaxsaddle._solvers._base import Move, Solver
 from jaxsaddle._transforms._escape_saddles import EscapeSaddlesState
+from jaxsaddle._transforms._inner import Optimizer, as_inner
 from jaxsaddle._transforms._kick import Kicks
-from jaxsaddle._transforms._wrapping import Optimizer, as_inner
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 

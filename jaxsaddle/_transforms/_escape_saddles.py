@@ -11,21 +11,24 @@ from jaxsaddle._checks import require_non_negative, require_size
 from jaxsaddle._engine import select
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._function import Objective
+from jaxsaddle._function._tracing._layout import joined
+from jaxsaddle._transforms._batch import Batch
 from jaxsaddle._transforms._direct import branch, compiled
-from jaxsaddle._transforms._jump import following_jump
-from jaxsaddle._transforms._movable import Selection, after_asking, merged, movable_entries
-from jaxsaddle._transforms._probe import probe
-from jaxsaddle._transforms._replicas import Replicas, axes_in_doubt, on_any_device
+from jaxsaddle._transforms._inner import Optimizer, as_wrapped, like_updates
+from jaxsaddle._transforms._jump import Step, following_jump, without_nan
+from jaxsaddle._transforms._movable import Selection, after_asking, merged
+from jaxsaddle._transforms._probe import curved_ray, is_negative, probe
+from jaxsaddle._transforms._rays import search
+from jaxsaddle._transforms._replicas import axes_in_doubt, on_any_device
 from jaxsaddle._transforms._review import Review, no_review, reviewed
-from jaxsaddle._transforms._wrapping import Optimizer, as_inner, loss_of, own_state, require_loss
+from jaxsaddle._transforms._wrapping import loss_of, require_loss
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._keys import Key, key_data, seed_at
+from jaxsaddle.linalg._short_lanczos import RitzEnds
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
 _BUDGET = 3
-_SHORTEST_WAIT = 8
-_GROWTH = 3
-_MOST_FRUITLESS = 4
+_WAITS = 8, 24, 72, 216, 648
 _PROBES_PER_ESCAPE = 3
 
 
@@ -101,7 +104,7 @@ def escape_saddles(
     require_non_negative(max_norm=max_norm)
     budget = _BUDGET if budget is None else budget
     require_size("budget", budget)
-    wrapped, words = as_inner(inner), key_data(key)
+    wrapped, words = as_wrapped(inner), key_data(key)
     longest = math.inf if max_norm is None else max_norm
 
     def init(params: optax.Params) -> EscapeSaddlesState:
@@ -110,7 +113,7 @@ def escape_saddles(
         age, probes, escapes = (jnp.zeros((), jnp.int32) for _ in range(3))
         lowest, no = jnp.zeros((), vectors.scalar_dtype(x)), jnp.zeros((), bool)
         state = EscapeSaddlesState(
-            own_state(wrapped, params), jnp.array(words), age, probes, escapes, lowest, no
+            wrapped.init(params), jnp.array(words), age, probes, escapes, lowest, no
         )
         return _completed(state, x)
 
@@ -124,41 +127,31 @@ def escape_saddles(
             planned, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
             return planned, state._replace(inner_state=inner_state)
 
-        def asked() -> tuple[Vector, jax.Array]:
-            answer = movable_entries(wrapped, updates, state.inner_state, params, extra_args)
-            movable = chosen.allowing(answer)
-            return movable, _anywhere(movable)
-
-        def looked() -> tuple[Vector, EscapeSaddlesState]:
-            arguments = x, step, movable, jump, record, key_data(state.key), (is_due, is_real)
-            return compiled(
-                _look, (budget, axes), loss_of(params, extra_args, x), *arguments, longest
-            )
+        def looked() -> tuple[EscapeSaddlesState, jax.Array]:
+            given = updates, state.inner_state, params
+            movable = chosen.movable(wrapped, *given, extra_args)
+            planned = chosen.of(wrapped.update(*given, **extra_args)[0])
+            grads, loss = chosen.of(like_updates(updates, params)), loss_of(params, extra_args, x)
+            arguments = x, grads, planned, movable, record, key_data(state.key), is_due, longest
+            return compiled(_look, (budget, axes), loss, *arguments)
 
         with lenient():
-            record, jump, is_due, is_awake = _one_update_later(_completed(state, x), every)
-            is_awake = on_any_device(is_awake, axes)
-            movable, is_real = branch(is_awake, asked, lambda: _nothing_movable(x))
-            grads = after_asking(updates, is_awake, is_real)
+            record = _completed(state, x)._replace(inner_state=None, key=None)  # type: ignore[arg-type]
+            age, is_due, is_awake = _timing(
+                record._replace(review=None), record.review.is_open, every
+            )
+            record, is_awake = record._replace(age=age), on_any_device(is_awake, axes)
+            record, sense = branch(is_awake, looked, lambda: (record, jnp.int32(0)))
+            grads = after_asking(updates, is_awake, sense != 0)
         planned, inner_state = wrapped.update(grads, state.inner_state, params, **extra_args)
         with lenient():
-            step = chosen.of(planned)
-            step, record = branch(on_any_device(is_real, axes), looked, lambda: (step, record))
-            record, has_moved = _with_jump(record, jump, step, state.escapes)
-            taken = merged(step, planned)
-            inner_state = following_jump(inner_state, has_moved, params, planned, taken, extra_args)
+            taken = merged(_with_jump(chosen.of(planned), record.review.jump, sense), planned)
+            step = Step(updates, params, planned, taken, extra_args)
+            inner_state = following_jump(inner_state, state.inner_state, sense != 0, step)
         absent = {name: None for name, field in state._asdict().items() if field is None}
         return taken, record._replace(**absent)._replace(inner_state=inner_state, key=state.key)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-_anywhere = jax.jit(vectors.anywhere)
-
-
-@jax.jit
-def _nothing_movable(x: Vector) -> tuple[Vector, jax.Array]:
-    return vectors.full_mask(x, False), jnp.bool_(False)
 
 
 def _completed(state: EscapeSaddlesState, x: Vector) -> EscapeSaddlesState:
@@ -169,83 +162,88 @@ def _completed(state: EscapeSaddlesState, x: Vector) -> EscapeSaddlesState:
     return state._replace(max_eigenvalue=largest, jump_length=length, review=no_review(x))
 
 
-def _one_update_later(state: EscapeSaddlesState, every: Scalar) -> tuple:
-    """The state's scalars, its jump, whether a probe is due, and whether the loss is needed."""
-    review = state.review._replace(jump=None)
-    record = state._replace(inner_state=None, key=None, review=review)  # type: ignore[arg-type]
-    age, is_due, is_awake = _timing(record, every)
-    return record._replace(age=age), state.review.jump, is_due, is_awake
-
-
 @jax.jit
-def _timing(state: EscapeSaddlesState, every: Scalar) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _timing(
+    state: EscapeSaddlesState, is_reviewing: jax.Array, every: Scalar
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The new age, whether a probe is due, and whether the loss is needed."""
     age = optax.safe_increment(state.age)
     is_due = (state.probes == 0) | (age >= jnp.where(every > 0, every, _interval(state)))
-    return age, is_due, is_due | state.review.is_open
+    return age, is_due, is_due | is_reviewing
 
 
 def _look(
     budget: int,
     axes: tuple[Any, ...],
     loss: Objective,
-    x: Vector,
-    planned: Vector,
+    params: Vector,
+    grads: Vector,
+    update: Vector,
     movable: Vector,
-    jump: Vector,
     state: EscapeSaddlesState,
     key: jax.Array,
-    flags: tuple[jax.Array, jax.Array],
+    is_due: jax.Array,
     max_norm: Scalar,
-) -> tuple[Vector, EscapeSaddlesState]:
-    """Review the last ``jump``, and then probe if that is due. This gives the update."""
-    seed, (is_due, is_real) = seed_at(key, state.probes), flags
-    replicas = Replicas.of((x, planned), seed, axes)
-    review, goes_back = reviewed(state.review, is_real, loss, x, jump, planned, replicas)
-    has_failed = review.setbacks > state.review.setbacks
-    state = state._replace(
-        review=review, escapes=state.escapes - goes_back, escaped=state.escaped & ~has_failed
+) -> tuple[EscapeSaddlesState, jax.Array]:
+    """Probe if that is due, and review the last jump or else search for a new one.
+
+    This also gives the multiple of the state's jump that replaces the update: 1, −1 or none.
+    """
+    planned = without_nan(joined(update)[0])
+    batch = Batch.of(loss, params, grads, planned, movable, seed_at(key, state.probes), axes)
+    stride = batch.stride
+    is_real = vectors.anywhere(movable)
+    probes, reviews = is_due & is_real, state.review.is_open & is_real
+    may_jump = probes & state.review.allows_jump(state.probes)
+    is_random = ((state.probes % 2 == 0) & ~state.escaped) | ~(stride > 0)
+
+    found = branch(
+        on_any_device(probes, axes),
+        lambda: probe(batch, planned, is_random, budget),
+        lambda: RitzEnds(0 * stride, 0 * stride, planned, 0 * stride),
     )
-    probes = is_due & is_real & ~goes_back
+    ray = branch(
+        may_jump & is_negative(batch, found),
+        lambda: curved_ray(batch, found, is_random),
+        lambda: state.review.ray(reviews),
+    )
+    is_opposed = vectors.dot(planned, ray.direction) < 0
+    (direction, *_), _, values, multiple, _ = search(batch, ray, may_jump & is_random)
+    review, goes_back = reviewed(
+        state.review, batch, reviews, values, state.jump_length, is_opposed
+    )
+    has_failed = review.setbacks > state.review.setbacks
 
-    def replaced(jumps: jax.Array, move: Vector) -> Vector:
-        move = vectors.cast_like(move, planned)
-        return jax.tree.map(
-            lambda may, *both: jnp.where(jumps & may, *both), movable, move, planned
-        )
-
-    def not_probed() -> tuple[Vector, EscapeSaddlesState]:
-        return replaced(goes_back, vectors.negative(jump)), state
-
-    def probed() -> tuple[Vector, EscapeSaddlesState]:
-        is_random = (state.probes % 2 == 0) & ~state.escaped
-        found = probe(loss, x, planned, movable, is_random, seed, budget, max_norm, replicas)
-        jumps = found.escaped & review.allows_jump(state.probes)
-        after = state._replace(
-            age=jnp.int32(0),
-            probes=state.probes + 1,
-            escapes=state.escapes + jumps,
-            min_eigenvalue=found.lowest,
-            escaped=jumps,
-            max_eigenvalue=found.highest,
-            jump_length=jnp.where(jumps, found.length, state.jump_length),
-            review=select(jumps, review.reopened(), review),
-        )
-        taken = replaced(jumps, found.step)
-        return select(probes, (taken, after), not_probed()) if axes else (taken, after)
-
-    return branch(on_any_device(probes, axes), probed, not_probed)
+    jumps, norm = multiple != 0, jnp.sqrt(vectors.dot(direction, direction))
+    length = jnp.fmin(jnp.abs(multiple) * norm, max_norm).astype(norm.dtype)
+    new = batch.split(vectors.scale(jnp.sign(multiple) * length / norm, direction))
+    reopened = review.reopened()._replace(jump=vectors.cast_like(new, review.jump))
+    sense = jnp.int32(jumps) - goes_back
+    after = state._replace(
+        age=jnp.where(probes, 0, state.age),
+        probes=state.probes + probes,
+        escapes=state.escapes + sense,
+        min_eigenvalue=jnp.where(probes, found.lowest, state.min_eigenvalue),
+        escaped=jnp.where(probes, jumps, state.escaped & ~has_failed),
+        max_eigenvalue=jnp.where(probes, found.highest, state.max_eigenvalue),
+        jump_length=jnp.where(jumps, length, state.jump_length),
+        review=select(jumps, reopened, review),
+    )
+    return after, sense
 
 
 @jax.jit
-def _with_jump(
-    state: EscapeSaddlesState, last: Vector, step: Vector, escapes_before: jax.Array
-) -> tuple[EscapeSaddlesState, jax.Array]:
-    """The state with the newest jump, and whether ``step`` is one or takes one back."""
-    jump = select(state.escapes > escapes_before, vectors.cast_like(step, last), last)
-    return state._replace(review=state.review._replace(jump=jump)), state.escapes != escapes_before
+def _with_jump(planned: Vector, jump: Vector, sense: jax.Array) -> Vector:
+    """Entries that the jump leaves alone keep their update."""
+
+    def taken(planned: jax.Array, jump: jax.Array) -> jax.Array:
+        move = jnp.where(jump != 0, (sense * jump).astype(planned.dtype), without_nan(planned))
+        return jnp.where(sense != 0, move, planned)
+
+    return jax.tree.map(taken, planned, jump)
 
 
 def _interval(state: EscapeSaddlesState) -> jax.Array:
     """Each fruitless probe lengthens the wait, and each escape makes up for several."""
-    fruitless = jnp.clip(state.probes - _PROBES_PER_ESCAPE * state.escapes, 0, _MOST_FRUITLESS)
-    return _SHORTEST_WAIT * _GROWTH ** jnp.where(state.escaped, 0, fruitless).astype(jnp.float32)
+    fruitless = jnp.clip(state.probes - _PROBES_PER_ESCAPE * state.escapes, 0, len(_WAITS) - 1)
+    return jnp.array(_WAITS)[jnp.where(state.escaped, 0, fruitless)]

@@ -13,7 +13,7 @@ RADIUS = 1e-2
 THRESHOLD = 1e-3
 INTERVAL = 100
 
-_NEVER = 2**31 - 1
+NEVER = 2**31 - 1
 
 
 class Kicks(NamedTuple):
@@ -25,7 +25,7 @@ class Kicks(NamedTuple):
 
 
 def no_kicks(key: Array) -> Kicks:
-    return Kicks(xp.array(key), xp.int32(0), xp.int32(_NEVER))
+    return Kicks(xp.array(key), xp.int32(0), xp.int32(NEVER))
 
 
 def is_due(kicks: Kicks, grad_norm: Array, threshold: Scalar, interval: Scalar) -> Array:
@@ -33,7 +33,7 @@ def is_due(kicks: Kicks, grad_norm: Array, threshold: Scalar, interval: Scalar) 
 
 
 def one_step_later(kicks: Kicks, kicked: Array | bool) -> Kicks:
-    age = xp.where(kicked, xp.int32(1), xp.minimum(kicks.age, _NEVER - 1) + 1)
+    age = xp.where(kicked, xp.int32(1), xp.minimum(kicks.age, NEVER - 1) + 1)
     return Kicks(kicks.key, kicks.total + kicked, age)
 
 

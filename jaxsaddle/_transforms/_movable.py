@@ -12,11 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxsaddle._engine import xp
 from jaxsaddle._function._tracing._inputs import PyTree, variables_of
+from jaxsaddle._function._tracing._layout import joined, joined_mask
+from jaxsaddle._transforms._inner import holds, map_states
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 _LEAST_SLOPE = 2.0**-10  # No learning rate makes it underflow, and no limit on norms rejects it.
+_DELAYED = {"ScaleByRpropState"}  # It answers with its last step, so it is asked twice.
 
 
 def _is_none(node: Any) -> bool:
@@ -48,29 +52,41 @@ class Selection:
 
         return jax.tree.map(chosen, self._flags, tree, is_leaf=_is_none)
 
-    def allowing(self, is_movable: PyTree) -> Vector:
-        """The chosen leaves of this mask, false also where the user's is."""
+    def movable(
+        self,
+        inner: optax.GradientTransformationExtraArgs,
+        grads: optax.Updates,
+        state: optax.OptState,
+        params: Any,
+        extra_args: dict[str, Any],
+    ) -> Vector:
+        """A mask of the chosen leaves, in the form that ``joined`` gives them."""
+        question = merged(_without_zeros(variables_of(grads)), grads)
+
+        def ask(state: optax.OptState) -> tuple:
+            return inner.update(question, state, params, **extra_args)
+
+        if holds(state, _DELAYED):
+            cleared = map_states(_without_last_step, _DELAYED, state)
+            state = map_states(lambda _, primed: primed, _DELAYED, state, ask(cleared)[1])
+        answer = variables_of(ask(state)[0])
+        others = jax.tree.map(_unless_chosen, self.of(answer), answer, is_leaf=_is_none)
         flags = self.of(self._flags)
-        return jax.tree.map(
-            lambda flag, leaf: leaf if flag is True else leaf & flag, flags, self.of(is_movable)
-        )
+        if all(flag is True for flag in jax.tree.leaves(flags)):
+            flags = None
+        return _moved(self.of(answer), others, flags, has_state=bool(jax.tree.leaves(state)))
+
+
+def _unless_chosen(chosen: Any, leaf: Any) -> Any:
+    return leaf if chosen is None else None
+
+
+def _without_last_step(state: optax.ScaleByRpropState) -> optax.ScaleByRpropState:
+    return state._replace(prev_updates=optax.tree.zeros_like(state.prev_updates))
 
 
 def merged(part: Vector, whole: PyTree) -> PyTree:
     return jax.tree.map(lambda new, old: old if new is None else new, part, whole, is_leaf=_is_none)
-
-
-def movable_entries(
-    inner: optax.GradientTransformationExtraArgs,
-    grads: optax.Updates,
-    state: optax.OptState,
-    params: Any,
-    extra_args: dict[str, Any],
-) -> PyTree:
-    """All of them for an optimiser without a state that moves nothing: it asks for jumps alone."""
-    question = merged(_without_zeros(variables_of(grads)), grads)
-    answer, _ = inner.update(question, state, params, **extra_args)
-    return _moved(variables_of(answer), has_state=bool(jax.tree.leaves(state)))
 
 
 def after_asking(grads: optax.Updates, was_asked: jax.Array, agreed: jax.Array) -> optax.Updates:
@@ -87,11 +103,24 @@ def after_asking(grads: optax.Updates, was_asked: jax.Array, agreed: jax.Array) 
 @jax.jit
 def _without_zeros(grads: Vector) -> Vector:
     """NaN stays, so that an update which is rejected for it is rejected here too."""
-    return jax.tree.map(lambda g: jnp.where(jnp.abs(g) < _LEAST_SLOPE, _LEAST_SLOPE, g), grads)
+
+    def filled(leaf: jax.Array) -> jax.Array:
+        # Two values in turn, since centring would make equal ones zero again.
+        is_odd = xp.sharded_like((jnp.arange(leaf.size) & 1).reshape(leaf.shape), leaf)
+        least = (_LEAST_SLOPE * (1 + is_odd)).astype(leaf.dtype)
+        return jnp.where(jnp.abs(leaf) < _LEAST_SLOPE, least, leaf)
+
+    return jax.tree.map(filled, grads)
 
 
 @functools.partial(jax.jit, static_argnames="has_state")
-def _moved(answer: Vector, has_state: bool) -> Vector:
-    moves = jax.tree.map(lambda leaf: leaf != 0, answer)
-    is_idle = False if has_state else ~vectors.anywhere(moves)
-    return jax.tree.map(lambda leaf: leaf | is_idle, moves)
+def _moved(answer: Vector, others: Vector, flags: Vector | None, has_state: bool) -> Vector:
+    """An optimiser without a state that moves nothing asks for jumps alone, of all entries."""
+    moves, others = jax.tree.map(lambda leaf: leaf != 0, (joined(answer)[0], others))
+    if not has_state:
+        is_idle = ~vectors.anywhere((moves, others))
+        moves = jax.tree.map(lambda leaf: leaf | is_idle, moves)
+    if flags is None:
+        return moves
+    flags = jax.tree.map(lambda flag, leaf: jnp.broadcast_to(flag, leaf.shape), flags, answer)
+    return jax.tree.map(jnp.logical_and, moves, joined_mask(flags, answer))

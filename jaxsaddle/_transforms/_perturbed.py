@@ -9,16 +9,20 @@ import optax
 from jaxsaddle._checks import require_non_negative
 from jaxsaddle._engine import select
 from jaxsaddle._engine._settings import lenient
-from jaxsaddle._function._tracing._layout import joined, joined_mask
+from jaxsaddle._engine._sharding import is_sharded
+from jaxsaddle._function._tracing._layout import joined
 from jaxsaddle._transforms import _kick
 from jaxsaddle._transforms._direct import branch
-from jaxsaddle._transforms._jump import following_jump
-from jaxsaddle._transforms._movable import Selection, after_asking, merged, movable_entries
+from jaxsaddle._transforms._inner import Optimizer, as_wrapped, like_updates
+from jaxsaddle._transforms._jump import Step, following_jump, without_nan
+from jaxsaddle._transforms._movable import Selection, after_asking, merged
 from jaxsaddle._transforms._replicas import axes_in_doubt, on_any_device
-from jaxsaddle._transforms._wrapping import Optimizer, as_inner, own_state
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._keys import Key, key_data
 from jaxsaddle.linalg._vectors import Scalar, Vector
+
+_SAMPLE = 4096  # Entries of each leaf.
+_RECHECK = 31  # Updates. A prime falls into step with no usual accumulation.
 
 
 class PerturbedState(NamedTuple):
@@ -68,18 +72,16 @@ def perturbed(
         (1, True)
     """
     require_non_negative(radius=radius, threshold=threshold, interval=interval)
-    wrapped, words = as_inner(inner), key_data(key)
+    wrapped, words = as_wrapped(inner), key_data(key)
 
     def init(params: optax.Params) -> Any:
-        state = PerturbedState(own_state(wrapped, params), _kick.no_kicks(words))
+        state = PerturbedState(wrapped.init(params), _kick.no_kicks(words))
         return ScheduledPerturbedState(*state, jnp.int32(0)) if callable(radius) else state
 
     def update(
         updates: optax.Updates, state: Any, params: Any = None, **extra_args: Any
     ) -> tuple[optax.Updates, Any]:
-        # optax.lookahead has updates for two sets of parameters, and gradients for one.
-        is_double = isinstance(params, optax.LookaheadParams)
-        whole = optax.LookaheadParams(updates, updates) if is_double else updates
+        whole = like_updates(updates, params)
         chosen = Selection(mask, whole)
         grads = chosen.of(whole)
         length = radius(state.count) if callable(radius) else radius
@@ -90,20 +92,20 @@ def perturbed(
             return planned, state._replace(inner_state=inner_state)
 
         def kicked() -> tuple[Vector, jax.Array]:
-            answer = movable_entries(wrapped, updates, state.inner_state, params, extra_args)
-            movable = chosen.allowing(answer)
+            movable = chosen.movable(wrapped, updates, state.inner_state, params, extra_args)
             return _kick_if_due(state.kicks, grads, movable, length, threshold, interval)
 
         with lenient():
-            may_be_due = _may_be_due(state.kicks, grads, threshold, interval)
+            kicks, may_be_due = _may_be_due(state.kicks, grads, threshold, interval)
             may_be_due = on_any_device(may_be_due, axes_in_doubt(updates))
             kick, is_due = branch(may_be_due, kicked, lambda: _no_kick(grads))
             updates = after_asking(updates, may_be_due, is_due)
         planned, inner_state = wrapped.update(updates, state.inner_state, params, **extra_args)
         with lenient():
-            step, kicks = _with_kick(state.kicks, chosen.of(planned), kick, is_due)
-            taken = merged(step, planned)
-            inner_state = following_jump(inner_state, is_due, params, planned, taken, extra_args)
+            kicked_step, kicks = _with_kick(kicks, chosen.of(planned), kick, is_due)
+            taken = merged(kicked_step, planned)
+            step = Step(updates, params, planned, taken, extra_args)
+            inner_state = following_jump(inner_state, state.inner_state, is_due, step)
         return taken, state._replace(inner_state=inner_state, kicks=kicks)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -112,11 +114,22 @@ def perturbed(
 @jax.jit
 def _may_be_due(
     kicks: _kick.Kicks, grads: Vector, threshold: Scalar, interval: Scalar
-) -> jax.Array:
-    """It is not yet known which leaves are frozen, so any one with a small gradient will do."""
-    squares = [vectors.dot(leaf, leaf) for leaf in jax.tree.leaves(grads) if leaf.size]
-    least = jnp.sqrt(jnp.array([*squares, jnp.inf]).min())
-    return _kick.is_due(kicks, least, threshold, interval)
+) -> tuple[_kick.Kicks, jax.Array]:
+    """A sample of the gradient usually rules a kick out, at no cost.
+
+    Its entries may be frozen ones, which do not count, so now and then it is ignored.
+    """
+    samples = [_sample(leaf) for leaf in jax.tree.leaves(grads)]
+    sample = jnp.concatenate([jnp.abs(sample).astype(jnp.float32) for sample in samples])
+    kicks = kicks._replace(age=jnp.where(kicks.total == 0, kicks.age % _kick.NEVER, kicks.age))
+    least = jnp.where(kicks.age % _RECHECK == 0, 0, jnp.sqrt(vectors.dot(sample, sample)))
+    return kicks, _kick.is_due(kicks, least, threshold, interval)
+
+
+def _sample(leaf: jax.Array) -> jax.Array:
+    if is_sharded(leaf):
+        return jnp.sqrt(vectors.dot(leaf, leaf))[None]
+    return leaf.ravel()[:: leaf.size // _SAMPLE | 1]
 
 
 @jax.jit
@@ -128,9 +141,9 @@ def _kick_if_due(
     threshold: Scalar,
     interval: Scalar,
 ) -> tuple[Vector, jax.Array]:
-    slopes = vectors.masked(movable, grads)
+    slopes = vectors.masked(movable, joined(grads)[0])
     is_due = _kick.is_due(kicks, jnp.sqrt(vectors.dot(slopes, slopes)), threshold, interval)
-    kick = _kick.draw_kick(kicks, joined(grads)[0], radius, joined_mask(movable, grads))
+    kick = _kick.draw_kick(kicks, slopes, radius, movable)
     return kick, is_due & vectors.anywhere(movable)
 
 
@@ -143,7 +156,7 @@ def _no_kick(grads: Vector) -> tuple[Vector, jax.Array]:
 def _with_kick(
     kicks: _kick.Kicks, step: Vector, kick: Vector, is_due: jax.Array
 ) -> tuple[Vector, _kick.Kicks]:
-    kicked = vectors.add_scaled(step, 1, joined(step)[1](kick))
+    kicked = vectors.add_scaled(without_nan(step), 1, joined(step)[1](kick))
     return select(is_due, kicked, step), _kick.one_step_later(kicks, is_due)
 
 

@@ -3,22 +3,29 @@
 Each batch compares its loss here with its loss at the point without the jump. The jump is taken
 back once their sum is against it, or if in the end they are not clearly for it. It stays if the
 inner optimiser is fast enough to repair it, since such a jump can still lead off a plateau.
+
+Near the origin of a product of three or more factors, no jump gains much, but the gradient grows
+with the square of the weights. So a jump that makes up much of the parameters gets a credit.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsaddle._engine import select, when
-from jaxsaddle._function import Objective
-from jaxsaddle._transforms._replicas import Replicas, on_any_device
+from jaxsaddle._engine import select
+from jaxsaddle._function._tracing._layout import joined
+from jaxsaddle._transforms._batch import Batch
+from jaxsaddle._transforms._rays import TRIALS, Ray
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
 _BATCHES = 7  # So that it ends before the next probe, at the shortest adaptive wait.
 _CLEAR = 2  # The sum of the gains over their norm, which is at most √7.
 _REPAIR_UPDATES = 100
+_LARGE_SHARE = 1 / 2  # Of the norm of the parameters.
+_CREDIT = 0.01  # Of the loss.
 _BACK_OFF = 3
 _MOST_SETBACKS = 12
 
@@ -42,6 +49,14 @@ class Review(NamedTuple):
     def is_open(self) -> jax.Array:
         return self.batches_left > 0
 
+    def ray(self, counts: jax.Array) -> Ray:
+        """Without the jump and with it, and for the first batch also a little further on."""
+        dtype = self.evidence.dtype
+        shares = np.resize([-1, 0, 1 / 8], TRIALS).astype(dtype)
+        trials = counts * (2 + (self.batches_left == _BATCHES))
+        multiples = jnp.where(np.arange(TRIALS) < trials, shares, jnp.nan)
+        return Ray(joined(self.jump)[0], multiples, jnp.full(TRIALS, jnp.inf, dtype))
+
     def reopened(self) -> "Review":
         return self._replace(
             batches_left=jnp.int32(_BATCHES), evidence=jnp.zeros_like(self.evidence)
@@ -61,35 +76,28 @@ def no_review(x: Vector) -> Review:
 
 def reviewed(
     review: Review,
-    is_real: jax.Array,
-    loss: Objective,
-    x: Vector,
-    jump: Vector,
-    planned: Vector,
-    replicas: Replicas,
+    batch: Batch,
+    counts: jax.Array,
+    values: jax.Array,
+    length: jax.Array,
+    is_opposed: jax.Array,
 ) -> tuple[Review, jax.Array]:
-    """The review after this batch, if its update ``is_real``, and whether the jump goes back."""
-    dtype, counts = review.evidence.dtype, review.is_open & is_real
+    """The review after this batch, if that ``counts``, and whether the jump goes back.
 
-    def judged() -> tuple[jax.Array, jax.Array]:
-        def value(share: jax.Array) -> jax.Array:
-            return replicas.mean(loss.value(vectors.add_scaled(x, share, jump)))
-
-        behind, here, ahead = jax.lax.map(value, jnp.array([-1, 0, 1 / 8], dtype))
-        gain = jnp.nan_to_num(behind - here, nan=-jnp.inf)
-        stride = jnp.sqrt(vectors.dot(planned, planned) / vectors.dot(jump, jump))
-        # An optimiser that turns back while the loss still falls adds a penalty of its own.
-        turns_back = (ahead < here) & (vectors.dot(planned, jump) < 0)
-        return jnp.stack([gain, gain**2, stride]).astype(dtype), turns_back
-
-    undecided = jnp.zeros_like(review.evidence), jnp.bool_(False)
-    added, turns_back = when(on_any_device(counts, replicas.axes), judged, undecided)
+    ``values`` are the losses along its ray. It ``is_opposed`` if the inner update points back.
+    """
+    behind, here, ahead = values[:3]
+    credit = jnp.where(length > _LARGE_SHARE * batch.params_norm, _CREDIT * abs(behind), 0)
+    gain = jnp.nan_to_num(behind - here + credit, nan=-jnp.inf)
+    added = jnp.stack([gain, gain**2, batch.stride / length]).astype(review.evidence.dtype)
     gain, squares, strides = evidence = review.evidence + added
     seen = _BATCHES + 1 - review.batches_left
     needed = jnp.where(seen == _BATCHES, _CLEAR * jnp.sqrt(squares), 0)
-    goes_back = counts & (gain < needed) & ~(strides * _REPAIR_UPDATES > seen)
-    has_failed = goes_back | (turns_back & (seen == 1))
-    left = jnp.where(has_failed, 0, review.batches_left - 1)
+    is_repairable = strides * _REPAIR_UPDATES > seen
+    goes_back = counts & (gain < needed) & ~is_repairable
+    # An optimiser that turns back while the loss still falls adds a penalty of its own.
+    has_failed = goes_back | (is_opposed & (ahead < here))
+    left = jnp.where(has_failed | is_repairable, 0, review.batches_left - 1)
     setbacks = jnp.where(has_failed, review.setbacks + 1, review.setbacks * (left > 0))
     later = select(counts, (left, evidence, setbacks), review[1:])
     return Review(review.jump, *later), goes_back

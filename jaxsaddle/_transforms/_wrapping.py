@@ -1,8 +1,8 @@
-"""optax's conventions for inner optimisers and for ``value_fn``."""
+"""optax's conventions for ``value_fn``."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import optax
@@ -14,29 +14,6 @@ from jaxsaddle._function._tracing._inputs import variables_of
 from jaxsaddle._transforms._movable import merged
 from jaxsaddle._transforms._replicas import averaged
 from jaxsaddle.linalg._vectors import Vector
-
-Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
-
-
-def as_inner(inner: Optimizer) -> optax.GradientTransformationExtraArgs:
-    if isinstance(inner, optax.MultiSteps):
-        return optax.GradientTransformationExtraArgs(inner.init, inner.update)
-    if not isinstance(inner, optax.GradientTransformation):
-        raise TypeError(f"`inner` must be an optax optimiser like `optax.adam(1e-3)`: {inner!r}.")
-    return optax.with_extra_args_support(inner)
-
-
-def own_state(inner: optax.GradientTransformationExtraArgs, params: Any) -> optax.OptState:
-    """Its first state, fit to be donated: some optimisers keep the parameters' own buffers."""
-    state = inner.init(params)
-    seen = set(map(id, jax.tree.leaves(params)))
-
-    def owned(leaf: Any) -> Any:
-        is_shared = isinstance(leaf, jax.Array) and id(leaf) in seen
-        seen.add(id(leaf))
-        return leaf.copy() if is_shared else leaf
-
-    return jax.tree.map(owned, state)
 
 
 def require_loss(name: str, params: Any, extra_args: dict[str, Any]) -> None:

@@ -25,32 +25,31 @@ class RitzEnds(NamedTuple):
 def ritz_ends(operator: Operator, start: Callable[[jax.Array], Vector], steps: int) -> RitzEnds:
     """``start(factor)`` is that multiple of the first vector, which is made anew and not stored.
 
-    The recurrence reads the others from the basis, and keeps no copies of its own.
+    The last vector stays in the recurrence, so the basis holds only those in between.
     """
     first = start(jnp.ones(()))
     to_unit = jax.lax.rsqrt(vectors.dot(first, first))
-    zero, stored = jnp.zeros_like(to_unit), max(steps - 1, 1)
-
-    def vector_at(index: jax.Array, basis: Vector) -> Vector:
-        def row(rows: jax.Array) -> jax.Array:  # An index of −1 is clamped to 0.
-            return jax.lax.dynamic_index_in_dim(
-                rows, index - 1, 0, False, allow_negative_indices=False
-            )
-
-        return select(index > 0, jax.tree.map(row, basis), start(to_unit * (index == 0)))
+    zero, stored = jnp.zeros_like(to_unit), max(steps - 2, 1)
 
     def extend(index: jax.Array, carry: tuple) -> tuple:
-        basis, alphas, betas = carry
-        previous, current = vector_at(index - 1, basis), vector_at(index, basis)
-        last = Recurrence(previous, current, zero, betas[jnp.maximum(index - 1, 0)])
-        new = tridiagonalization.recur(operator, last)
-        written, row = select(index < stored, new.current, current), jnp.minimum(index, stored - 1)
-        basis = jax.tree.map(lambda rows, leaf: xp.with_row(rows, row, leaf), basis, written)
-        return basis, xp.with_row(alphas, index, new.alpha), xp.with_row(betas, index, new.beta)
+        basis, current, alphas, betas = carry
+        row = jax.tree.map(lambda rows: rows[jnp.maximum(index - 2, 0)], basis)
+        previous = select(index > 1, row, start(to_unit * (index == 1)))
+        beta = betas[jnp.maximum(index - 1, 0)]
+        new = tridiagonalization.recur(operator, Recurrence(previous, current, zero, beta))
+        is_last, place = index == steps - 1, jnp.clip(index - 1, 0, stored - 1)
+
+        def record(rows: jax.Array, leaf: jax.Array) -> jax.Array:
+            kept = jnp.where(is_last, jax.lax.dynamic_slice_in_dim(rows, place, 1), leaf)
+            return jax.lax.dynamic_update_slice_in_dim(rows, kept, place, 0)
+
+        basis = jax.tree.map(record, basis, current)
+        current = select(is_last, current, new.current)
+        return basis, current, *map(xp.with_row, (alphas, betas), (index,) * 2, new[2:])
 
     empty = jax.tree.map(lambda leaf: xp.tiled(leaf, stored), vectors.zeros_like(first))
     entries = xp.tiled(zero, steps)
-    basis, alphas, betas = repeat(0, steps, extend, (empty, entries, entries))
+    basis, last, alphas, betas = repeat(0, steps, extend, (empty, start(to_unit), entries, entries))
     # After a breakdown, the rest of the basis is zero.
     size = 1 + jnp.sum(betas[:-1] > 0, dtype=jnp.int32)
     lanczos = Lanczos(Recurrence(None, None, zero, zero), size, basis, alphas, betas)
@@ -60,6 +59,8 @@ def ritz_ends(operator: Operator, start: Callable[[jax.Array], Vector], steps: i
     parts *= jnp.where(parts[0] < 0, -1, 1)  # Else rounding would choose the sense.
     direction = start(to_unit * parts[0])
     if steps > 1:
-        direction = vectors.add_scaled(direction, 1, tridiagonalization.combine(lanczos, parts[1:]))
-    direction = vectors.scale(jax.lax.rsqrt(vectors.dot(direction, direction)), direction)
+        direction = vectors.add_scaled(direction, parts[-1], last)
+    if steps > 2:
+        between = tridiagonalization.combine(lanczos, parts[1:-1])
+        direction = vectors.add_scaled(direction, 1, between)
     return RitzEnds(lowest, highest, direction, tridiagonalization.norm_estimate(lanczos))
