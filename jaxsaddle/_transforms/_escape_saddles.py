@@ -191,16 +191,16 @@ def _look(
     """
     planned = without_nan(joined(update)[0])
     batch = Batch.of(loss, params, grads, planned, movable, seed_at(key, state.probes), axes)
-    stride = batch.stride
     is_real = vectors.anywhere(movable)
     probes, reviews = is_due & is_real, state.review.is_open & is_real
     may_jump = probes & state.review.allows_jump(state.probes)
-    is_random = ((state.probes % 2 == 0) & ~state.escaped) | ~(stride > 0)
+    is_random = ((state.probes % 2 == 0) & ~state.escaped) | ~(batch.stride > 0)
 
+    # Without a probe nothing reads its results, and values that are at hand cost no kernel.
     found = branch(
         on_any_device(probes, axes),
         lambda: probe(batch, planned, is_random, budget),
-        lambda: RitzEnds(0 * stride, 0 * stride, planned, 0 * stride),
+        lambda: RitzEnds(batch.stride, batch.stride, planned, batch.stride),
     )
     ray = branch(
         may_jump & is_negative(batch, found),
