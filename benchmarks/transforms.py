@@ -150,18 +150,20 @@ def _trainer(optimizer, width, batch_size, steps):
 
 def training(options):
     rows, adam = [], optax.adam(1e-3)
+    optimizers = {
+        "Adam": adam,
+        "escape_saddles": js.escape_saddles(adam, 0),
+        "With one probe": js.escape_saddles(adam, 0, every=10**9),
+        "perturbed": js.perturbed(adam, 0),
+    }
     with jax.enable_x64(False):
         for width, steps in [(64, 2000), (960, 200), (3125, 100)][: 2 if options.quick else 3]:
-            calls = {
-                "plain": _trainer(adam, width, 128, steps),
-                "probed": _trainer(js.escape_saddles(adam, 0), width, 128, steps),
-            }
-            firsts = [timed(call)[1] for call in calls.values()]
-            plain, probed = warm_times(calls, rounds=3 if width > 1000 else 5).values()
-            size = optax.tree.size(calls["plain"].args[0])
-            compiling = f"{firsts[0] - plain:.1f} / {firsts[1] - probed:.1f}"
-            rows.append(
-                [f"{size:,}", steps, duration(plain), f"{probed / plain - 1:+.0%}", compiling]
-            )
-    header = ["Parameters", "Steps", "Adam", "Inside escape_saddles", "Compile, s"]
-    table("Training on the digits, in batches of 128", header, rows)
+            calls = {name: _trainer(each, width, 128, steps) for name, each in optimizers.items()}
+            for call in calls.values():
+                timed(call)
+            plain, *others = warm_times(calls, rounds=3 if width > 1000 else 7).values()
+            size = optax.tree.size(calls["Adam"].args[0])
+            ratios = (f"{seconds / plain:.2f}" for seconds in others)
+            rows.append([f"{size:,}", steps, duration(plain), *ratios])
+    header = ["Parameters", "Steps", *optimizers]
+    table("Training on the digits in batches of 128, ÷ Adam's time", header, rows)

@@ -14,7 +14,6 @@ from benchmarks.harness import duration, timed
 from benchmarks.plateaus import tasks
 from benchmarks.plateaus.training import (
     INNER,
-    MAX_STEPS,
     SEEDS,
     draw,
     steps_to_goal,
@@ -35,11 +34,12 @@ class Pair(NamedTuple):
     rate: float
     steps: list[float]
     seconds: list[float]
+    max_steps: int
 
     @property
     def ratios(self):
-        """A run that never arrives counts as ``MAX_STEPS``."""
-        plain, wrapped = np.minimum(self.steps, MAX_STEPS)
+        """A run that never arrives counts as ``max_steps``."""
+        plain, wrapped = np.minimum(self.steps, self.max_steps)
         return wrapped / plain, self.seconds[1] / self.seconds[0]
 
 
@@ -49,7 +49,7 @@ def _count(steps):
 
 def _one_seed(task, trainers, settings, drawn):
     steps = [steps_to_goal(task, train, settings, drawn) for train in trainers]
-    lengths = [int(min(count, MAX_STEPS)) for count in steps]
+    lengths = [int(min(count, task.max_steps)) for count in steps]
 
     def seconds():
         both = zip(trainers, lengths, strict=True)
@@ -68,7 +68,7 @@ def _pairs(name, task, slowdowns):
         ]
         for rate in (float(f"{best / slowdown:.0e}") for slowdown in slowdowns):
             runs = [_one_seed(task, trainers, (rate, jax.random.key(s)), draws[s]) for s in SEEDS]
-            yield Pair(name, inner, rate, *np.median(runs, axis=0).tolist())
+            yield Pair(name, inner, rate, *np.median(runs, axis=0).tolist(), task.max_steps)
 
 
 def summarize(pairs):
@@ -150,5 +150,8 @@ def compile_times(options):
         return name, duration(plain), *(f"{seconds / plain:.1f}" for seconds in others)
 
     with jax.enable_x64(False):
-        rows = [row(name, build(options)) for name, build in tasks.CONTROLS.items()]
+        rows = [
+            row("Four layers", tasks.digits(options, hidden=(256, 128, 64))),
+            *(row(name, build(options)) for name, build in tasks.CONTROLS.items()),
+        ]
     table("Compiling a step, ÷ plain", ["Task", "Plain", "perturbed", "escape_saddles"], rows)

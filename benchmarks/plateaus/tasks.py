@@ -27,6 +27,7 @@ class Task(NamedTuple):
     batch_size: int
     goal: float
     rates: tuple[float, float, float]
+    max_steps: int = 8000
 
 
 def _normal(spread: float, *shapes: tuple) -> Callable[[Any], list]:
@@ -93,7 +94,7 @@ def tensor_completion(_, size=20, rank=3, noise=0.1, seed=0):
     seen = entries(random.normal(size=(3, size, rank)), indices)
     seen = random.normal(seen / np.std(seen), noise)
     start = _normal(0.01, *[(size, 2 * rank)] * 3)
-    return Task(loss, start, (indices, seen), 128, 0.05, (3, 0.3, 0.1))
+    return Task(loss, start, (indices, seen), 128, 0.05, (3, 0.3, 0.1), 200_000)
 
 
 def tensor_decomposition(_, size=10, spread=0.03, seed=0):
@@ -112,7 +113,7 @@ def tensor_decomposition(_, size=10, spread=0.03, seed=0):
     def start(random):
         return random.normal(0, spread, (size, 6))
 
-    return Task(loss, start, (signs, seen), 128, 0.05, (0.1, 0.03, 0.03))
+    return Task(loss, start, (signs, seen), 128, 0.05, (0.1, 0.03, 0.03), 200_000)
 
 
 def _flax_task(model, inputs, labels, batch_size, goal, rates):
@@ -127,9 +128,12 @@ def _flax_task(model, inputs, labels, batch_size, goal, rates):
     return Task(loss, start, (inputs, labels), batch_size, goal, rates)
 
 
-def digits(_):
+def digits(_, hidden=(64, 64)):
     images, labels = sklearn.datasets.load_digits(return_X_y=True)
-    layers = [linen.Dense(64), jnp.tanh, linen.Dense(64), jnp.tanh, linen.Dense(10)]
+    layers = [
+        *(part for width in hidden for part in (linen.Dense(width), jnp.tanh)),
+        linen.Dense(10),
+    ]
     return _flax_task(linen.Sequential(layers), images / 16, labels, 64, 0.02, (1, 0.3, 0.03))
 
 

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-MAX_STEPS = 100_000
 BATCHES = 8000  # A longer run goes through them again.
 CHECK_EVERY = 5
-SEEDS = range(5)
+SEEDS = range(100, 109)  # The constants of the probe and the review were tuned on 0 to 4.
 INNER = {
     "SGD": optax.sgd,
     "Momentum": lambda rate: optax.sgd(rate, momentum=0.9),
@@ -66,5 +65,5 @@ def trainer(task, make_optimizer):
 
 
 def steps_to_goal(task, train, settings, drawn):
-    steps, loss, _ = train(settings, drawn, MAX_STEPS, CHECK_EVERY)
+    steps, loss, _ = train(settings, drawn, task.max_steps, CHECK_EVERY)
     return float(steps) if loss <= task.goal else np.inf

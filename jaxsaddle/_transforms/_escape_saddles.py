@@ -189,6 +189,7 @@ def _look(
 
     This also gives the multiple of the state's jump that replaces the update: 1, −1 or none.
     """
+    grads, update = (vectors.cast_like(each, vectors.widen(params)) for each in (grads, update))
     planned = without_nan(joined(update)[0])
     batch = Batch.of(loss, params, grads, planned, movable, seed_at(key, state.probes), axes)
     is_real = vectors.anywhere(movable)
@@ -196,7 +197,7 @@ def _look(
     may_jump = probes & state.review.allows_jump(state.probes)
     is_random = ((state.probes % 2 == 0) & ~state.escaped) | ~(batch.stride > 0)
 
-    # Without a probe nothing reads its results, and values that are at hand cost no kernel.
+    # Without a probe, any values will do, and those at hand cost no kernel.
     found = branch(
         on_any_device(probes, axes),
         lambda: probe(batch, planned, is_random, budget),

@@ -3,6 +3,7 @@
 Each batch compares its loss here with its loss at the point without the jump. The jump is taken
 back once their sum is against it, or if in the end they are not clearly for it. It stays if the
 inner optimiser is fast enough to repair it, since such a jump can still lead off a plateau.
+If such a jump also gains, the review ends early.
 
 Near the origin of a product of three or more factors, no jump gains much, but the gradient grows
 with the square of the weights. So a jump that makes up much of the parameters gets a credit.
@@ -97,7 +98,7 @@ def reviewed(
     goes_back = counts & (gain < needed) & ~is_repairable
     # An optimiser that turns back while the loss still falls adds a penalty of its own.
     has_failed = goes_back | (is_opposed & (ahead < here))
-    left = jnp.where(has_failed | is_repairable, 0, review.batches_left - 1)
+    left = jnp.where(has_failed | (is_repairable & (gain > 0)), 0, review.batches_left - 1)
     setbacks = jnp.where(has_failed, review.setbacks + 1, review.setbacks * (left > 0))
     later = select(counts, (left, evidence, setbacks), review[1:])
     return Review(review.jump, *later), goes_back

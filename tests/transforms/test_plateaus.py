@@ -8,6 +8,7 @@ import pytest
 from support import assert_close
 
 import jaxsaddle as js
+from benchmarks.plateaus import tasks, training
 
 RANDOM = np.random.default_rng(0)
 BATCHES = RANDOM.normal(size=(1500, 32, 8))
@@ -52,6 +53,29 @@ def test_a_deep_network_at_zero_is_no_trap(depth, float32):
     """Its gradient and its Hessian are both zero."""
     errors, state = train(js.escape_saddles(optax.adam(0.01), 0), np.zeros((depth, 8, 8)))
     assert errors[-1] < 0.01 and state.escapes > 0
+
+
+@pytest.mark.parametrize(
+    ("task", "rate"),
+    [
+        (tasks.tensor_completion(None, size=12, rank=2, seed=3), 0.3),
+        (tasks.tensor_completion(None, size=25, rank=4, seed=4), 0.5),
+        (tasks.tensor_decomposition(None, size=8, spread=0.02, seed=5), 0.01),
+    ],
+    ids=["completion", "larger completion", "decomposition"],
+)
+def test_a_tensor_from_small_weights_leaves_its_plateau_sooner(task, rate, float32):
+    """No jump there gains anything on other batches, but each makes the gradient larger."""
+    task, draws = task._replace(goal=0.8), [training.draw(task, seed) for seed in range(20, 25)]
+
+    def median_steps(make):
+        train = training.trainer(task, make)
+        runs = (((rate, seed), drawn) for seed, drawn in enumerate(draws))
+        return np.median([training.steps_to_goal(task, train, *run) for run in runs])
+
+    plain = median_steps(lambda rate, _: optax.sgd(rate))
+    wrapped = median_steps(lambda rate, key: js.escape_saddles(optax.sgd(rate), key))
+    assert wrapped < plain / 2 < np.inf
 
 
 def test_batch_noise_is_no_saddle_and_the_probes_grow_rare(float32):

@@ -210,18 +210,79 @@ def network(layers, inputs):
     return jnp.mean((inputs - 1) ** 2)
 
 
+def wells(layers, _):
+    return jnp.sum((layers[0] ** 2 - 1) ** 2)
+
+
 @both_wrappers
 @pytest.mark.optimized
-def test_at_most_six_more_copies_of_the_parameters(wrap):
+@pytest.mark.parametrize(
+    ("loss", "shapes"), [(network, [(2048, 2048)] * 4), (wells, [(2**24,)])], ids=["network", "sum"]
+)
+def test_at_most_six_more_copies_of_the_parameters(wrap, loss, shapes):
     """This reads XLA's plan for 64 MiB of parameters, and runs nothing."""
-    layers, inputs = [jax.ShapeDtypeStruct((2048, 2048), "f")] * 4, np.zeros((32, 2048), "f")
+    layers = [jax.ShapeDtypeStruct(shape, "f") for shape in shapes]
+    inputs = np.zeros((32, 2048), "f")
 
     def copies(optimizer):
-        step = jax.jit(training_step(network, optimizer), donate_argnums=(0, 1))
+        step = jax.jit(training_step(loss, optimizer), donate_argnums=(0, 1))
         lowered = step.lower(layers, jax.eval_shape(optimizer.init, layers), inputs)
         return lowered.compile(xla.USUAL_OPTIONS).memory_analysis().temp_size_in_bytes / 2**26
 
-    assert copies(wrap(optax.adam(1e-3))) - copies(optax.adam(1e-3)) <= 6
+    # JAX 0.10 copies the newest Lanczos vector, which only a loss without matrices shows.
+    most = 6.3 if loss is wells and jax.__version_info__ < (0, 11) else 6
+    assert copies(wrap(optax.adam(1e-3))) - copies(optax.adam(1e-3)) <= most
+
+
+def test_a_step_holds_the_loss_only_for_its_gradient_one_product_and_one_value():
+    def loss(w, _):
+        return jnp.sum(jnp.tanh(w))
+
+    optimizer, w = js.escape_saddles(optax.adam(1e-3), 0), jnp.zeros(3)
+    step = jax.jit(training_step(loss, optimizer)).lower(w, optimizer.init(w), 0.0)
+    assert step.as_text().count("stablehlo.tanh") == 3
+
+
+@pytest.mark.parametrize("budget", [1, 2, 3, 4, 7, 12])
+def test_a_probe_gives_the_ritz_values_of_its_krylov_space(budget):
+    """The second probe starts from the update, and its jump is along the lowest Ritz vector."""
+    random = np.random.default_rng(budget)
+    curvatures, w = np.linspace(-3, 1, 12), jnp.asarray(random.normal(0, 1e-3, 12))
+
+    def loss(w):
+        return jnp.sum(curvatures * w**2 / 2) + jnp.sum(w**2) ** 2
+
+    optimizer = js.escape_saddles(optax.sgd(1e-3), 0, every=1, budget=budget)
+    grad, state = jax.grad(loss)(w), optimizer.init(w)._replace(probes=jnp.int32(1))
+    jump, state = optimizer.update(grad, state, w, value_fn=loss)
+    powers = np.polynomial.chebyshev.chebvander((curvatures + 1) / 2, budget - 1)
+    basis = np.linalg.qr(np.asarray(grad, float)[:, None] * powers)[0]
+    values, columns = np.linalg.eigh(basis.T @ np.diag(curvatures) @ basis)
+    assert_close([state.min_eigenvalue, state.max_eigenvalue], [values[0], values[-1]], atol=5e-3)
+    assert abs(jump @ basis @ columns[:, 0]) == pytest.approx(np.linalg.norm(jump), rel=1e-3)
+    assert state.escaped and loss(w + jump) < loss(w)
+
+
+@both_wrappers
+def test_gradients_wider_than_the_parameters(wrap):
+    with jax.enable_x64(True):
+        optimizer, w = wrap(optax.sgd(1e-3)), jnp.zeros(2, "f")
+        update = jax.jit(lambda *given: optimizer.update(*given, value_fn=saddle))
+        assert np.linalg.norm(update(jnp.zeros(2), optimizer.init(w), w)[0]) > 0.05
+
+
+def test_a_large_gradient_on_a_frozen_leaf_delays_a_kick_by_at_most_30_updates():
+    optimizer = js.perturbed(FREEZERS["freeze"], 0, threshold=0.1, interval=3)
+    start = {"free": np.zeros(2, "f"), "frozen": np.array([0.7, -0.2], "f")}
+    assert iterates(optimizer, start, 35, two_saddles)[1].kicks.total == 2
+
+
+def test_the_whole_gradient_decides_a_kick_and_not_a_sample_of_it():
+    optimizer, w = js.pgd(0.1, 0, threshold=1.0, interval=0), jnp.zeros(10**5)
+    state = optimizer.init(w)
+    for entry, total in [(2.0, 0), (2.0, 0), (0.5, 1), (2.0, 1), (0.5, 2)]:
+        state = optimizer.update(w.at[1].set(entry), state, w)[1]
+        assert state.kicks.total == total
 
 
 def test_leaves_that_a_mask_leaves_out_take_no_memory():
