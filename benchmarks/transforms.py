@@ -148,12 +148,19 @@ def _trainer(optimizer, width, batch_size, steps):
     return functools.partial(train, params)
 
 
+def _between_probes(inner):
+    init, update = js.escape_saddles(inner, 0, every=10**9)
+    return optax.GradientTransformationExtraArgs(
+        lambda params: init(params)._replace(probes=jnp.int32(1)), update
+    )
+
+
 def training(options):
     rows, adam = [], optax.adam(1e-3)
     optimizers = {
         "Adam": adam,
         "escape_saddles": js.escape_saddles(adam, 0),
-        "With one probe": js.escape_saddles(adam, 0, every=10**9),
+        "Between probes": _between_probes(adam),
         "perturbed": js.perturbed(adam, 0),
     }
     with jax.enable_x64(False):

@@ -60,7 +60,7 @@ def _one_seed(task, trainers, settings, drawn):
 
 
 def _pairs(name, task, slowdowns):
-    draws = [draw(task, seed) for seed in SEEDS]
+    draws = {seed: draw(task, seed) for seed in SEEDS}
     for (inner, make), best in zip(INNER.items(), task.rates, strict=True):
         trainers = [
             trainer(task, lambda rate, _, make=make: make(rate)),
@@ -110,7 +110,7 @@ def smoothing(options):
     }
 
     def row(name, task):
-        draws = [draw(task, seed) for seed in SEEDS]
+        draws = {seed: draw(task, seed) for seed in SEEDS}
 
         def best(make):
             train = trainer(task, make)
