@@ -32,6 +32,11 @@ def layouts(size):
     }
 
 
+def _later(optimizer, grads):
+    """The state after one update, since the first always checks whether a kick is due."""
+    return optimizer.update(grads, optimizer.init(grads))[1]
+
+
 def updates(options):
     rows, random = [], np.random.default_rng(0)
     with jax.enable_x64(False):
@@ -39,7 +44,9 @@ def updates(options):
             for layout, shapes in layouts(size).items():
                 grads = [jnp.asarray(random.standard_normal(shape, np.float32)) for shape in shapes]
                 calls = {
-                    name: functools.partial(jax.jit(optimizer.update), grads, optimizer.init(grads))
+                    name: functools.partial(
+                        jax.jit(optimizer.update), grads, _later(optimizer, grads)
+                    )
                     for name, optimizer in OPTIMIZERS.items()
                 }
                 compiling = {name: timed(call)[1] for name, call in calls.items()}

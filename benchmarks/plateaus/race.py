@@ -110,13 +110,13 @@ def smoothing(options):
     }
 
     def row(name, task):
-        draws = {seed: draw(task, seed) for seed in SEEDS}
+        draws = {seed: draw(task, seed) for seed in range(5)}
 
         def best(make):
             train = trainer(task, make)
 
             def median_steps(rate):
-                runs = (((rate, jax.random.key(seed)), draws[seed]) for seed in SEEDS)
+                runs = (((rate, jax.random.key(seed)), draws[seed]) for seed in range(5))
                 return np.median([steps_to_goal(task, train, *run) for run in runs])
 
             rates = (task.rates[0] * 10 ** (power / 4) for power in range(-2, 5))

@@ -75,7 +75,7 @@ def escape_saddles(
     The first update probes. If the loss falls along the lowest curvature, or along a flat
     direction, by more than the batch's noise explains, that jump replaces the update of ``inner``.
     It is taken back if the next batches disagree. It moves only what ``inner`` would move, and
-    waits while that is nothing. Put this last in a chain.
+    waits while that is nothing. Put this last in a chain, except for a projection.
     ``update`` needs ``params`` and ``value_fn``, the loss on the current batch.
 
     Args:
@@ -136,9 +136,9 @@ def escape_saddles(
             return compiled(_look, (budget, axes), loss, *arguments)
 
         with lenient():
-            record = _completed(state, x)._replace(inner_state=None, key=None)  # type: ignore[arg-type]
+            record = _without(_completed(state, x), "inner_state", "key")
             age, is_due, is_awake = _timing(
-                record._replace(review=None), record.review.is_open, every
+                _without(record, "review"), record.review.is_open, every
             )
             record, is_awake = record._replace(age=age), on_any_device(is_awake, axes)
             record, sense = branch(is_awake, looked, lambda: (record, jnp.int32(0)))
@@ -148,10 +148,15 @@ def escape_saddles(
             taken = merged(_with_jump(chosen.of(planned), record.review.jump, sense), planned)
             step = Step(updates, params, planned, taken, extra_args)
             inner_state = following_jump(inner_state, state.inner_state, sense != 0, step)
-        absent = {name: None for name, field in state._asdict().items() if field is None}
-        return taken, record._replace(**absent)._replace(inner_state=inner_state, key=state.key)
+        absent = (name for name, field in state._asdict().items() if field is None)
+        return taken, _without(record, *absent)._replace(inner_state=inner_state, key=state.key)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _without(state: EscapeSaddlesState, *fields: str) -> EscapeSaddlesState:
+    nothing: Any = None
+    return state._replace(**dict.fromkeys(fields, nothing))
 
 
 def _completed(state: EscapeSaddlesState, x: Vector) -> EscapeSaddlesState:

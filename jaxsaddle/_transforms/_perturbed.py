@@ -52,8 +52,8 @@ def perturbed(
     """Add PGD's kick to the updates of ``inner`` where the gradient is small.
 
     The kick is uniform in a ball over all parameters that ``inner`` would move, and waits while it
-    would move none. It is added after the learning rate, so put this last in a chain. Minibatch
-    gradients never get small: set ``threshold=math.inf``.
+    would move none. It is added after the learning rate, so put this last in a chain, except
+    for a projection. Minibatch gradients never get small: set ``threshold=math.inf``.
 
     Args:
         inner: Any optax optimiser. It receives all extra arguments.

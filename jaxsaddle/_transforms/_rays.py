@@ -74,8 +74,8 @@ def search(batch: Batch, first: Ray, tries_flat: jax.Array) -> Search:
     return loop(lambda last: on_any_device(last.goes_on, axes), follow, start)
 
 
-def _untried(batch: Batch) -> np.ndarray:
-    return np.full(TRIALS, np.inf, batch.loss.traits.value_dtype)
+def _untried(batch: Batch) -> jax.Array:
+    return jnp.full(TRIALS, jnp.inf, batch.loss.traits.value_dtype)
 
 
 def _values_along(batch: Batch, ray: Ray) -> tuple[jax.Array, jax.Array]:
@@ -98,7 +98,7 @@ def _values_along(batch: Batch, ray: Ray) -> tuple[jax.Array, jax.Array]:
         )
         return select(goes_on(carry), following, carry) if axes else following
 
-    first = jnp.int32(0), jnp.asarray(_untried(batch))
+    first = jnp.int32(0), _untried(batch)
     count, values = loop(lambda carry: on_any_device(goes_on(carry), axes), try_next, first)
     return values, has_risen(count, values)
 
