@@ -5,6 +5,7 @@ from jaxsaddle._api._bounds import Bounds
 from jaxsaddle._api._certify import certify
 from jaxsaddle._api._constraints import Constraint
 from jaxsaddle._api._curvature import curvature
+from jaxsaddle._api._find_saddle import find_saddle
 from jaxsaddle._api._hessian import hessian
 from jaxsaddle._api._intervals import intervals
 from jaxsaddle._api._least_squares import least_squares
@@ -12,6 +13,7 @@ from jaxsaddle._api._migrate import migrate
 from jaxsaddle._api._minimize import minimize
 from jaxsaddle._api._scipy_method import scipy_method
 from jaxsaddle._api._uncertainty import uncertainty
+from jaxsaddle._landscape._symmetries import rigid_motions
 from jaxsaddle._moved import register_old_paths
 from jaxsaddle._results._curvature import Curvature
 from jaxsaddle._results._intervals import Intervals
@@ -55,6 +57,7 @@ __all__ = [
     "certify",
     "curvature",
     "escape_saddles",
+    "find_saddle",
     "hessian",
     "intervals",
     "least_squares",
@@ -67,6 +70,7 @@ __all__ = [
     "pgd",
     "plot",
     "problems",
+    "rigid_motions",
     "scale_by_laplacian_smoothing",
     "scale_by_pt_inverse",
     "scipy_method",

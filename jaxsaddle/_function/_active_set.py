@@ -57,7 +57,7 @@ def as_lagrangian(objective: Objective, x: Vector, multipliers: jax.Array) -> Ob
         gaps = jnp.where(is_active, of_rows(x, data[count:-2])[2].entries - limits, -y / 2)
         return value - vectors.dot(y, gaps).astype(value.dtype), None, None
 
-    traits = function.traits._replace(residuals=None, residual_count=0, is_lagrangian=True)
+    traits = function.traits._replace(residuals=None, residual_count=0, is_indefinite=True)
     joint = Function([*function.data, *rows.data, is_active, limits], evaluate, traits)
     box = objective.box and Box(
         *(

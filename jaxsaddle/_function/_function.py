@@ -70,7 +70,7 @@ class Traits(NamedTuple):
         intermediates: The number of values that one evaluation computes.
         may_have_kinks: It uses an operation whose curvature is not finite at zero.
         has_open_loop: It holds a loop whose length is not known in advance.
-        is_lagrangian: Its variables include multipliers, so its Hessian is indefinite.
+        is_indefinite: Its solution is a saddle, as that of a Lagrangian is.
         is_uniform: Its variables and its value share one dtype, of at least 32 bits.
         is_coarse: It rounds to fewer bits than its variables have.
         may_refuse_nan: Its derivatives call Python, which must not be given a NaN tangent.
@@ -87,7 +87,7 @@ class Traits(NamedTuple):
     intermediates: int = 0
     may_have_kinks: bool = False
     has_open_loop: bool = False
-    is_lagrangian: bool = False
+    is_indefinite: bool = False
     is_uniform: bool = False
     is_coarse: bool = False
     may_refuse_nan: bool = False

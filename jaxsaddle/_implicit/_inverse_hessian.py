@@ -26,7 +26,7 @@ from jaxsaddle.linalg._eigenpairs import finite_eigh
 from jaxsaddle.linalg._equilibration import equilibrate_operator
 from jaxsaddle.linalg._vectors import Operator, Vector, matmul
 
-_DENSE_LAGRANGIAN = 1000  # Iterations converge slowly on an indefinite matrix.
+_DENSE_INDEFINITE = 1000  # Iterations converge slowly on an indefinite matrix.
 
 
 class Ending(NamedTuple):
@@ -59,12 +59,12 @@ def flat_curvature(
 
 def inverse_hessian(minimum: Minimum, sample: Callable[[], Vector] | None) -> Operator:
     """``sample()`` is the change in the gradient for some change in the data."""
-    size, is_lagrangian = vectors.dimension(minimum.point.x), minimum.objective.traits.is_lagrangian
+    size, is_indefinite = vectors.dimension(minimum.point.x), minimum.objective.traits.is_indefinite
     if minimum.ending.is_settled is None and size <= DENSE_SIZE:
         return _definite_inverse(minimum)
-    if size <= (_DENSE_LAGRANGIAN if is_lagrangian else DENSE_SIZE):
+    if size <= (_DENSE_INDEFINITE if is_indefinite else DENSE_SIZE):
         return _dense_inverse(minimum, sample)
-    return _indefinite_inverse(minimum) if is_lagrangian else _krylov_inverse(minimum)
+    return _indefinite_inverse(minimum) if is_indefinite else _krylov_inverse(minimum)
 
 
 def _definite_inverse(minimum: Minimum) -> Operator:

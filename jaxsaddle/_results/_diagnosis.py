@@ -49,6 +49,9 @@ class Finding(enum.IntEnum):
     OUT_OF_EVALUATIONS = 30
     NOISY = 31
     NOT_SMOOTH = 32
+    NO_SADDLE = 33
+    UNDECLARED_SYMMETRY = 34
+    FALSE_SYMMETRY = 35
 
 
 class Diagnosis(NamedTuple):
@@ -153,6 +156,17 @@ _FINDINGS = {
     Finding.NOISY: (
         "The noise of `fun` hides whether this is a minimum. Tighten the tolerance of any solver "
         "inside it."
+    ),
+    Finding.NO_SADDLE: (
+        "No attempt reached a stationary point with this index and no flat directions. Try another "
+        "start, `direction` or `key`."
+    ),
+    Finding.UNDECLARED_SYMMETRY: (
+        "The Hessian has flat directions here. If the function has a symmetry, give its tangents "
+        "as `symmetries`: for free atoms, `js.rigid_motions`."
+    ),
+    Finding.FALSE_SYMMETRY: (
+        "The function slopes or curves along a tangent in `symmetries`, so that is no symmetry."
     ),
     Finding.OPEN_CONE: (
         "The bounds block all the negative curvature that was found, but too many variables rest "

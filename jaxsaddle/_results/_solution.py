@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
 
 
 class Kind(enum.IntEnum):
-    """What a point is. A solve can succeed at any of the first three.
+    """What a point is. A minimisation can succeed at any of the first three.
 
     Attributes:
         STRICT_MINIMUM: All curvature is positive, and the function rises as it says.
@@ -52,6 +52,7 @@ _SUCCESSES = {
     Kind.STRICT_MINIMUM: "Stopped at a local minimum.",
     Kind.FLAT_MINIMUM: "Stopped at a local minimum.",
     Kind.PLATEAU: "Stopped on a plateau.",
+    Kind.SADDLE: "Stopped at a saddle of index {index}.",
 }
 _HEADLINES = {
     Status.CONVERGED: "Stopped where no nearby point was found to be lower.",
@@ -186,7 +187,7 @@ class History:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
-    """The result of :func:`minimize`. Under ``vmap`` every field has a batch axis.
+    """The result of :func:`minimize` or :func:`find_saddle`. Under ``vmap`` every field has a batch axis.
 
     Attributes:
         x: The last finite point, shaped like ``x0``.
@@ -239,9 +240,11 @@ class Solution:
         headline = _HEADLINES[status]
         if status == Status.CONVERGED and self.certificate.kind is not None:
             headline = _SUCCESSES.get(Kind(int(self.certificate.kind)), headline)
+            headline = headline.format(index=self.certificate.index)
         if int(self.diagnosis.finding) % IN_FLOAT64 == Finding.OUT_OF_EVALUATIONS:
             headline = "Ran out of evaluations."
-        return f"{headline} {advice}".strip()
+        text, is_search = f"{headline} {advice}".strip(), "index" in (self.problem or ())
+        return text.replace("call minimize", "call find_saddle") if is_search else text
 
     if not TYPE_CHECKING:
 

@@ -42,13 +42,17 @@ from jaxsaddle.linalg._vectors import Vector
 
 
 class Plan(NamedTuple):
-    """What the program holds, and so part of the key of its compilation."""
+    """What the program holds, and so part of the key of its compilation.
+
+    A ``search`` takes the place of the stages that minimise, and reads the options' ``hints``.
+    """
 
     opening: Opening
     strict: bool
     escape: bool
     watch: Watch
     stops_after_opening: bool = False
+    search: "Callable[[Task, Vector, Plan, Options], Outcome] | None" = None
 
 
 class Options(NamedTuple):
@@ -62,6 +66,7 @@ class Options(NamedTuple):
     earlier: Counts | None = None  # Those of an attempt that this one follows.
     warm: WarmStart | None = None
     max_evaluations: Any = None
+    hints: Any = None
 
 
 def run_pipeline(call: Call, plan: Plan, options: Options, jit: bool | None) -> Outcome:
@@ -90,6 +95,8 @@ def _in_rounds(task: Task, x0: Array, plan: Plan, options: Options) -> Outcome:
 
 
 def _stages(task: Task, x0: Vector, plan: Plan, options: Options) -> Outcome:
+    if plan.search is not None:
+        return _unless_spent(task.objective, plan.search(task, x0, plan, options))
     solver = options.solver._for_layout(task.objective.traits.layout)
     if task.objective.constraints is not None:
         return _with_constraints(task, x0, plan, options)

@@ -1,11 +1,14 @@
 """From a prepared problem to its ``Solution``: the stages, a second attempt, and derivatives."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsaddle._engine import is_on_numpy
 from jaxsaddle._engine._settings import lenient
 from jaxsaddle._engine._traces import holds_in_whole_batch, is_eager_transformation, is_tracing
 from jaxsaddle._function import Objective
@@ -50,8 +53,19 @@ def run_solver(problem: Prepared) -> Solution:
     may_retry = options.solver._takes_newton_steps and not (jit or plan.strict)
     if may_retry and may_be_retraced(call, outcome):
         outcome = after_first_attempt(outcome, call, source, plan, options, has_default_solver)
+    return _solution(call, source.reading, outcome, is_strict)
 
-    reading = source.reading
+
+def run_search(problem: Prepared, search: Callable[..., Outcome], hints: Any, index: int) -> Solution:
+    """The same for a ``search`` that ends at a saddle of this ``index``."""
+    call, plan = problem.call, problem.plan._replace(search=search)
+    outcome = run_pipeline(call, plan, problem.options._replace(hints=hints), problem.jit)
+    return _solution(call, problem.source.reading, outcome, False, index)
+
+
+def _solution(
+    call: Call, reading: Reading, outcome: Outcome, is_strict: bool, index: int | None = None
+) -> Solution:
     call = call._replace(x=with_variables(call.x, outcome.x))
     x, value, multipliers, aux = outcome.x, outcome.value, outcome.multipliers, None
     certificate = outcome.certificate
@@ -59,7 +73,7 @@ def run_solver(problem: Prepared) -> Solution:
         verdict = certificate.is_strict, outcome.success, outcome.diagnosis.finding
         ending = value, multipliers, verdict, certificate.active
         x, value, multipliers, aux = call.run(
-            _differentiable, (reading.has_aux, is_strict), *ending
+            _differentiable, (reading.has_aux, is_strict, bool(index)), *ending
         )
     return Solution(
         x=with_variables(call.x, x),
@@ -71,7 +85,7 @@ def run_solver(problem: Prepared) -> Solution:
         history=outcome.history,
         grad=outcome.grad,
         diagnosis=outcome.diagnosis,
-        problem=_problem_of(call, reading),
+        problem=_problem_of(call, reading, index),
         multipliers=multipliers,
         **outcome.counts._asdict(),
     )
@@ -99,11 +113,13 @@ def _first_attempt(
     return run_pipeline(call, plan, options, jit), plan.strict
 
 
-def _problem_of(call: Call, reading: Reading) -> dict[str, Any] | None:
+def _problem_of(call: Call, reading: Reading, index: int | None) -> dict[str, Any] | None:
     """The loss's name is a key, which ``jit`` and every checkpoint format keep."""
     problem = call.objective.box._asdict() if call.objective.box else {}
     if reading.loss not in (None, "linear"):
         problem["loss"] = {reading.loss: reading.f_scale}
+    if index is not None:
+        problem["index"] = index
     as_array: Any = jnp.asarray if call.is_traced else np.array
     with lenient():
         return jax.tree.map(as_array, problem) or None
@@ -114,12 +130,17 @@ def _differentiable(
     x: Vector,
     has_aux: bool,
     only_strict: bool,
+    is_saddle: bool,
     value: jax.Array,
     multipliers: PyTree,
     verdict: tuple,
     active: Vector | None,
 ) -> tuple:
     layout = objective.traits.layout
+    if is_saddle and not is_on_numpy():
+        traits = objective.traits._replace(is_indefinite=True)
+        function = dataclasses.replace(objective.function, traits=traits)
+        objective = dataclasses.replace(objective, function=function)
     if objective.constraints is None:
         x, value = as_minimum(objective, x, value, verdict, layout.join(active), only_strict)
     else:

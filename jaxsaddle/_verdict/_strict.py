@@ -19,9 +19,9 @@ from jaxsaddle._model._tolerances import LanczosSettings, Tolerance
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import Vector
 
-_PROBE_DISTANCE = 32  # Times the longest Newton step that could pass.
-_PROBE_TOLERANCE = 1 / 4  # Of the predicted change in the gradient.
-_PROBES = 4
+PROBE_DISTANCE = 32  # Times the longest Newton step that could pass.
+PROBE_TOLERANCE = 1 / 4  # Of the predicted change in the gradient.
+PROBES = 4
 
 
 class StrictTest(NamedTuple):
@@ -64,11 +64,11 @@ def strict_test(
     is_at_floor = (decrement <= allowed) & ~vectors.anywhere(is_steep)
     is_stationary = xp.where(gtol.is_given, point.grad_norm <= gtol.value, is_at_floor)
 
-    is_candidate = point.is_finite & model.is_definite & is_stationary & objective.affords(_PROBES)
+    is_candidate = point.is_finite & model.is_definite & is_stationary & objective.affords(PROBES)
     info = xp.finfo(allowed.dtype)
     # A huge constant in f allows so long a step that no model holds over it. Slopes do not see it.
     by_slopes = slope_floor(objective, vectors.dot(sizes, sizes))
-    has_second_try = _PROBE_DISTANCE * xp.maximum(decrement, by_slopes) < allowed
+    has_second_try = PROBE_DISTANCE * xp.maximum(decrement, by_slopes) < allowed
     lowest = point.value - value_rounding(
         objective, xp.abs(point.value) + vectors.dot(sizes, sizes)
     )
@@ -76,15 +76,15 @@ def strict_test(
 
     def probe(last: _Probes) -> _Probes:
         floor = xp.maximum(decrement, xp.where(last.is_second_try, by_slopes, allowed))
-        held = holds(last.passed, _PROBE_DISTANCE * xp.sqrt(floor + info.tiny / info.eps))
+        held = holds(last.passed, PROBE_DISTANCE * xp.sqrt(floor + info.tiny / info.eps))
         tries_again = ~held & has_second_try & ~last.is_second_try
         passed = xp.where(held, last.passed + 1, 0)
-        may_pass = (held | tries_again) & objective.affords(last.taken + 1 + _PROBES - passed)
+        may_pass = (held | tries_again) & objective.affords(last.taken + 1 + PROBES - passed)
         return _Probes(passed, last.is_second_try | tries_again, last.taken + 1, may_pass)
 
     none = xp.int32(0)
     _, _, probes, is_strict = loop(
-        lambda last: last.may_pass & (last.passed < _PROBES),
+        lambda last: last.may_pass & (last.passed < PROBES),
         probe,
         _Probes(none, xp.bool_(False), none, is_candidate),
     )
@@ -108,7 +108,7 @@ def _prober(
     """
 
     def holds(number: Array, length: Array) -> Array:
-        is_soft = number < _PROBES // 2
+        is_soft = number < PROBES // 2
         direction = select(is_soft, model.softest, model.mixed)
         energy = vectors.dot(direction, model.times(direction))
         direction = vectors.scale(length * vectors.reciprocal(xp.sqrt(energy)), direction)
@@ -116,9 +116,9 @@ def _prober(
         (value, grad), move = objective.value_and_grad(x), vectors.difference(x, point.x)
         expected = model.times(move)
         error = vectors.difference(vectors.difference(grad, point.grad), expected)
-        along = xp.abs(vectors.dot(move, error)) <= _PROBE_TOLERANCE * vectors.dot(move, expected)
+        along = xp.abs(vectors.dot(move, error)) <= PROBE_TOLERANCE * vectors.dot(move, expected)
         # Along a mixed direction, one variable's error would be lost among those of many.
-        largest = _PROBE_TOLERANCE * vectors.max_abs(model.root_times(model.times(direction)))
+        largest = PROBE_TOLERANCE * vectors.max_abs(model.root_times(model.times(direction)))
         across = is_soft | (vectors.max_abs(model.root_times(error)) <= largest)
         # A gradient that is not that of the value can vanish where the value still falls.
         stays_above = value >= lowest

@@ -48,10 +48,10 @@ def _advance(operator: Operator, last: Conjugate) -> Conjugate:
 
 
 def conjugate_gradients(
-    operator: Operator, unit: Vector, is_enough: Callable[[Conjugate], Array]
+    operator: Operator, unit: Vector, is_enough: Callable[[Conjugate], Array], most: int = 10_000
 ) -> Conjugate:
     """Solve until an iterate ``is_enough``, as long as the curvature is positive."""
-    max_products = min(4 * vectors.dimension(unit) + 20, 10_000)
+    max_products = min(4 * vectors.dimension(unit) + 20, most)
 
     def proceed(last: Conjugate) -> Array:
         can_go_on = (

@@ -1,0 +1,263 @@
+"""The search for a saddle of a chosen index.
+
+    local model -> facts -> index test, if it looks right -> decide -> step
+
+An attempt with a guide pushes along it and relaxes across it, until that path curves down. Without
+one, it climbs the lowest modes. An attempt that gets lost is followed by another from the start.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, in_turn, loop, select, when, xp
+from jaxsaddle._function import Point
+from jaxsaddle._landscape._decide import Action, Budget, Facts, decide
+from jaxsaddle._landscape._index_test import index_test, untested
+from jaxsaddle._landscape._local_model import LocalModel, Memory, Surface, Tangents, updated
+from jaxsaddle._landscape._modes import response_to
+from jaxsaddle._landscape._saddle_report import Ending, ending_at, saddle_outcome
+from jaxsaddle._landscape._uphill_step import Heading, Trial, has_collapsed, next_point
+from jaxsaddle._model._rounding import decrement_rounding, slope_floor
+from jaxsaddle._model._tolerances import negligible_step
+from jaxsaddle._results._counts import Counts
+from jaxsaddle._solve._monitor import Record
+from jaxsaddle._solve._pipeline import Options, Plan
+from jaxsaddle._solve._stage import Outcome, Task
+from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._keys import seed_at
+from jaxsaddle.linalg._vectors import Vector
+
+_FIRST_RADIUS = 0.03  # Of the largest variable or of √|f|, in balanced units.
+_ATTEMPTS = 8
+_PATIENCE = 60  # Steps for the first attempt. Each later one gets half as many more.
+_TRIALS = 40
+
+
+class Hints(NamedTuple):
+    """What the user knows of the way. The ``direction`` is flat, and zero if there is none."""
+
+    direction: Array
+    tangents: Tangents | None
+
+
+class _Lengths(NamedTuple):
+    """In balanced units. The ``first`` radius and the ``longest`` step tell the problem's scale."""
+
+    radius: Array
+    first: Array
+    longest: Array
+
+
+class _Attempt(NamedTuple):
+    """``decrement`` is Newton's before the last trial."""
+
+    point: Point
+    memory: Memory
+    guide: Array
+    lengths: _Lengths
+    decrement: Array
+    turns: Array
+
+
+class _Search(NamedTuple):
+    attempt: _Attempt
+    restarts: Array
+    counts: Counts
+    record: Record
+    ending: Ending
+
+
+@dataclasses.dataclass(frozen=True)
+class SaddleSearch:
+    """The stages of a solve, as the pipeline runs them."""
+
+    index: int
+
+    def __call__(self, task: Task, x0: Vector, plan: Plan, options: Options) -> Outcome:
+        surface = Surface(task.objective, x0, options.hints.tangents)
+
+        def search() -> _Search:
+            start = surface.at(vectors.flatten(x0)[0])
+            driver = _Driver(task, surface, self.index, start, options.hints.direction)
+            first = driver.first((options.earlier or Counts.none()).plus(1, 0))
+            return loop(lambda last: last.ending.action < Action.FOUND, driver.advance, first)
+
+        attempt, _, counts, record, ending = in_turn(search)
+        return saddle_outcome(task, surface, attempt.point, ending, counts, record)
+
+
+class _Driver:
+    def __init__(
+        self, task: Task, surface: Surface, index: int, start: Point, direction: Array
+    ) -> None:
+        self._task, self._surface, self._index, self._start = task, surface, index, start
+        self._direction = vectors.normalize(direction.astype(start.x.dtype))
+
+    def first(self, counts: Counts) -> _Search:
+        record = self._task.monitor.begin(self._surface.shaped_point(self._start))
+        attempt = self._attempt(self._direction)
+        return _Search(attempt, xp.int32(0), counts, record, Ending.none(attempt.memory))
+
+    def _attempt(self, guide: Array) -> _Attempt:
+        x, zero = self._start.x, xp.zeros((), self._start.x.dtype)
+        rows = len(x) if self._surface.is_dense else self._index + 1
+        memory = Memory(xp.full_like(x, math.inf), xp.zeros((rows, len(x)), x.dtype), xp.bool_(False))
+        lengths = _Lengths(zero, zero, zero)
+        return _Attempt(self._start, memory, guide, lengths, zero + math.inf, xp.int32(0))
+
+    def advance(self, last: _Search) -> _Search:
+        task, index, attempt = self._task, self._index, last.attempt
+        seed = seed_at(task.settings.key, last.counts.steps)
+        model = LocalModel(self._surface, attempt.point, attempt.memory, attempt.guide, seed)
+        attempt = attempt._replace(lengths=_in_units_of(model, attempt), memory=model.memory)
+        facts, heading, floor, products = self._examine(model, attempt, seed)
+        counts = last.counts.plus(0, model.products + products)
+
+        surface, probability = self._surface, task.settings.lanczos.failure_probability
+        limits = facts.decrement, floor, heading.flat, probability
+        test = when(
+            facts.looks_like(index) & facts.is_fresh,
+            lambda: index_test(surface.after(counts.evaluations), model, index, *limits),
+            untested(),
+        )
+        counts = counts.plus(test.evaluations, test.products)
+        budget = self._budget(last._replace(attempt=attempt, counts=counts), model)
+        action = decide(facts, test, budget, index, surface.has_symmetries)
+        ending = ending_at(action, model, facts)
+        search = last._replace(attempt=attempt, counts=counts, ending=ending)
+        return self._noted(last, self._acted(search, model, facts, heading, seed))
+
+    def _examine(
+        self, model: LocalModel, attempt: _Attempt, seed: Array
+    ) -> tuple[Facts, Heading, Array, Array]:
+        """Also the decrement that rounding explains, and the products taken."""
+        objective, gtol = self._task.objective, self._task.settings.tolerances.gtol
+        point, modes, (radius, first, longest) = model.point, model.modes, attempt.lengths
+        is_guided = xp.any(model.guide != 0)
+        uphill = xp.int32(self._index) - is_guided
+        slopes = modes.split(model.gradient, radius)
+        path, bend, products = when(
+            is_guided,
+            lambda: _relaxed_path(model, uphill, radius),
+            (xp.zeros_like(point.x), xp.zeros_like(radius), xp.int32(0)),
+        )
+
+        along_guide = vectors.dot(model.guide, model.gradient) ** 2
+        decrement = response_to(modes, slopes, uphill).energy + along_guide
+        floor = decrement_rounding(objective, point.value, model.extent**2)
+        floor += slope_floor(objective, model.extent**2)
+        floor += (negligible_step(objective.epsilon) * xp.maximum(first, longest)) ** 2
+        is_near = decrement <= floor
+        has_digits = decrement <= decrement_rounding(objective, 0 * point.value, model.extent**2)
+        has_settled = is_near & (has_digits | ~(4 * decrement < attempt.decrement))
+        is_stationary = xp.where(gtol.is_given, point.grad_norm <= gtol.value, has_settled)
+
+        flat = model.flat_curvature(radius)
+        zero = xp.where(is_near | is_stationary, flat, modes.zero)
+        facts = Facts(
+            is_finite=point.is_finite & ~xp.isnan(decrement),
+            negative=xp.sum(modes.values < -zero, dtype=xp.int32) + (bend < -zero),
+            flat=xp.sum(xp.abs(modes.values) <= zero, dtype=xp.int32),
+            decrement=decrement,
+            is_guided=is_guided,
+            guide_curves_down=bend < -zero,
+            is_near=is_near,
+            has_settled=has_settled,
+            is_stationary=is_stationary,
+            is_fresh=~attempt.memory.is_update,
+        )
+        heading = Heading(slopes, uphill, path, draws.scattered_like(seed, point.x), flat)
+        return facts, heading, floor, slopes.products + products
+
+    def _budget(self, search: _Search, model: LocalModel) -> Budget:
+        attempt, restarts, counts, record, _ = search
+        radius, _, longest = attempt.lengths
+        is_slow = attempt.turns >= _PATIENCE + _PATIENCE // 2 * restarts
+        return Budget(
+            is_stopped=record.is_stopped,
+            is_at_start=attempt.turns == 0,
+            has_steps=self._task.has_steps(counts, record),
+            is_stuck=is_slow | has_collapsed(self._surface, model, radius, longest),
+            has_attempts=restarts + 1 < _ATTEMPTS,
+        )
+
+    def _acted(
+        self, search: _Search, model: LocalModel, facts: Facts, heading: Heading, seed: Array
+    ) -> _Search:
+        attempt, restarts, counts, _, ending = search
+        leaves, starts_again = (
+            ending.action == each for each in (Action.LEAVE_ALONG_GUIDE, Action.RESTART)
+        )
+        # A miss may be the fault of an updated Hessian, or of rounding. The next turn will tell.
+        is_doubted = ~facts.is_fresh | (facts.is_near & facts.may_have(self._index))
+        trials = xp.where(is_doubted, 1, _TRIALS) * (leaves | (ending.action == Action.STEP))
+        heading = select(leaves, heading.only_along(model.guide), heading)
+        radius, _, longest = attempt.lengths
+        trial = next_point(self._surface.after(counts.evaluations), model, heading, radius, longest, trials)
+
+        drops_guide = (leaves & trial.is_kept) | (ending.action == Action.DROP_GUIDE)
+        attempt = self._moved(attempt, model, facts, trial, keeps_matrix=drops_guide)
+        attempt = attempt._replace(guide=xp.where(drops_guide, 0, attempt.guide))
+        attempt = when(starts_again, lambda: self._attempt(self._next_guide(search, seed)), attempt)
+        is_escape = trial.is_kept & facts.is_near & ~facts.may_have(self._index)
+        counts = counts.plus(trial.evaluations, 0)._replace(
+            steps=counts.steps + (trial.is_kept | starts_again), escapes=counts.escapes + is_escape
+        )
+        return search._replace(attempt=attempt, restarts=restarts + starts_again, counts=counts)
+
+    def _moved(
+        self, attempt: _Attempt, model: LocalModel, facts: Facts, trial: Trial, keeps_matrix: Array
+    ) -> _Attempt:
+        radius, first, longest = attempt.lengths
+        radius = xp.where(trial.is_kept | facts.is_fresh, trial.radius, radius)
+        longest = xp.maximum(longest, trial.length * trial.is_kept)
+        memory = attempt.memory._replace(is_update=attempt.memory.is_update & keeps_matrix)
+        if self._surface.spares_hessians and trial.is_kept:
+            memory = updated(self._surface, model, trial.point, self._index)
+        is_tried = trial.evaluations > 0
+        return attempt._replace(
+            point=trial.point,
+            memory=memory,
+            lengths=_Lengths(radius, first, longest),
+            decrement=xp.where(is_tried, facts.decrement, attempt.decrement),
+            turns=attempt.turns + 1,
+        )
+
+    def _next_guide(self, search: _Search, seed: Array) -> Array:
+        """Near the user's direction. Without one, away from the last end and at random, in turn."""
+        weights = vectors.first_positive(search.attempt.memory.weights, 1)
+        draw = draws.random_unit(seed, weights)
+        near_given = vectors.normalize(self._direction / weights) + draw / 2
+        away = (self._start.x - search.attempt.point.x) / weights
+        turns_round = (search.restarts % 2 == 0) & (vectors.max_abs(away) > 0)
+        own = xp.where(turns_round, away, draw)
+        return weights * vectors.normalize(xp.where(xp.any(self._direction != 0), near_given, own))
+
+    def _noted(self, last: _Search, search: _Search) -> _Search:
+        monitor, (steps, escapes, _, _) = self._task.monitor, search.counts
+        if not monitor.watch.is_on:
+            return search
+        is_step = (steps > last.counts.steps) & (last.ending.action < Action.FOUND)
+        point = self._surface.shaped_point(search.attempt.point)
+        return search._replace(record=monitor.note(search.record, point, steps, escapes, is_step))
+
+
+def _in_units_of(model: LocalModel, attempt: _Attempt) -> _Lengths:
+    """The same lengths in the user's units, on average, or else the first ones."""
+    point, (*_, first, _) = model.point, attempt.lengths
+    height = xp.sqrt(xp.abs(point.value)).astype(first.dtype)
+    size = xp.maximum(vectors.max_abs(point.x / model.weights), height)
+    guess = _FIRST_RADIUS * vectors.first_positive(size, 1)
+    factor = xp.exp(xp.mean(xp.log(attempt.memory.weights / model.weights)))
+    kept = _Lengths(*(factor * length for length in attempt.lengths))
+    return select(attempt.turns == 0, _Lengths(guess, guess, 0 * guess), kept)
+
+
+def _relaxed_path(model: LocalModel, uphill: Array, radius: Array) -> tuple[Array, Array, Array]:
+    """Along the guide, with no slope across it: the unit tangent, its curvature and the products."""
+    modes = model.modes
+    relaxation = response_to(modes, modes.split(modes.times(model.guide), radius), uphill)
+    tangent = vectors.normalize(model.guide - relaxation.move)
+    return tangent, vectors.dot(tangent, modes.times(tangent)), relaxation.products + 2

@@ -1,0 +1,119 @@
+"""Eigenvector following: NCN's step with the lowest modes turned uphill, within a radius.
+
+The function is no guide to a saddle, so the radius follows how well the Hessian has predicted the
+new gradient.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxsaddle._engine import Array, loop, select, tree_map, xp
+from jaxsaddle._function import Point
+from jaxsaddle._landscape._local_model import LocalModel, Surface
+from jaxsaddle._landscape._modes import Split
+from jaxsaddle._model._rounding import value_rounding
+from jaxsaddle._model._scales import stepped
+from jaxsaddle.linalg import _vectors as vectors
+from jaxsaddle.linalg._vectors import dot, matmul
+
+import os
+_AIMED_MISS = float(os.environ.get("AIM", 0.5))  # Of the gradient.
+_WORST_MISS = float(os.environ.get("WORST", 0.9))
+_LEAST_FACTOR, _LARGEST_FACTOR = 1 / 4, float(os.environ.get("GROW", 3))  # Of the radius, over the length of the last trial.
+_CANCELLED = 1e-6  # Of a step.
+
+
+class Heading(NamedTuple):
+    """All that sets a step but its radius.
+
+    Attributes:
+        uphill: The number of modes to climb.
+        push: A direction to follow as far as the radius allows, or zero.
+        tie_break: It gives the sense of a mode that has no slope.
+        flat: A curvature within this shows no way down.
+    """
+
+    slopes: Split
+    uphill: Array
+    push: Array
+    tie_break: Array
+    flat: Array
+
+    def only_along(self, direction: Array) -> "Heading":
+        no_slopes = tree_map(xp.zeros_like, self.slopes)
+        return self._replace(slopes=no_slopes, push=direction, flat=self.flat + math.inf)
+
+
+class Trial(NamedTuple):
+    """``length`` is that of its longest component, and ``radius`` that for the next step."""
+
+    point: Point
+    is_kept: Array
+    length: Array
+    radius: Array
+    evaluations: Array
+
+
+def step_within(model: LocalModel, heading: Heading, radius: Array) -> tuple[Array, Array]:
+    """The step, and its length."""
+    values, rows, slopes = model.modes.values, model.modes.rows, heading.slopes.components
+    is_uphill = xp.arange(len(values)) < heading.uphill
+    lengths = xp.where(is_uphill, slopes, -slopes) / xp.maximum(xp.abs(values), model.modes.zero)
+
+    # Along a mode that curves the wrong way the model has no end, even if it has no slope.
+    is_endless = xp.where(is_uphill, values > heading.flat, values < -heading.flat)
+    has_slope = xp.abs(lengths) > xp.finfo(radius.dtype).eps ** 0.5 * radius
+    senses = xp.where(xp.where(has_slope, lengths, matmul(rows, heading.tie_break)) < 0, -radius, radius)
+    lengths = xp.where(is_endless, senses, xp.clip(lengths, -radius, radius))
+
+    rest = heading.slopes.response
+    rest = rest * xp.fmin(radius / vectors.norm(rest), 1)
+    step = matmul(lengths, rows) - rest + radius * heading.push
+    length = vectors.norm(step)
+    return step * xp.fmin(radius / length, 1), xp.minimum(length, radius)
+
+
+def next_point(
+    surface: Surface, model: LocalModel, heading: Heading, radius: Array, longest: Array, trials: Array
+) -> Trial:
+    """Shorten the step until the model holds. The ``longest`` step so far is a scale."""
+    objective, point, weights = surface.objective, model.point, model.weights
+
+    def attempt(last: Trial) -> Trial:
+        step, length = step_within(model, heading, last.radius)
+        new = surface.at(stepped(point.x, weights * step, _CANCELLED))
+        miss = _miss(surface, model, new, is_short=100 * length <= longest)
+        factor = xp.clip(xp.nan_to_num(_AIMED_MISS / miss), _LEAST_FACTOR, _LARGEST_FACTOR)
+        is_kept = new.is_finite & (miss <= _WORST_MISS)
+        radius = xp.where(is_kept, factor, xp.minimum(factor, 0.5)) * length
+        # A short Newton step that goes well says nothing against the radius.
+        radius = xp.where(is_kept & (factor >= 1), xp.maximum(radius, last.radius), radius)
+        return Trial(select(is_kept, new, point), is_kept, length, radius, last.evaluations + 1)
+
+    def proceed(last: Trial) -> Array:
+        has_trials = (last.evaluations < trials) & objective.affords(last.evaluations + 1)
+        return ~last.is_kept & has_trials & ~has_collapsed(surface, model, last.radius, longest)
+
+    return loop(proceed, attempt, Trial(point, xp.bool_(False), 0 * radius, radius, xp.int32(0)))
+
+
+def has_collapsed(surface: Surface, model: LocalModel, radius: Array, longest: Array) -> Array:
+    return ~(radius > surface.objective.epsilon * xp.maximum(longest, model.extent / 8))
+
+
+def _miss(surface: Surface, model: LocalModel, new: Point, is_short: Array) -> Array:
+    """The error of the model at the new point, as a share of the slopes on the way."""
+    point, project = model.point, model.symmetric.project
+    step = (new.x - point.x) / model.weights
+    bend, before = model.modes.times(step), project(model.gradient)
+    expected, seen = before + project(bend), project(model.weights * new.grad)
+    size = xp.maximum(vectors.norm(before), vectors.norm(expected))
+    miss = vectors.norm(seen - expected) / size
+
+    # A leap onto a plateau loses the slope just as a Newton step does, but not the same height.
+    slope, curvature = dot(before, step), dot(step, bend)
+    gap = xp.abs((new.value - point.value).astype(size.dtype) - slope - curvature / 2)
+    gap = gap - value_rounding(surface.objective, point.value).astype(size.dtype)
+    of_value = 2 * gap / (size * vectors.norm(step))
+    is_ambiguous = (2 * vectors.norm(expected) < size) & ~is_short
+    return xp.where(is_ambiguous, xp.maximum(miss, of_value), miss)
