@@ -7,7 +7,7 @@ new gradient.
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, loop, select, tree_map, xp
+from jaxsaddle._engine import Array, loop, repeat, select, tree_map, xp
 from jaxsaddle._function import Point
 from jaxsaddle._landscape._local_model import LocalModel, Surface
 from jaxsaddle._landscape._modes import Split
@@ -17,9 +17,12 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import dot, matmul
 
 import os
+KICK=float(os.environ.get('KICK',1))
+SH=float(os.environ.get('SH',.2))
 _AIMED_MISS = float(os.environ.get("AIM", 0.5))  # Of the gradient.
 _WORST_MISS = float(os.environ.get("WORST", 0.9))
 _LEAST_FACTOR, _LARGEST_FACTOR = 1 / 4, float(os.environ.get("GROW", 3))  # Of the radius, over the length of the last trial.
+_SHIFTS = 3
 _CANCELLED = 1e-6  # Of a step.
 
 
@@ -58,19 +61,34 @@ def step_within(model: LocalModel, heading: Heading, radius: Array) -> tuple[Arr
     """The step, and its length."""
     values, rows, slopes = model.modes.values, model.modes.rows, heading.slopes.components
     is_uphill = xp.arange(len(values)) < heading.uphill
-    lengths = xp.where(is_uphill, slopes, -slopes) / xp.maximum(xp.abs(values), model.modes.zero)
+    forces = xp.where(is_uphill, slopes, -slopes)
+    curvatures = xp.maximum(xp.abs(values), model.modes.zero)
 
-    # Along a mode that curves the wrong way the model has no end, even if it has no slope.
-    is_endless = xp.where(is_uphill, values > heading.flat, values < -heading.flat)
-    has_slope = xp.abs(lengths) > xp.finfo(radius.dtype).eps ** 0.5 * radius
-    senses = xp.where(xp.where(has_slope, lengths, matmul(rows, heading.tie_break)) < 0, -radius, radius)
-    lengths = xp.where(is_endless, senses, xp.clip(lengths, -radius, radius))
+    # A mode that curves the wrong way must be left, even where it has no slope.
+    is_wrong = xp.where(is_uphill, values > heading.flat, values < -heading.flat)
+    least = xp.where(is_wrong, KICK * radius * curvatures, 0)
+    has_slope = xp.abs(forces) > xp.finfo(radius.dtype).eps ** 0.5 * least
+    senses = xp.where(has_slope, forces, matmul(rows, heading.tie_break))
+    forces = xp.where(xp.abs(forces) < least, xp.where(senses < 0, -least, least), forces)
+    lengths = _shortened(forces, curvatures, radius)
 
     rest = heading.slopes.response
     rest = rest * xp.fmin(radius / vectors.norm(rest), 1)
     step = matmul(lengths, rows) - rest + radius * heading.push
     length = vectors.norm(step)
     return step * xp.fmin(radius / length, 1), xp.minimum(length, radius)
+
+
+def _shortened(forces: Array, curvatures: Array, radius: Array) -> Array:
+    """``forces / (curvatures + σ)`` of about that length, by Newton's method on ``1 / ‖step‖``."""
+
+    def improve(_: Array, shift: Array) -> Array:
+        shares = forces / (curvatures + shift) / radius
+        square, bend = dot(shares, shares), dot(shares, shares / (curvatures + shift))
+        return xp.where(square > 1, shift + (xp.sqrt(square) - 1) * square / bend, shift)
+
+    least = xp.maximum(xp.max(xp.abs(forces) / radius - curvatures), 0)
+    return forces / (curvatures + repeat(0, _SHIFTS, improve, least))
 
 
 def next_point(
@@ -108,7 +126,7 @@ def _miss(surface: Surface, model: LocalModel, new: Point, is_short: Array) -> A
     bend, before = model.modes.times(step), project(model.gradient)
     expected, seen = before + project(bend), project(model.weights * new.grad)
     size = xp.maximum(vectors.norm(before), vectors.norm(expected))
-    miss = vectors.norm(seen - expected) / size
+    miss = vectors.norm(seen - expected) / xp.minimum(size, SH * xp.maximum(vectors.norm(step), vectors.norm(bend)))
 
     # A leap onto a plateau loses the slope just as a Newton step does, but not the same height.
     slope, curvature = dot(before, step), dot(step, bend)
