@@ -163,7 +163,7 @@ def _tangents_of(symmetries: Callable[[PyTree], PyTree] | None, call: Call) -> T
         rows(call.x)
         return functools.partial(_on_host, rows, call)
     function = traced_function(
-        lambda x: jnp.asarray(rows(x)), call.x, reading=Reading(loss="linear"), may_join=True
+        lambda x: jnp.asarray(rows(x), jnp.result_type(float)), call.x, reading=Reading(loss="linear"), may_join=True
     )
     return jax.tree_util.Partial(_by_program, function)
 

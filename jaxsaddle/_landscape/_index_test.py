@@ -9,15 +9,18 @@
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, when, xp
+from jaxsaddle._function import Objective
 from jaxsaddle._landscape._local_model import LocalModel, Surface
 from jaxsaddle._landscape._modes import Response, response_to
 from jaxsaddle._model._rounding import decrement_rounding
+from jaxsaddle._model._tolerances import Tolerance
+from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle._verdict._strict import PROBE_DISTANCE, PROBE_TOLERANCE, PROBES
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
-from jaxsaddle.linalg._vectors import Scalar
 
 _DISTANCES = 3  # From the shortest that could show anything, to one that noise cannot hide.
+_SLOPE_ROUNDINGS = 8
 _TANGENT_CURVATURE = 1e-3  # Of the least among the other modes.
 
 
@@ -39,7 +42,7 @@ def index_test(
     decrement: Array,
     floor: Array,
     flat: Array,
-    failure_probability: Scalar,
+    settings: VerdictSettings,
 ) -> IndexTest:
     """For a model whose modes have the right signs. Rounding explains a ``floor`` of decrement."""
     modes, tangents = model.modes, model.symmetric.held
@@ -47,16 +50,26 @@ def index_test(
     if len(tangents):
         gap = xp.min(xp.abs(modes.values))
         bends = xp.map(lambda tangent: vectors.norm(modes.times(tangent)), tangents)
-        slopes = vectors.matmul(tangents, model.gradient)
         has_symmetries = xp.all(bends <= flat + _TANGENT_CURVATURE * gap)
-        has_symmetries &= vectors.dot(slopes, slopes) <= xp.minimum(gap, 1) * (decrement + floor)
+        has_symmetries &= _is_level(surface.objective, model, decrement, settings.tolerances.gtol)
 
-    no, none = xp.bool_(False), xp.int32(0)
+    no, none, probability = xp.bool_(False), xp.int32(0), settings.lanczos.failure_probability
     holds, evaluations, products = when(
         has_symmetries, lambda: _model_holds(surface, model, index, decrement, floor), (no, none, none)
     )
-    is_convex, more = when(holds, lambda: modes.is_rest_convex(index, failure_probability), (no, none))
+    is_convex, more = when(holds, lambda: modes.is_rest_convex(index, probability), (no, none))
     return IndexTest(is_convex, has_symmetries, evaluations, products + more)
+
+
+def _is_level(objective: Objective, model: LocalModel, decrement: Array, gtol: Tolerance) -> Array:
+    """Along the tangents. With no curvature there, the rounding of the value excuses no slope."""
+    point, precision = model.point, objective.traits.precision
+    terms = model.extent**2 + xp.abs(point.value).astype(decrement.dtype)
+    noise = (_SLOPE_ROUNDINGS * objective.epsilon) ** 2 * terms
+    noise += 0 if precision is None else precision.decrement_noise
+    slopes = vectors.matmul(model.symmetric.held, model.gradient)
+    is_within_gtol = gtol.is_given & (point.grad_norm <= gtol.value)
+    return (vectors.dot(slopes, slopes) <= noise + decrement) | is_within_gtol
 
 
 def _model_holds(

@@ -1,6 +1,7 @@
 """What a search for a saddle knows of one point: its units, its free directions and its modes."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from jaxsaddle.linalg._vectors import Vector
 
 Tangents = Callable[[Vector], Array]  # At a point, a row for each symmetry.
 
-_SAME_UNIT = 1.5  # Octaves. Variables whose units are this near the mean share one.
+_SAME_UNIT = 1.5  # Octaves. Variables whose units are this near the median share one.
 _UNIT_GROWTH = 1.5  # In a step. At an inflection, a variable's curvature says nothing of its unit.
 _DEAR_DENSE_SIZE = 1000  # Up to this size, updates of a matrix save calls that products cannot.
 
@@ -120,9 +121,12 @@ class LocalModel:
         self.products = balance.products + self.modes.products
         self.extent = vectors.norm(xp.where(surface.is_free, point.x / weights, 0))
 
-    def flat_curvature(self, radius: Array) -> Array:
-        """What rounding explains, or a rotation, which has a curvature of about ‖g‖ / ‖x‖."""
-        of_orbit = MARGIN * vectors.norm(self.gradient) / xp.maximum(self.extent, radius)
+    def flat_curvature(self, length: Array) -> Array:
+        """What rounding explains, or a rotation, which has a curvature of about ‖g‖ / ‖x‖.
+
+        At the origin, another ``length`` of the problem stands for ‖x‖.
+        """
+        of_orbit = MARGIN * vectors.norm(self.gradient) / xp.maximum(self.extent, length)
         return self.modes.zero + of_orbit
 
 
@@ -141,13 +145,15 @@ def updated(surface: Surface, model: LocalModel, new: Point, index: int) -> Memo
 
 import os; EXTRA=int(os.environ.get("EXTRA",0))
 def _units(balance: Balance, last: Array) -> Array:
-    """Balanced units, drawn toward their mean.
+    """Balanced units, with the median in place of those near it.
 
     Which mode is the lowest depends on the units, and the user's are right where they are alike.
     """
     is_known = ~balance.is_empty
     octaves = xp.where(is_known, xp.log2(balance.weights), 0)
-    mean = xp.sum(octaves) / xp.maximum(xp.sum(is_known.astype(last.dtype)), 1)
-    gaps = xp.where(is_known, octaves - mean, 0)
-    weights = xp.exp2(mean + gaps - xp.clip(gaps, -_SAME_UNIT, _SAME_UNIT))
-    return xp.minimum(weights, _UNIT_GROWTH * last)
+    count, ordered = xp.sum(is_known), xp.sort(xp.where(is_known, octaves, math.inf))
+    median = xp.where(count > 0, (ordered[(count - 1) // 2] + ordered[count // 2]) / 2, 0)
+    gaps = xp.where(is_known, octaves - median, 0)
+    # A trace of the user's units is always left, to break ties between modes.
+    pull = xp.clip(2 * _SAME_UNIT - xp.abs(gaps), _SAME_UNIT / 16, _SAME_UNIT)
+    return xp.minimum(xp.exp2(median + gaps - xp.clip(gaps, -pull, pull)), _UNIT_GROWTH * last)

@@ -4,6 +4,8 @@
 
 An attempt with a guide pushes along it and relaxes across it, until that path curves down. Without
 one, it climbs the lowest modes. An attempt that gets lost is followed by another from the start.
+Relaxing can slide into a valley that has no saddle, so every other attempt along the user's
+direction goes straight.
 """
 
 import dataclasses
@@ -12,7 +14,7 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, in_turn, loop, select, when, xp
 from jaxsaddle._function import Point
-from jaxsaddle._landscape._decide import Action, Budget, Facts, decide
+from jaxsaddle._landscape._decide import Action, Course, Facts, decide
 from jaxsaddle._landscape._index_test import index_test, untested
 from jaxsaddle._landscape._local_model import LocalModel, Memory, Surface, Tangents, updated
 from jaxsaddle._landscape._modes import response_to
@@ -30,9 +32,10 @@ from jaxsaddle.linalg._keys import seed_at
 from jaxsaddle.linalg._vectors import Vector
 
 _FIRST_RADIUS = 0.03  # Of the largest variable or of √|f|, in balanced units.
-_ATTEMPTS = 8
-_PATIENCE = 60  # Steps for the first attempt. Each later one gets half as many more.
+_ATTEMPTS = 6
+_PATIENCE = 60  # Turns for each of the first two attempts. It doubles for each later pair.
 _TRIALS = 40
+_LAG = 32
 
 
 class Hints(NamedTuple):
@@ -115,16 +118,16 @@ class _Driver:
         facts, heading, floor, products = self._examine(model, attempt, seed)
         counts = last.counts.plus(0, model.products + products)
 
-        surface, probability = self._surface, task.settings.lanczos.failure_probability
-        limits = facts.decrement, floor, heading.flat, probability
+        surface = self._surface
+        limits = facts.decrement, floor, heading.flat, task.settings
         test = when(
             facts.looks_like(index) & facts.is_fresh,
             lambda: index_test(surface.after(counts.evaluations), model, index, *limits),
             untested(),
         )
         counts = counts.plus(test.evaluations, test.products)
-        budget = self._budget(last._replace(attempt=attempt, counts=counts), model)
-        action = decide(facts, test, budget, index, surface.has_symmetries)
+        course = self._course(last._replace(attempt=attempt, counts=counts), model)
+        action = decide(facts, test, course, index, surface.has_symmetries)
         ending = ending_at(action, model, facts)
         search = last._replace(attempt=attempt, counts=counts, ending=ending)
         return self._noted(last, self._acted(search, model, facts, heading, seed))
@@ -135,7 +138,7 @@ class _Driver:
         """Also the decrement that rounding explains, and the products taken."""
         objective, gtol = self._task.objective, self._task.settings.tolerances.gtol
         point, modes, (radius, first, longest) = model.point, model.modes, attempt.lengths
-        is_guided = xp.any(model.guide != 0)
+        is_guided, scale = xp.any(model.guide != 0), xp.maximum(first, longest)
         uphill = xp.int32(self._index) - is_guided
         slopes = modes.split(model.gradient, radius)
         path, bend, products = when(
@@ -148,14 +151,13 @@ class _Driver:
         decrement = response_to(modes, slopes, uphill).energy + along_guide
         floor = decrement_rounding(objective, point.value, model.extent**2)
         floor += slope_floor(objective, model.extent**2)
-        floor += (negligible_step(objective.epsilon) * xp.maximum(first, longest)) ** 2
+        floor += (negligible_step(objective.epsilon) * scale) ** 2
         is_near = decrement <= floor
         has_digits = decrement <= decrement_rounding(objective, 0 * point.value, model.extent**2)
         has_settled = is_near & (has_digits | ~(4 * decrement < attempt.decrement))
         is_stationary = xp.where(gtol.is_given, point.grad_norm <= gtol.value, has_settled)
 
-        flat = model.flat_curvature(radius)
-        zero = xp.where(is_near | is_stationary, flat, modes.zero)
+        flat, zero = model.flat_curvature(scale), modes.zero
         facts = Facts(
             is_finite=point.is_finite & ~xp.isnan(decrement),
             negative=xp.sum(modes.values < -zero, dtype=xp.int32) + (bend < -zero),
@@ -171,33 +173,35 @@ class _Driver:
         heading = Heading(slopes, uphill, path, draws.scattered_like(seed, point.x), flat)
         return facts, heading, floor, slopes.products + products
 
-    def _budget(self, search: _Search, model: LocalModel) -> Budget:
+    def _course(self, search: _Search, model: LocalModel) -> Course:
         attempt, restarts, counts, record, _ = search
         radius, _, longest = attempt.lengths
-        is_slow = attempt.turns >= _PATIENCE + _PATIENCE // 2 * restarts
-        return Budget(
+        is_slow = attempt.turns >= _PATIENCE * 2 ** (restarts // 2)
+        return Course(
             is_stopped=record.is_stopped,
             is_at_start=attempt.turns == 0,
             has_steps=self._task.has_steps(counts, record),
             is_stuck=is_slow | has_collapsed(self._surface, model, radius, longest),
             has_attempts=restarts + 1 < _ATTEMPTS,
+            goes_straight=(restarts % 2 == 1) & xp.any(self._direction != 0),
         )
 
     def _acted(
         self, search: _Search, model: LocalModel, facts: Facts, heading: Heading, seed: Array
     ) -> _Search:
         attempt, restarts, counts, _, ending = search
-        leaves, starts_again = (
-            ending.action == each for each in (Action.LEAVE_ALONG_GUIDE, Action.RESTART)
+        is_straight, starts_again = (
+            ending.action == each for each in (Action.GO_STRAIGHT, Action.RESTART)
         )
         # A miss may be the fault of an updated Hessian, or of rounding. The next turn will tell.
         is_doubted = ~facts.is_fresh | (facts.is_near & facts.may_have(self._index))
-        trials = xp.where(is_doubted, 1, _TRIALS) * (leaves | (ending.action == Action.STEP))
-        heading = select(leaves, heading.only_along(model.guide), heading)
+        trials = xp.where(is_doubted, 1, _TRIALS) * (is_straight | (ending.action == Action.STEP))
+        heading = select(is_straight, heading.only_along(model.guide), heading)
         radius, _, longest = attempt.lengths
         trial = next_point(self._surface.after(counts.evaluations), model, heading, radius, longest, trials)
 
-        drops_guide = (leaves & trial.is_kept) | (ending.action == Action.DROP_GUIDE)
+        has_left = is_straight & trial.is_kept & (facts.negative > self._index)
+        drops_guide = has_left | (ending.action == Action.DROP_GUIDE)
         attempt = self._moved(attempt, model, facts, trial, keeps_matrix=drops_guide)
         attempt = attempt._replace(guide=xp.where(drops_guide, 0, attempt.guide))
         attempt = when(starts_again, lambda: self._attempt(self._next_guide(search, seed)), attempt)
@@ -216,12 +220,14 @@ class _Driver:
         memory = attempt.memory._replace(is_update=attempt.memory.is_update & keeps_matrix)
         if self._surface.spares_hessians and trial.is_kept:
             memory = updated(self._surface, model, trial.point, self._index)
-        is_tried = trial.evaluations > 0
+        # With an updated Hessian, it takes several slow steps to show that no digits are left.
+        lagging = xp.clip(attempt.decrement / 2, facts.decrement, _LAG * facts.decrement)
+        decrement, is_tried = xp.where(facts.is_fresh, facts.decrement, lagging), trial.evaluations > 0
         return attempt._replace(
             point=trial.point,
             memory=memory,
             lengths=_Lengths(radius, first, longest),
-            decrement=xp.where(is_tried, facts.decrement, attempt.decrement),
+            decrement=xp.where(is_tried, decrement, attempt.decrement),
             turns=attempt.turns + 1,
         )
 
@@ -229,7 +235,8 @@ class _Driver:
         """Near the user's direction. Without one, away from the last end and at random, in turn."""
         weights = vectors.first_positive(search.attempt.memory.weights, 1)
         draw = draws.random_unit(seed, weights)
-        near_given = vectors.normalize(self._direction / weights) + draw / 2
+        near_given = vectors.normalize(self._direction / weights)
+        near_given = near_given + xp.where(search.restarts == 0, 0, draw / 2)
         away = (self._start.x - search.attempt.point.x) / weights
         turns_round = (search.restarts % 2 == 0) & (vectors.max_abs(away) > 0)
         own = xp.where(turns_round, away, draw)

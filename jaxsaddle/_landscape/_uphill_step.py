@@ -16,12 +16,17 @@ from jaxsaddle._model._scales import stepped
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._vectors import dot, matmul
 
+# Tuned on clusters. A miss of 1 is what a step aims for.
+_WORST_MISS = 3
+_CURVATURE_CHANGE = 0.35  # Over a step, as a share of the balanced curvature: a miss of 1.
+_LEAST_FACTOR, _LARGEST_FACTOR = 1 / 4, 2  # The next radius, over the length of the last trial.
+_HARMLESS = 1 / 32  # Of the slopes. At an inflection, the curvature is no measure.
 import os
-KICK=float(os.environ.get('KICK',1))
-SH=float(os.environ.get('SH',.2))
-_AIMED_MISS = float(os.environ.get("AIM", 0.5))  # Of the gradient.
-_WORST_MISS = float(os.environ.get("WORST", 0.9))
-_LEAST_FACTOR, _LARGEST_FACTOR = 1 / 4, float(os.environ.get("GROW", 3))  # Of the radius, over the length of the last trial.
+_UPDATE_SLACK = float(os.environ.get('STALE',3))  # An updated Hessian is wrong over any step, however short.
+_VALUE_ERROR = 1 / 3  # Of the most that the slopes could change the value.
+_EXACT = 1e-3  # A miss, or a share of the change in the slopes.
+_GROWTH, _GROWING_TRIALS = 64, 12
+_LEAST_KICK = 0.5  # Of the radius.
 _SHIFTS = 3
 _CANCELLED = 1e-6  # Of a step.
 
@@ -48,12 +53,13 @@ class Heading(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """``length`` is that of its longest component, and ``radius`` that for the next step."""
+    """``length`` is that of the step that was tried last, and ``radius`` that for the next."""
 
     point: Point
     is_kept: Array
     length: Array
     radius: Array
+    may_grow: Array
     evaluations: Array
 
 
@@ -66,7 +72,7 @@ def step_within(model: LocalModel, heading: Heading, radius: Array) -> tuple[Arr
 
     # A mode that curves the wrong way must be left, even where it has no slope.
     is_wrong = xp.where(is_uphill, values > heading.flat, values < -heading.flat)
-    least = xp.where(is_wrong, KICK * radius * curvatures, 0)
+    least = xp.where(is_wrong, _LEAST_KICK * radius * curvatures, 0)
     has_slope = xp.abs(forces) > xp.finfo(radius.dtype).eps ** 0.5 * least
     senses = xp.where(has_slope, forces, matmul(rows, heading.tie_break))
     forces = xp.where(xp.abs(forces) < least, xp.where(senses < 0, -least, least), forces)
@@ -94,25 +100,34 @@ def _shortened(forces: Array, curvatures: Array, radius: Array) -> Array:
 def next_point(
     surface: Surface, model: LocalModel, heading: Heading, radius: Array, longest: Array, trials: Array
 ) -> Trial:
-    """Shorten the step until the model holds. The ``longest`` step so far is a scale."""
+    """Shorten the step until the model holds. The ``longest`` step so far is a scale.
+
+    Without one, the radius is a guess, and also grows while the model is all but exact.
+    """
     objective, point, weights = surface.objective, model.point, model.weights
 
     def attempt(last: Trial) -> Trial:
         step, length = step_within(model, heading, last.radius)
         new = surface.at(stepped(point.x, weights * step, _CANCELLED))
         miss = _miss(surface, model, new, is_short=100 * length <= longest)
-        factor = xp.clip(xp.nan_to_num(_AIMED_MISS / miss), _LEAST_FACTOR, _LARGEST_FACTOR)
+        factor = xp.clip(xp.nan_to_num(1 / miss), _LEAST_FACTOR, _LARGEST_FACTOR)
         is_kept = new.is_finite & (miss <= _WORST_MISS)
         radius = xp.where(is_kept, factor, xp.minimum(factor, 0.5)) * length
         # A short Newton step that goes well says nothing against the radius.
         radius = xp.where(is_kept & (factor >= 1), xp.maximum(radius, last.radius), radius)
-        return Trial(select(is_kept, new, point), is_kept, length, radius, last.evaluations + 1)
+
+        is_timid = last.may_grow & is_kept & (miss < _EXACT) & (length > 0.99 * last.radius)
+        is_timid &= last.evaluations + 1 < xp.minimum(trials, _GROWING_TRIALS)
+        radius, is_kept = xp.where(is_timid, _GROWTH * length, radius), is_kept & ~is_timid
+        kept = select(is_kept, new, point)
+        return Trial(kept, is_kept, length, radius, is_timid, last.evaluations + 1)
 
     def proceed(last: Trial) -> Array:
         has_trials = (last.evaluations < trials) & objective.affords(last.evaluations + 1)
         return ~last.is_kept & has_trials & ~has_collapsed(surface, model, last.radius, longest)
 
-    return loop(proceed, attempt, Trial(point, xp.bool_(False), 0 * radius, radius, xp.int32(0)))
+    first = Trial(point, xp.bool_(False), 0 * radius, radius, longest == 0, xp.int32(0))
+    return loop(proceed, attempt, first)
 
 
 def has_collapsed(surface: Surface, model: LocalModel, radius: Array, longest: Array) -> Array:
@@ -120,18 +135,22 @@ def has_collapsed(surface: Surface, model: LocalModel, radius: Array, longest: A
 
 
 def _miss(surface: Surface, model: LocalModel, new: Point, is_short: Array) -> Array:
-    """The error of the model at the new point, as a share of the slopes on the way."""
+    """The error in the new gradient, as a share of the slopes or of their change, if less."""
     point, project = model.point, model.symmetric.project
     step = (new.x - point.x) / model.weights
     bend, before = model.modes.times(step), project(model.gradient)
-    expected, seen = before + project(bend), project(model.weights * new.grad)
-    size = xp.maximum(vectors.norm(before), vectors.norm(expected))
-    miss = vectors.norm(seen - expected) / xp.minimum(size, SH * xp.maximum(vectors.norm(step), vectors.norm(bend)))
+    expected = before + project(bend)
+    error = project(model.weights * new.grad) - expected
+    length, change, old, left, wrong = map(vectors.norm, (step, bend, before, expected, error))
+    size = xp.maximum(old, left)
+    allowed = xp.clip(_CURVATURE_CHANGE * xp.maximum(length, change), _HARMLESS * size, size)
+    allowed = xp.where(model.memory.is_update, _UPDATE_SLACK * allowed, allowed)
 
-    # A leap onto a plateau loses the slope just as a Newton step does, but not the same height.
-    slope, curvature = dot(before, step), dot(step, bend)
-    gap = xp.abs((new.value - point.value).astype(size.dtype) - slope - curvature / 2)
+    # A leap onto a plateau, or over a period, can meet the right slope at the wrong height. Values
+    # are the noisier witness, so they are not asked where the slope leaves no doubt.
+    predicted = dot(before, step) + dot(step, bend) / 2
+    gap = xp.abs((new.value - point.value).astype(size.dtype) - predicted)
     gap = gap - value_rounding(surface.objective, point.value).astype(size.dtype)
-    of_value = 2 * gap / (size * vectors.norm(step))
-    is_ambiguous = (2 * vectors.norm(expected) < size) & ~is_short
-    return xp.where(is_ambiguous, xp.maximum(miss, of_value), miss)
+    is_beyond_doubt = is_short | ((2 * left > size) & (wrong <= _EXACT * change))
+    has_leapt = (gap > _VALUE_ERROR * size * length) & ~is_beyond_doubt
+    return xp.where(has_leapt, math.inf, wrong / allowed)
