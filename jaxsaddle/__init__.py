@@ -5,6 +5,7 @@ from jaxsaddle._api._bounds import Bounds
 from jaxsaddle._api._certify import certify
 from jaxsaddle._api._constraints import Constraint
 from jaxsaddle._api._curvature import curvature
+from jaxsaddle._api._find_minima import find_minima
 from jaxsaddle._api._find_saddle import find_saddle
 from jaxsaddle._api._hessian import hessian
 from jaxsaddle._api._intervals import intervals
@@ -17,6 +18,7 @@ from jaxsaddle._landscape._symmetries import rigid_motions
 from jaxsaddle._moved import register_old_paths
 from jaxsaddle._results._curvature import Curvature
 from jaxsaddle._results._intervals import Intervals
+from jaxsaddle._results._minima import Minima
 from jaxsaddle._results._solution import Certificate, History, Kind, Solution, Status
 from jaxsaddle._results._uncertainty import Uncertainty
 from jaxsaddle._solve._monitor import StepInfo
@@ -46,6 +48,7 @@ __all__ = [
     "Intervals",
     "Kind",
     "KrylovNCN",
+    "Minima",
     "QuasiNCN",
     "Solution",
     "Solver",
@@ -57,6 +60,7 @@ __all__ = [
     "certify",
     "curvature",
     "escape_saddles",
+    "find_minima",
     "find_saddle",
     "hessian",
     "intervals",

@@ -41,16 +41,15 @@ def index_test(
     index: int,
     decrement: Array,
     floor: Array,
-    flat: Array,
     settings: VerdictSettings,
 ) -> IndexTest:
     """For a model whose modes have the right signs. Rounding explains a ``floor`` of decrement."""
     modes, tangents = model.modes, model.symmetric.held
     has_symmetries = xp.bool_(True)
     if len(tangents):
-        gap = xp.min(xp.abs(modes.values))
+        flat = modes.zero + _TANGENT_CURVATURE * xp.min(xp.abs(modes.values))
         bends = xp.map(lambda tangent: vectors.norm(modes.times(tangent)), tangents)
-        has_symmetries = xp.all(bends <= flat + _TANGENT_CURVATURE * gap)
+        has_symmetries = xp.all(bends <= flat)
         has_symmetries &= _is_level(surface.objective, model, decrement, settings.tolerances.gtol)
 
     no, none, probability = xp.bool_(False), xp.int32(0), settings.lanczos.failure_probability

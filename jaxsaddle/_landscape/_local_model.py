@@ -9,7 +9,7 @@ from jaxsaddle._engine import Array, tree_map, xp
 from jaxsaddle._function import Objective, Point
 from jaxsaddle._landscape._modes import DenseModes, KrylovModes, Modes
 from jaxsaddle._landscape._symmetries import FreeSpace, free_space
-from jaxsaddle._model._constants import DENSE_SIZE, MARGIN
+from jaxsaddle._model._constants import DENSE_SIZE
 from jaxsaddle._model._scales import flattened
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._equilibration import Balance, equilibrate_matrix, equilibrate_operator
@@ -20,6 +20,7 @@ Tangents = Callable[[Vector], Array]  # At a point, a row for each symmetry.
 
 _SAME_UNIT = 1.5  # Octaves. Variables whose units are this near the median share one.
 _UNIT_GROWTH = 1.5  # In a step. At an inflection, a variable's curvature says nothing of its unit.
+_MOST_UPDATES = 12
 _DEAR_DENSE_SIZE = 1000  # Up to this size, updates of a matrix save calls that products cannot.
 
 
@@ -35,7 +36,9 @@ class Surface:
             self.is_free = vectors.flatten_parts(has_room, like) > 0
         self.has_symmetries = tangents is not None
         self.is_dense = len(flat) <= (_DEAR_DENSE_SIZE if objective.is_dear else DENSE_SIZE)
+        # Only NumPy runs a dear function, so Python's own branches may depend on this.
         self.spares_hessians = self.is_dense and objective.is_dear
+        self.turns_per_hessian = min(1 + len(flat) // 3, _MOST_UPDATES)
 
     def after(self, evaluations: Array) -> "Surface":
         surface = copy.copy(self)
@@ -121,14 +124,6 @@ class LocalModel:
         self.products = balance.products + self.modes.products
         self.extent = vectors.norm(xp.where(surface.is_free, point.x / weights, 0))
 
-    def flat_curvature(self, length: Array) -> Array:
-        """What rounding explains, or a rotation, which has a curvature of about ‖g‖ / ‖x‖.
-
-        At the origin, another ``length`` of the problem stands for ‖x‖.
-        """
-        of_orbit = MARGIN * vectors.norm(self.gradient) / xp.maximum(self.extent, length)
-        return self.modes.zero + of_orbit
-
 
 def updated(surface: Surface, model: LocalModel, new: Point, index: int) -> Memory:
     """A dear Hessian after a step, from the step itself and a product along each lowest mode."""
@@ -138,12 +133,12 @@ def updated(surface: Surface, model: LocalModel, new: Point, index: int) -> Memo
     matrix = weights[:, None] * model.memory.matrix * weights
     matrix = bofill_update(matrix, (new.x - old.x) / weights, change)
     space, objective = surface.space(new.x, weights), surface.objective
-    for number in range(index + EXTRA):
+    for number in range(index):
         mode = DenseModes(matrix, space, 0.0, objective.epsilon).rows[number]
         matrix = bofill_update(matrix, mode, product(mode))
     return Memory(weights, matrix / weights[:, None] / weights, xp.bool_(True))
 
-import os; EXTRA=int(os.environ.get("EXTRA",0))
+
 def _units(balance: Balance, last: Array) -> Array:
     """Balanced units, with the median in place of those near it.
 

@@ -119,7 +119,7 @@ class _Driver:
         counts = last.counts.plus(0, model.products + products)
 
         surface = self._surface
-        limits = facts.decrement, floor, heading.flat, task.settings
+        limits = facts.decrement, floor, task.settings
         test = when(
             facts.looks_like(index) & facts.is_fresh,
             lambda: index_test(surface.after(counts.evaluations), model, index, *limits),
@@ -157,7 +157,7 @@ class _Driver:
         has_settled = is_near & (has_digits | ~(4 * decrement < attempt.decrement))
         is_stationary = xp.where(gtol.is_given, point.grad_norm <= gtol.value, has_settled)
 
-        flat, zero = model.flat_curvature(scale), modes.zero
+        zero = modes.zero
         facts = Facts(
             is_finite=point.is_finite & ~xp.isnan(decrement),
             negative=xp.sum(modes.values < -zero, dtype=xp.int32) + (bend < -zero),
@@ -170,7 +170,7 @@ class _Driver:
             is_stationary=is_stationary,
             is_fresh=~attempt.memory.is_update,
         )
-        heading = Heading(slopes, uphill, path, draws.scattered_like(seed, point.x), flat)
+        heading = Heading(slopes, uphill, path, draws.scattered_like(seed, point.x), zero)
         return facts, heading, floor, slopes.products + products
 
     def _course(self, search: _Search, model: LocalModel) -> Course:
@@ -193,8 +193,8 @@ class _Driver:
         is_straight, starts_again = (
             ending.action == each for each in (Action.GO_STRAIGHT, Action.RESTART)
         )
-        # A miss may be the fault of an updated Hessian, or of rounding. The next turn will tell.
-        is_doubted = ~facts.is_fresh | (facts.is_near & facts.may_have(self._index))
+        # A miss here may be only rounding. The next turn will tell.
+        is_doubted = facts.is_near & facts.may_have(self._index)
         trials = xp.where(is_doubted, 1, _TRIALS) * (is_straight | (ending.action == Action.STEP))
         heading = select(is_straight, heading.only_along(model.guide), heading)
         radius, _, longest = attempt.lengths
@@ -218,7 +218,8 @@ class _Driver:
         radius = xp.where(trial.is_kept | facts.is_fresh, trial.radius, radius)
         longest = xp.maximum(longest, trial.length * trial.is_kept)
         memory = attempt.memory._replace(is_update=attempt.memory.is_update & keeps_matrix)
-        if self._surface.spares_hessians and trial.is_kept:
+        is_due = (attempt.turns + 1) % self._surface.turns_per_hessian == 0
+        if self._surface.spares_hessians and trial.is_kept and not is_due:
             memory = updated(self._surface, model, trial.point, self._index)
         # With an updated Hessian, it takes several slow steps to show that no digits are left.
         lagging = xp.clip(attempt.decrement / 2, facts.decrement, _LAG * facts.decrement)

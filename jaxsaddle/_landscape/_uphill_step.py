@@ -18,11 +18,11 @@ from jaxsaddle.linalg._vectors import dot, matmul
 
 # Tuned on clusters. A miss of 1 is what a step aims for.
 _WORST_MISS = 3
+_WORST_FIRST_MISS = 0.5  # So that the path does not depend on the guess at the first radius.
 _CURVATURE_CHANGE = 0.35  # Over a step, as a share of the balanced curvature: a miss of 1.
 _LEAST_FACTOR, _LARGEST_FACTOR = 1 / 4, 2  # The next radius, over the length of the last trial.
 _HARMLESS = 1 / 32  # Of the slopes. At an inflection, the curvature is no measure.
-import os
-_UPDATE_SLACK = float(os.environ.get('STALE',3))  # An updated Hessian is wrong over any step, however short.
+_UPDATE_ERROR = 0.5  # Of the slopes. An updated Hessian is wrong over any step, however short.
 _VALUE_ERROR = 1 / 3  # Of the most that the slopes could change the value.
 _EXACT = 1e-3  # A miss, or a share of the change in the slopes.
 _GROWTH, _GROWING_TRIALS = 64, 12
@@ -38,7 +38,7 @@ class Heading(NamedTuple):
         uphill: The number of modes to climb.
         push: A direction to follow as far as the radius allows, or zero.
         tie_break: It gives the sense of a mode that has no slope.
-        flat: A curvature within this shows no way down.
+        flat: A curvature within this gets no kick.
     """
 
     slopes: Split
@@ -71,7 +71,7 @@ def step_within(model: LocalModel, heading: Heading, radius: Array) -> tuple[Arr
     curvatures = xp.maximum(xp.abs(values), model.modes.zero)
 
     # A mode that curves the wrong way must be left, even where it has no slope.
-    is_wrong = xp.where(is_uphill, values > heading.flat, values < -heading.flat)
+    is_wrong = xp.where(is_uphill, values, -values) > heading.flat
     least = xp.where(is_wrong, _LEAST_KICK * radius * curvatures, 0)
     has_slope = xp.abs(forces) > xp.finfo(radius.dtype).eps ** 0.5 * least
     senses = xp.where(has_slope, forces, matmul(rows, heading.tie_break))
@@ -111,14 +111,14 @@ def next_point(
         new = surface.at(stepped(point.x, weights * step, _CANCELLED))
         miss = _miss(surface, model, new, is_short=100 * length <= longest)
         factor = xp.clip(xp.nan_to_num(1 / miss), _LEAST_FACTOR, _LARGEST_FACTOR)
-        is_kept = new.is_finite & (miss <= _WORST_MISS)
+        is_kept = new.is_finite & (miss <= xp.where(longest > 0, _WORST_MISS, _WORST_FIRST_MISS))
         radius = xp.where(is_kept, factor, xp.minimum(factor, 0.5)) * length
         # A short Newton step that goes well says nothing against the radius.
         radius = xp.where(is_kept & (factor >= 1), xp.maximum(radius, last.radius), radius)
 
-        is_timid = last.may_grow & is_kept & (miss < _EXACT) & (length > 0.99 * last.radius)
+        is_timid = last.may_grow & is_kept & (miss < _EXACT) & (4 * length > last.radius)
         is_timid &= last.evaluations + 1 < xp.minimum(trials, _GROWING_TRIALS)
-        radius, is_kept = xp.where(is_timid, _GROWTH * length, radius), is_kept & ~is_timid
+        radius, is_kept = xp.where(is_timid, _GROWTH * last.radius, radius), is_kept & ~is_timid
         kept = select(is_kept, new, point)
         return Trial(kept, is_kept, length, radius, is_timid, last.evaluations + 1)
 
@@ -144,7 +144,7 @@ def _miss(surface: Surface, model: LocalModel, new: Point, is_short: Array) -> A
     length, change, old, left, wrong = map(vectors.norm, (step, bend, before, expected, error))
     size = xp.maximum(old, left)
     allowed = xp.clip(_CURVATURE_CHANGE * xp.maximum(length, change), _HARMLESS * size, size)
-    allowed = xp.where(model.memory.is_update, _UPDATE_SLACK * allowed, allowed)
+    allowed = xp.where(model.memory.is_update, _UPDATE_ERROR * size, allowed)
 
     # A leap onto a plateau, or over a period, can meet the right slope at the wrong height. Values
     # are the noisier witness, so they are not asked where the slope leaves no doubt.

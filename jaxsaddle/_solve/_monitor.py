@@ -44,6 +44,7 @@ class Watch:
     callback: Static
     progress: bool
     debugs_nans: bool
+    title: str = "minimize"
 
     @property
     def reaches_host(self) -> bool:
@@ -153,7 +154,7 @@ class Monitor:
         if self._bar is None:
             from tqdm.auto import tqdm  # In a notebook without widgets, this import warns.
 
-            self._bar = tqdm(desc="minimize", unit=" steps")
+            self._bar = tqdm(desc=self.watch.title, unit=" steps")
         figures = f"value={info.value:.6g}, grad_norm={info.grad_norm:.2e}, escapes={info.escapes}"
         self._bar.set_postfix_str(figures, refresh=False)
         self._bar.update(max(0, int(info.step) - self._bar.n))

@@ -58,7 +58,8 @@ def run_solver(problem: Prepared) -> Solution:
 
 def run_search(problem: Prepared, search: Callable[..., Outcome], hints: Any, index: int) -> Solution:
     """The same for a ``search`` that ends at a saddle of this ``index``."""
-    call, plan = problem.call, problem.plan._replace(search=search)
+    watch = dataclasses.replace(problem.plan.watch, title="find_saddle")
+    call, plan = problem.call, problem.plan._replace(search=search, watch=watch)
     outcome = run_pipeline(call, plan, problem.options._replace(hints=hints), problem.jit)
     return _solution(call, problem.source.reading, outcome, False, index)
 
