@@ -36,6 +36,7 @@ from benchmarks.dear import atoms, noise
 from benchmarks.dear import nist as nist_in_numpy
 from benchmarks.errors import coverage, designs, peers
 from benchmarks.families import traps
+from benchmarks.landscape import minima, saddles
 
 SELF_CONTAINED = {
     "device": device.run,
@@ -78,6 +79,9 @@ SELF_CONTAINED = {
     "cutest-scipy": cutest_scipy.run,
     "atoms": atoms.run,
     "noise": noise.run,
+    "saddles": saddles.clusters,
+    "saddles-emt": saddles.with_emt,
+    "minima": minima.run,
     "cutest-large": cutest.large,
     "bounded-small": bounded.small,
     "bounded-large": bounded.large,

@@ -39,8 +39,7 @@ def compare(title: str, problem: js.problems.Problem) -> None:
 
 def best_of_several(problem: js.problems.Problem, random: np.random.Generator) -> None:
     starts = random.normal(problem.x0, 0.3, (STARTS, *problem.x0.shape))
-    solutions = [js.minimize(problem.fun, x0, args=problem.args) for x0 in starts]
-    best = min(float(solution.value) for solution in solutions if solution.success)
+    best = js.find_minima(problem.fun, starts, args=problem.args).best.value
     print(f"  best of {STARTS} starts is  {best:12.6f}  the cluster has four local minima")
 
 

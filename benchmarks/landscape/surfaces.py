@@ -21,7 +21,9 @@ def cluster_index(positions, gtol=1e-3):
         if not np.linalg.norm(_gradient(positions)) <= gtol:
             return -1
     arms = positions - positions.mean(axis=0)
-    motions = [np.ravel(move) for axis in np.eye(3) for move in (0 * arms + axis, np.cross(axis, arms))]
+    motions = [
+        np.ravel(move) for axis in np.eye(3) for move in (0 * arms + axis, np.cross(axis, arms))
+    ]
     basis = scipy.linalg.null_space(motions, rcond=1e-6)
     values = np.linalg.eigvalsh(basis.T @ hessian @ basis)
     return int(np.sum(values < 0)) if np.abs(values).min() > 1e-3 else -1
@@ -71,3 +73,21 @@ def gold_on_aluminium():
 def energy_and_gradient(positions, atoms):
     atoms.positions = positions
     return atoms.get_potential_energy(), -atoms.get_forces()
+
+
+def mixture(x, samples):
+    """The negative log-likelihood of normal components. The last logit may be left at zero."""
+    logits = jnp.pad(x["logits"], (0, len(x["means"]) - len(x["logits"])))
+    scores = (samples[:, None] - x["means"]) * jnp.exp(-x["log_widths"])
+    densities = jax.nn.log_softmax(logits) - x["log_widths"] - scores**2 / 2
+    return -jnp.sum(jax.nn.logsumexp(densities, axis=1))
+
+
+def mixture_problem(random, starts, logits=3):
+    """500 samples of three components, and starts."""
+    samples = random.normal(*np.repeat([[-3, 0, 4], [0.7, 0.5, 1]], [150, 200, 150], axis=1))
+    return samples, {
+        "means": random.uniform(-5, 5, (starts, 3)),
+        "log_widths": random.normal(0, 0.3, (starts, 3)),
+        "logits": random.normal(0, 0.3, (starts, logits)),
+    }

@@ -17,6 +17,7 @@ from jaxsaddle._function._misfit import LossName, require_loss
 from jaxsaddle._function._numpy._calls import Derivatives, Jac, derivatives_of
 from jaxsaddle._function._output import Reading
 from jaxsaddle._function._tracing._inputs import PyTree, as_point, is_array
+from jaxsaddle._landscape._batch_descent import is_worth_batching
 from jaxsaddle._landscape._many_starts import Starts, minima_of
 from jaxsaddle._results._minima import Minima
 from jaxsaddle._solve._run import Prepared
@@ -77,20 +78,37 @@ def find_minima(
     is_fit = loss is not None or _has_residuals(fun, points, args, as_fit, bounds, derivatives)
     reading, read = (as_fit, from_sides) if is_fit else (Reading(has_aux), from_pairs)
 
-    def prepare(x: PyTree, number: int) -> Prepared:
-        own_key: Any = words ^ np.array([0, number], np.uint32)
-        engine = False if jit is False else None  # Few solves follow a batch.
-        settings = Settings(own_key, gtol, max_steps=max_steps, jit=engine, fixed=fixed)
+    def read_problem(x: PyTree) -> Prepared:
+        engine = None if jit else jit  # Few solves follow a batch.
+        settings = Settings(gtol=gtol, max_steps=max_steps, jit=engine, fixed=fixed)
         problem = fun, x, args, reading, functools.partial(read, bounds), constraints
         return prepare_problem(*problem, derivatives, None, settings)
 
-    return minima_of(Starts(points, prepare, fixed is not None, derivatives is not None), jit, progress)
+    first = None if derivatives else read_problem(points[0])
+    if first and jax.tree.structure(first.call.x) != jax.tree.structure(points[0]):
+        points = list(map(np.array, points))  # `fun` needs an array for a tuple of numbers.
+
+    def prepare(x: PyTree, number: int) -> Prepared:
+        if first and fixed is None and first.wide is None and first.call.sparsity is None:
+            problem = first._replace(call=first.call._replace(x=x))
+        else:
+            problem = read_problem(x)
+        own_key: Any = words ^ np.array([0, number], np.uint32)
+        return problem._replace(options=problem.options._replace(key=own_key))
+
+    batch = first if first and is_worth_batching(first, len(points), jit) else None
+    return minima_of(Starts(points, prepare, batch, fixed is not None, first is None), progress)
 
 
 def _rows(starts: PyTree, in_float64: bool) -> list[PyTree]:
     """Leaves that are not arrays are shared by all starts."""
     stacked = jax.device_get(as_point(starts, "starts", in_float64))
     shapes = [leaf.shape for leaf in jax.tree.leaves(stacked) if is_array(leaf)]
+    if type(stacked) is list and len(set(shapes)) == 1 and len(shapes[0]) == 1:
+        raise ValueError(
+            "`starts` is ambiguous: a list of arrays could hold one for each start, or one for each "
+            "variable. Use `np.stack`, so that each row is a start."
+        )
     counts = {shape[:1] for shape in shapes}
     if len(counts) > 1 or () in counts:
         raise ValueError(

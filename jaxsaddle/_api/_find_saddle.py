@@ -99,7 +99,9 @@ def _require_index(index: Any, call: Call) -> None:
         raise TypeError(f"`index` must be a Python int, got {index!r}.")
     free, box = call.size, call.objective.box
     if box is not None:
-        for lower, upper, leaf in zip(*map(jax.tree.leaves, (*box, variables_of(call.x))), strict=True):
+        for lower, upper, leaf in zip(
+            *map(jax.tree.leaves, (*box, variables_of(call.x))), strict=True
+        ):
             if is_known(lower) and is_known(upper):
                 free -= np.broadcast_to(np.equal(lower, upper), leaf.shape).sum()
     if not 0 <= index <= free:
@@ -163,7 +165,10 @@ def _tangents_of(symmetries: Callable[[PyTree], PyTree] | None, call: Call) -> T
         rows(call.x)
         return functools.partial(_on_host, rows, call)
     function = traced_function(
-        lambda x: jnp.asarray(rows(x), jnp.result_type(float)), call.x, reading=Reading(loss="linear"), may_join=True
+        lambda x: jnp.asarray(rows(x), jnp.result_type(float)),
+        call.x,
+        reading=Reading(loss="linear"),
+        may_join=True,
     )
     return jax.tree_util.Partial(_by_program, function)
 

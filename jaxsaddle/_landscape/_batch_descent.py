@@ -3,14 +3,12 @@
 import dataclasses
 
 import jax
-import numpy as np
 
 from jaxsaddle._engine import Array, in_turn, tree_map, xp
 from jaxsaddle._function import Objective
 from jaxsaddle._function._box import Box
 from jaxsaddle._function._tracing._dispatch import can_run_on_numpy, work_per_call
 from jaxsaddle._results._counts import Counts
-from jaxsaddle._results._solution import Solution
 from jaxsaddle._solve._descent import descend_to_end, short_loop
 from jaxsaddle._solve._method import ORDINARY_STEPS, Opening
 from jaxsaddle._solve._monitor import UNWATCHED, Monitor, Record
@@ -23,32 +21,35 @@ from jaxsaddle._verdict._evidence import VerdictSettings
 from jaxsaddle.linalg._vectors import Vector
 
 _COMPILES_SOONER = 6  # Than a whole solve.
-_CALLS_PER_SOLVE = 20  # Tracing the function and building the solution take as long as these.
+_CALLS_PER_SOLVE = 50  # Of the derivatives, in a typical direct one.
 _PATIENT_WINDOW = 200  # Here L-BFGS has no Newton's method to hand over to.
 
 
-def is_worth_batching(problem: Prepared, solved: Solution, others: int, jit: bool | None) -> bool:
-    """By the work that one start has taken."""
+def is_worth_batching(problem: Prepared, starts: int, jit: bool | None) -> bool:
     call = problem.call
     if not call.is_traced or problem.plan.opening not in (Opening.SHORT_LOOP, Opening.LBFGS):
         return False
     if jit is not None:
         return jit
-    calls = others * (int(solved.evaluations) + _CALLS_PER_SOLVE)
-    work = calls * work_per_call(call.size, call.objective.traits.equations)
+    work = starts * _CALLS_PER_SOLVE * work_per_call(call.size, call.objective.traits.equations)
     arrays = jax.tree.leaves((call.objective, call.x))
     return _COMPILES_SOONER * work >= 1 or not can_run_on_numpy(arrays)
 
 
-def descend_together(problem: Prepared, starts: Vector, has_fixed: bool) -> tuple[Vector, np.ndarray]:
+def descend_together(problem: Prepared, starts: Vector, has_fixed: bool) -> tuple[Vector, Array]:
     """The ends, stacked as the ``starts`` are, and their values."""
     settings = problem.plan.opening, has_fixed
     call = problem.call.as_constants()
-    return jax.device_get(call.run(_descents, settings, problem.options, starts, jit=True))
+    return call.run(_descents, settings, problem.options, starts, jit=True)
 
 
 def _descents(
-    objective: Objective, _: Vector, opening: Opening, has_fixed: bool, options: Options, starts: Vector
+    objective: Objective,
+    _: Vector,
+    opening: Opening,
+    has_fixed: bool,
+    options: Options,
+    starts: Vector,
 ) -> tuple[Vector, Array]:
     layout, (_, key, tolerances, max_steps, lanczos, *_) = objective.traits.layout, options
     settings, monitor = VerdictSettings(tolerances, lanczos, key, False), Monitor(UNWATCHED, layout)

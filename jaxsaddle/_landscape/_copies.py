@@ -18,7 +18,7 @@ from jaxsaddle._function._call import Call
 from jaxsaddle._function._tracing._inputs import PyTree, variables_of
 from jaxsaddle._model._constants import DENSE_SIZE, MARGIN
 from jaxsaddle._model._rounding import value_rounding
-from jaxsaddle._results._solution import Solution
+from jaxsaddle._results._solution import Kind, Solution
 from jaxsaddle._results._table import values_of
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -29,8 +29,14 @@ _SAME_ENTRY = 1e-3  # Of its size, at least.
 _NUDGES = 3
 
 
-def entries_of(x: PyTree) -> np.ndarray:
+def _entries_of(x: PyTree) -> np.ndarray:
     return np.array(values_of(variables_of(x)))
+
+
+def spread_of(points: list[PyTree]) -> np.ndarray:
+    """Between the quartiles of each entry, which one wild start does not spoil."""
+    entries = np.nan_to_num([_entries_of(x) for x in points], posinf=0, neginf=0)
+    return np.ptp(np.quantile(entries, [0.25, 0.75], axis=0), axis=0)
 
 
 class Minimum:
@@ -39,17 +45,19 @@ class Minimum:
     def __init__(self, solution: Solution, call: Call, spread: np.ndarray) -> None:
         self.solution, self.value, self.count = solution, float(solution.value), 1
         self._call, self._spread = call._replace(x=solution.x), spread
-        self._copies = [entries_of(solution.x)]
+        self._copies = [_entries_of(solution.x)]
         self._is_isolated = bool(solution.certificate.is_strict) and call.size <= DENSE_SIZE
         self._shortfall = shortfall_of(solution)
+        self.is_plateau = int(solution.certificate.kind) == Kind.PLATEAU
 
     def has_copy_at(self, x: PyTree, value: float, shortfall: float = 0.0) -> bool:
         """The ``value`` may be above that of its own minimum by a ``shortfall``."""
-        if not abs(value - self.value) <= self._rounding + self._shortfall + shortfall:
+        gap = abs(value - self.value) - self._shortfall - shortfall
+        if np.isnan(gap) or gap > self._rounding:
             return False
         if not self._is_isolated:  # Along a continuous symmetry, all else may change.
             return True
-        entries = entries_of(x)
+        entries = _entries_of(x)
         if any(self._is_rearranged(entries, copy) for copy in self._copies):
             return True
         own, other = self._spectrum, _spectrum_at(self._call._replace(x=x))
@@ -94,7 +102,9 @@ def _rounding(objective: Objective, x: Vector, spread: Any) -> Array:
         return xp.abs(objective.value(vectors.cast_like(nudged, x)) - value)
 
     changes = xp.map(change, xp.arange(_NUDGES))
-    return value_rounding(objective, value) + MARGIN * xp.max(xp.where(xp.isfinite(changes), changes, 0))
+    return value_rounding(objective, value) + MARGIN * xp.max(
+        xp.where(xp.isfinite(changes), changes, 0)
+    )
 
 
 def _spectrum_at(call: Call) -> np.ndarray:

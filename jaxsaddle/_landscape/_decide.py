@@ -68,7 +68,9 @@ class Course(NamedTuple):
     goes_straight: Array
 
 
-def decide(facts: Facts, test: IndexTest, course: Course, index: int, has_symmetries: bool) -> Array:
+def decide(
+    facts: Facts, test: IndexTest, course: Course, index: int, has_symmetries: bool
+) -> Array:
     has_arrived = facts.has_settled & facts.may_have(index)
     is_flat = has_arrived & (facts.flat > 0)
     is_lost = course.is_stuck | is_flat | ~facts.is_finite

@@ -54,7 +54,9 @@ def index_test(
 
     no, none, probability = xp.bool_(False), xp.int32(0), settings.lanczos.failure_probability
     holds, evaluations, products = when(
-        has_symmetries, lambda: _model_holds(surface, model, index, decrement, floor), (no, none, none)
+        has_symmetries,
+        lambda: _model_holds(surface, model, index, decrement, floor),
+        (no, none, none),
     )
     is_convex, more = when(holds, lambda: modes.is_rest_convex(index, probability), (no, none))
     return IndexTest(is_convex, has_symmetries, evaluations, products + more)

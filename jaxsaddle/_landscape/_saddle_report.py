@@ -88,7 +88,9 @@ def saddle_outcome(
         otherwise=Finding.NONE,
     )
     certificate, shaped = _certificate(task, surface, point, ending), surface.shaped_point(point)
-    suspects = vectors.magnitudes(surface.shaped(xp.asarray(~xp.isfinite(point.grad), point.x.dtype)))
+    suspects = vectors.magnitudes(
+        surface.shaped(xp.asarray(~xp.isfinite(point.grad), point.x.dtype))
+    )
     diagnosis, no = Diagnosis(finding, suspects, xp.bool_(True)), xp.bool_(False)
     return Outcome(*shaped[:3], status, counts, certificate, diagnosis, record.history, no)
 
@@ -131,7 +133,9 @@ def _lowest_pair(surface: Surface, ending: Ending) -> LowestEigenpair:
     length, none = vectors.norm(ending.mode), xp.int32(0)
     curvature, mode = ending.curvature / length / length, vectors.normalize(ending.mode)
     if not surface.is_dense:
-        return LowestEigenpair(curvature, xp.full_like(length, -math.inf), mode, abs(curvature), none)
+        return LowestEigenpair(
+            curvature, xp.full_like(length, -math.inf), mode, abs(curvature), none
+        )
     norm = xp.max(xp.sum(xp.abs(ending.matrix), axis=1))
     values, columns = finite_eigh(ending.matrix + xp.diag(xp.where(surface.is_free, 0, 2 * norm)))
     rounding = surface.objective.curvature_error * norm
@@ -139,7 +143,9 @@ def _lowest_pair(surface: Surface, ending: Ending) -> LowestEigenpair:
     return LowestEigenpair(
         xp.where(is_swamped, curvature, values[0]),
         xp.where(is_swamped, -2 * rounding, values[0]),
-        xp.where(is_swamped, mode, xp.where(surface.is_free, lowest_eigenvector(values, columns), 0)),
+        xp.where(
+            is_swamped, mode, xp.where(surface.is_free, lowest_eigenvector(values, columns), 0)
+        ),
         norm,
         none,
     )

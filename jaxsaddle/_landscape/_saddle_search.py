@@ -106,7 +106,9 @@ class _Driver:
     def _attempt(self, guide: Array) -> _Attempt:
         x, zero = self._start.x, xp.zeros((), self._start.x.dtype)
         rows = len(x) if self._surface.is_dense else self._index + 1
-        memory = Memory(xp.full_like(x, math.inf), xp.zeros((rows, len(x)), x.dtype), xp.bool_(False))
+        memory = Memory(
+            xp.full_like(x, math.inf), xp.zeros((rows, len(x)), x.dtype), xp.bool_(False)
+        )
         lengths = _Lengths(zero, zero, zero)
         return _Attempt(self._start, memory, guide, lengths, zero + math.inf, xp.int32(0))
 
@@ -198,7 +200,9 @@ class _Driver:
         trials = xp.where(is_doubted, 1, _TRIALS) * (is_straight | (ending.action == Action.STEP))
         heading = select(is_straight, heading.only_along(model.guide), heading)
         radius, _, longest = attempt.lengths
-        trial = next_point(self._surface.after(counts.evaluations), model, heading, radius, longest, trials)
+        trial = next_point(
+            self._surface.after(counts.evaluations), model, heading, radius, longest, trials
+        )
 
         has_left = is_straight & trial.is_kept & (facts.negative > self._index)
         drops_guide = has_left | (ending.action == Action.DROP_GUIDE)
@@ -223,7 +227,10 @@ class _Driver:
             memory = updated(self._surface, model, trial.point, self._index)
         # With an updated Hessian, it takes several slow steps to show that no digits are left.
         lagging = xp.clip(attempt.decrement / 2, facts.decrement, _LAG * facts.decrement)
-        decrement, is_tried = xp.where(facts.is_fresh, facts.decrement, lagging), trial.evaluations > 0
+        decrement, is_tried = (
+            xp.where(facts.is_fresh, facts.decrement, lagging),
+            trial.evaluations > 0,
+        )
         return attempt._replace(
             point=trial.point,
             memory=memory,

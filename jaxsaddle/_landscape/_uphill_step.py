@@ -98,7 +98,12 @@ def _shortened(forces: Array, curvatures: Array, radius: Array) -> Array:
 
 
 def next_point(
-    surface: Surface, model: LocalModel, heading: Heading, radius: Array, longest: Array, trials: Array
+    surface: Surface,
+    model: LocalModel,
+    heading: Heading,
+    radius: Array,
+    longest: Array,
+    trials: Array,
 ) -> Trial:
     """Shorten the step until the model holds. The ``longest`` step so far is a scale.
 

@@ -67,7 +67,9 @@ class Minima(Sequence[Solution]):
                 for rank, (value, count) in enumerate(zip(values, self.counts, strict=True))
             ]
             lines += table(["", "value", "found", "share"], rows)
-            lines.append(f"The chance that another start finds a new one is {self.chance_of_new:.1%}.")
+            lines.append(
+                f"The chance that another start finds a new one is {self.chance_of_new:.1%}."
+            )
         if self.failures:
             lines.append(f"{self.failures} failed. The first said: {self.first_failure}")
         return "\n".join(lines)

@@ -56,7 +56,9 @@ def run_solver(problem: Prepared) -> Solution:
     return _solution(call, source.reading, outcome, is_strict)
 
 
-def run_search(problem: Prepared, search: Callable[..., Outcome], hints: Any, index: int) -> Solution:
+def run_search(
+    problem: Prepared, search: Callable[..., Outcome], hints: Any, index: int
+) -> Solution:
     """The same for a ``search`` that ends at a saddle of this ``index``."""
     watch = dataclasses.replace(problem.plan.watch, title="find_saddle")
     call, plan = problem.call, problem.plan._replace(search=search, watch=watch)

@@ -57,6 +57,8 @@ PROGRAMS = {
         js.least_squares(residuals, x[:3], args=(x,), bounds=(0, 1), loss="huber").x
     ),
     "constraints": constrained,
+    "saddle": lambda x: js.find_saddle(wells, x[:6].reshape(2, 3), symmetries=js.rigid_motions).x,
+    "matrix-free saddle": lambda x: js.find_saddle(wells, x).x,
     "custom rule": jax.grad(
         lambda y: js.minimize(lambda w: jnp.sum((mixed(w) - y[:40]) ** 2), y[:3]).x.sum()
     ),

@@ -1,0 +1,1 @@
+"""Saddles of a chosen index, and the minima of many starts."""
