@@ -17,7 +17,7 @@ def cluster_index(positions, gtol=1e-3):
     """The negative curvatures across the rigid motions, or −1 at a slope or a flat direction."""
     with jax.enable_x64(True):
         positions = np.asarray(positions, float)
-        hessian = np.reshape(_hessian(positions), (positions.size,) * 2)
+        hessian = np.array(_hessian(positions)).reshape(positions.size, -1)
         if not np.linalg.norm(_gradient(positions)) <= gtol:
             return -1
     arms = positions - positions.mean(axis=0)

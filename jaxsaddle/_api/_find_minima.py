@@ -85,7 +85,7 @@ def find_minima(
         return prepare_problem(*problem, derivatives, None, settings)
 
     first = None if derivatives else read_problem(points[0])
-    if first and jax.tree.structure(first.call.x) != jax.tree.structure(points[0]):
+    if first and is_array(first.call.x) and not is_array(points[0]):
         points = list(map(np.array, points))  # `fun` needs an array for a tuple of numbers.
 
     def prepare(x: PyTree, number: int) -> Prepared:
@@ -106,8 +106,8 @@ def _rows(starts: PyTree, in_float64: bool) -> list[PyTree]:
     shapes = [leaf.shape for leaf in jax.tree.leaves(stacked) if is_array(leaf)]
     if type(stacked) is list and len(set(shapes)) == 1 and len(shapes[0]) == 1:
         raise ValueError(
-            "`starts` is ambiguous: a list of arrays could hold one for each start, or one for each "
-            "variable. Use `np.stack`, so that each row is a start."
+            "`starts` is ambiguous: a list of arrays could hold one for each start, or one for "
+            "each variable. Use `np.stack`, so that each row is a start."
         )
     counts = {shape[:1] for shape in shapes}
     if len(counts) > 1 or () in counts:

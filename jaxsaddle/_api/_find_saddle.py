@@ -115,7 +115,8 @@ def _rows(tree: PyTree, x: PyTree, argument: str, is_stack: bool) -> Array:
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
     library: Any = jnp if is_traced else np
     try:
-        leaves = jax.tree.structure(x).flatten_up_to(tree)
+        structure: Any = jax.tree.structure(x)
+        leaves = structure.flatten_up_to(tree)
         pairs = zip(leaves, jax.tree.leaves(x), strict=True)
         parts = [library.asarray(leaf) for leaf, model in pairs if is_variable(model)]
     except (TypeError, ValueError) as error:

@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, xp
+from jaxsaddle._landscape._examination import Facts
 from jaxsaddle._landscape._index_test import IndexTest
 from jaxsaddle._verdict._classification import first_that_holds
 
@@ -24,37 +25,6 @@ class Action(enum.IntEnum):
     FLAT = enum.auto()
     OUT_OF_STEPS = enum.auto()
     LOST = enum.auto()
-
-
-class Facts(NamedTuple):
-    """What the local model says of a point.
-
-    Attributes:
-        negative: The number of modes that curve down, with the path along any guide.
-        flat: The number that do not curve.
-        guide_curves_down: The path along the guide does, with all else relaxed.
-        is_near: Rounding explains Newton's decrement.
-        has_settled: It is near, and Newton's steps no longer gain digits.
-        is_stationary: It has settled, or else meets a given ``gtol``.
-        is_fresh: The Hessian was taken here, and is no update of an earlier one.
-    """
-
-    is_finite: Array
-    negative: Array
-    flat: Array
-    decrement: Array
-    is_guided: Array
-    guide_curves_down: Array
-    is_near: Array
-    has_settled: Array
-    is_stationary: Array
-    is_fresh: Array
-
-    def may_have(self, index: int) -> Array:
-        return (self.negative <= index) & (index <= self.negative + self.flat) & ~self.is_guided
-
-    def looks_like(self, index: int) -> Array:
-        return self.may_have(index) & (self.flat == 0) & (self.is_stationary | self.has_settled)
 
 
 class Course(NamedTuple):

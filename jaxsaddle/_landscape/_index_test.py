@@ -76,7 +76,7 @@ def _is_level(objective: Objective, model: LocalModel, decrement: Array, gtol: T
 def _model_holds(
     surface: Surface, model: LocalModel, index: int, decrement: Array, floor: Array
 ) -> tuple[Array, Array, Array]:
-    """Each way along Newton's step and along a soft direction. Also the evaluations and products."""
+    """Each way along Newton's step and along a soft direction. Also the work that it took."""
     objective, modes, point = surface.objective, model.modes, model.point
     info, draw = xp.finfo(decrement.dtype), draws.fixed_unit(len(point.x), point.x.dtype)
     of_x = decrement_rounding(objective, 0 * point.value, model.extent**2)

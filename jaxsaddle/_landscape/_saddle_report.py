@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, xp
 from jaxsaddle._function import Point
-from jaxsaddle._landscape._decide import Action, Facts
+from jaxsaddle._landscape._decide import Action
+from jaxsaddle._landscape._examination import Facts
 from jaxsaddle._landscape._local_model import LocalModel, Memory, Surface
 from jaxsaddle._results._counts import Counts
 from jaxsaddle._results._diagnosis import Diagnosis, Finding
@@ -60,7 +61,8 @@ def ending_at(action: Array, model: LocalModel, facts: Facts) -> Ending:
         action,
         facts.is_stationary & facts.is_finite & (action != Action.FALSE_SYMMETRY),
         facts.flat > 0,
-        *(xp.where(is_counted, count, xp.int32(-1)) for count in (facts.negative, nullity)),
+        xp.where(is_counted, facts.negative, xp.int32(-1)),
+        xp.where(is_counted, nullity, xp.int32(-1)),
         facts.decrement,
         modes.values[0],
         model.weights * modes.rows[0],

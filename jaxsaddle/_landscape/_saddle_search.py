@@ -14,14 +14,12 @@ from typing import NamedTuple
 
 from jaxsaddle._engine import Array, in_turn, loop, select, when, xp
 from jaxsaddle._function import Point
-from jaxsaddle._landscape._decide import Action, Course, Facts, decide
+from jaxsaddle._landscape._decide import Action, Course, decide
+from jaxsaddle._landscape._examination import Facts, examine
 from jaxsaddle._landscape._index_test import index_test, untested
 from jaxsaddle._landscape._local_model import LocalModel, Memory, Surface, Tangents, updated
-from jaxsaddle._landscape._modes import response_to
 from jaxsaddle._landscape._saddle_report import Ending, ending_at, saddle_outcome
-from jaxsaddle._landscape._uphill_step import Heading, Trial, has_collapsed, next_point
-from jaxsaddle._model._rounding import decrement_rounding, slope_floor
-from jaxsaddle._model._tolerances import negligible_step
+from jaxsaddle._landscape._uphill_step import Heading, Lengths, Trial, has_collapsed, next_point
 from jaxsaddle._results._counts import Counts
 from jaxsaddle._solve._monitor import Record
 from jaxsaddle._solve._pipeline import Options, Plan
@@ -31,11 +29,10 @@ from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._keys import seed_at
 from jaxsaddle.linalg._vectors import Vector
 
-_FIRST_RADIUS = 0.03  # Of the largest variable or of √|f|, in balanced units.
 _ATTEMPTS = 6
 _PATIENCE = 60  # Turns for each of the first two attempts. It doubles for each later pair.
 _TRIALS = 40
-_LAG = 32
+_LAG = 32  # The most by which the remembered decrement exceeds the last one.
 
 
 class Hints(NamedTuple):
@@ -45,21 +42,13 @@ class Hints(NamedTuple):
     tangents: Tangents | None
 
 
-class _Lengths(NamedTuple):
-    """In balanced units. The ``first`` radius and the ``longest`` step tell the problem's scale."""
-
-    radius: Array
-    first: Array
-    longest: Array
-
-
 class _Attempt(NamedTuple):
-    """``decrement`` is Newton's before the last trial."""
+    """``decrement`` is Newton's before the last trial, or inf if the radius cut that short."""
 
     point: Point
     memory: Memory
     guide: Array
-    lengths: _Lengths
+    lengths: Lengths
     decrement: Array
     turns: Array
 
@@ -109,19 +98,22 @@ class _Driver:
         memory = Memory(
             xp.full_like(x, math.inf), xp.zeros((rows, len(x)), x.dtype), xp.bool_(False)
         )
-        lengths = _Lengths(zero, zero, zero)
+        lengths = Lengths(zero, zero, zero)
         return _Attempt(self._start, memory, guide, lengths, zero + math.inf, xp.int32(0))
 
     def advance(self, last: _Search) -> _Search:
-        task, index, attempt = self._task, self._index, last.attempt
-        seed = seed_at(task.settings.key, last.counts.steps)
-        model = LocalModel(self._surface, attempt.point, attempt.memory, attempt.guide, seed)
-        attempt = attempt._replace(lengths=_in_units_of(model, attempt), memory=model.memory)
-        facts, heading, floor, products = self._examine(model, attempt, seed)
+        task, surface, index, attempt = self._task, self._surface, self._index, last.attempt
+        seed, gtol = seed_at(task.settings.key, last.counts.steps), task.settings.tolerances.gtol
+        model = LocalModel(surface, attempt.point, attempt.memory, attempt.guide, seed)
+        kept = attempt.lengths.converted(attempt.memory.weights, model.weights)
+        lengths = select(attempt.turns == 0, Lengths.at_start(model), kept)
+        attempt = attempt._replace(lengths=lengths, memory=model.memory)
+        facts, heading, products = examine(
+            task.objective, model, index, gtol, lengths, attempt.decrement, seed
+        )
         counts = last.counts.plus(0, model.products + products)
 
-        surface = self._surface
-        limits = facts.decrement, floor, task.settings
+        limits = facts.decrement, facts.floor, task.settings
         test = when(
             facts.looks_like(index) & facts.is_fresh,
             lambda: index_test(surface.after(counts.evaluations), model, index, *limits),
@@ -133,47 +125,6 @@ class _Driver:
         ending = ending_at(action, model, facts)
         search = last._replace(attempt=attempt, counts=counts, ending=ending)
         return self._noted(last, self._acted(search, model, facts, heading, seed))
-
-    def _examine(
-        self, model: LocalModel, attempt: _Attempt, seed: Array
-    ) -> tuple[Facts, Heading, Array, Array]:
-        """Also the decrement that rounding explains, and the products taken."""
-        objective, gtol = self._task.objective, self._task.settings.tolerances.gtol
-        point, modes, (radius, first, longest) = model.point, model.modes, attempt.lengths
-        is_guided, scale = xp.any(model.guide != 0), xp.maximum(first, longest)
-        uphill = xp.int32(self._index) - is_guided
-        slopes = modes.split(model.gradient, radius)
-        path, bend, products = when(
-            is_guided,
-            lambda: _relaxed_path(model, uphill, radius),
-            (xp.zeros_like(point.x), xp.zeros_like(radius), xp.int32(0)),
-        )
-
-        along_guide = vectors.dot(model.guide, model.gradient) ** 2
-        decrement = response_to(modes, slopes, uphill).energy + along_guide
-        floor = decrement_rounding(objective, point.value, model.extent**2)
-        floor += slope_floor(objective, model.extent**2)
-        floor += (negligible_step(objective.epsilon) * scale) ** 2
-        is_near = decrement <= floor
-        has_digits = decrement <= decrement_rounding(objective, 0 * point.value, model.extent**2)
-        has_settled = is_near & (has_digits | ~(4 * decrement < attempt.decrement))
-        is_stationary = xp.where(gtol.is_given, point.grad_norm <= gtol.value, has_settled)
-
-        zero = modes.zero
-        facts = Facts(
-            is_finite=point.is_finite & ~xp.isnan(decrement),
-            negative=xp.sum(modes.values < -zero, dtype=xp.int32) + (bend < -zero),
-            flat=xp.sum(xp.abs(modes.values) <= zero, dtype=xp.int32),
-            decrement=decrement,
-            is_guided=is_guided,
-            guide_curves_down=bend < -zero,
-            is_near=is_near,
-            has_settled=has_settled,
-            is_stationary=is_stationary,
-            is_fresh=~attempt.memory.is_update,
-        )
-        heading = Heading(slopes, uphill, path, draws.scattered_like(seed, point.x), zero)
-        return facts, heading, floor, slopes.products + products
 
     def _course(self, search: _Search, model: LocalModel) -> Course:
         attempt, restarts, counts, record, _ = search
@@ -218,7 +169,8 @@ class _Driver:
     def _moved(
         self, attempt: _Attempt, model: LocalModel, facts: Facts, trial: Trial, keeps_matrix: Array
     ) -> _Attempt:
-        radius, first, longest = attempt.lengths
+        radius, start, longest = attempt.lengths
+        was_cut = trial.is_kept & (trial.length > 0.99 * radius)
         radius = xp.where(trial.is_kept | facts.is_fresh, trial.radius, radius)
         longest = xp.maximum(longest, trial.length * trial.is_kept)
         memory = attempt.memory._replace(is_update=attempt.memory.is_update & keeps_matrix)
@@ -227,15 +179,12 @@ class _Driver:
             memory = updated(self._surface, model, trial.point, self._index)
         # With an updated Hessian, it takes several slow steps to show that no digits are left.
         lagging = xp.clip(attempt.decrement / 2, facts.decrement, _LAG * facts.decrement)
-        decrement, is_tried = (
-            xp.where(facts.is_fresh, facts.decrement, lagging),
-            trial.evaluations > 0,
-        )
+        decrement = xp.where(was_cut, math.inf, xp.where(facts.is_fresh, facts.decrement, lagging))
         return attempt._replace(
             point=trial.point,
             memory=memory,
-            lengths=_Lengths(radius, first, longest),
-            decrement=xp.where(is_tried, decrement, attempt.decrement),
+            lengths=Lengths(radius, start, longest),
+            decrement=xp.where(trial.evaluations > 0, decrement, attempt.decrement),
             turns=attempt.turns + 1,
         )
 
@@ -257,22 +206,3 @@ class _Driver:
         is_step = (steps > last.counts.steps) & (last.ending.action < Action.FOUND)
         point = self._surface.shaped_point(search.attempt.point)
         return search._replace(record=monitor.note(search.record, point, steps, escapes, is_step))
-
-
-def _in_units_of(model: LocalModel, attempt: _Attempt) -> _Lengths:
-    """The same lengths in the user's units, on average, or else the first ones."""
-    point, (*_, first, _) = model.point, attempt.lengths
-    height = xp.sqrt(xp.abs(point.value)).astype(first.dtype)
-    size = xp.maximum(vectors.max_abs(point.x / model.weights), height)
-    guess = _FIRST_RADIUS * vectors.first_positive(size, 1)
-    factor = xp.exp(xp.mean(xp.log(attempt.memory.weights / model.weights)))
-    kept = _Lengths(*(factor * length for length in attempt.lengths))
-    return select(attempt.turns == 0, _Lengths(guess, guess, 0 * guess), kept)
-
-
-def _relaxed_path(model: LocalModel, uphill: Array, radius: Array) -> tuple[Array, Array, Array]:
-    """Along the guide, with no slope across it: the unit tangent, its curvature and the products."""
-    modes = model.modes
-    relaxation = response_to(modes, modes.split(modes.times(model.guide), radius), uphill)
-    tangent = vectors.normalize(model.guide - relaxation.move)
-    return tangent, vectors.dot(tangent, modes.times(tangent)), relaxation.products + 2

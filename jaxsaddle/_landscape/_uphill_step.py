@@ -26,9 +26,30 @@ _UPDATE_ERROR = 0.5  # Of the slopes. An updated Hessian is wrong over any step,
 _VALUE_ERROR = 1 / 3  # Of the most that the slopes could change the value.
 _EXACT = 1e-3  # A miss, or a share of the change in the slopes.
 _GROWTH, _GROWING_TRIALS = 64, 12
+_FIRST_RADIUS = 0.03  # Of the start's size.
 _LEAST_KICK = 0.5  # Of the radius.
 _SHIFTS = 3
 _CANCELLED = 1e-6  # Of a step.
+
+
+class Lengths(NamedTuple):
+    """In balanced units: the radius, the size of the start, and the longest step so far."""
+
+    radius: Array
+    start: Array
+    longest: Array
+
+    @staticmethod
+    def at_start(model: LocalModel) -> "Lengths":
+        height = xp.sqrt(xp.abs(model.point.value)).astype(model.extent.dtype)
+        size = xp.maximum(vectors.max_abs(model.point.x / model.weights), height)
+        size = vectors.first_positive(size, 1)
+        return Lengths(_FIRST_RADIUS * size, size, 0 * size)
+
+    def converted(self, old_weights: Array, new_weights: Array) -> "Lengths":
+        """The same on average, in the user's units."""
+        factor = xp.exp(xp.mean(xp.log(old_weights / new_weights)))
+        return Lengths(*(factor * length for length in self))
 
 
 class Heading(NamedTuple):

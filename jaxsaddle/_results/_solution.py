@@ -187,7 +187,7 @@ class History:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
-    """The result of :func:`minimize` or :func:`find_saddle`. Under ``vmap`` every field has a batch axis.
+    """The result of a solve. Under ``vmap`` every field has a batch axis.
 
     Attributes:
         x: The last finite point, shaped like ``x0``.

@@ -185,7 +185,7 @@ def test_a_false_symmetry_is_no_success(field, dtype):
 )
 @pytest.mark.parametrize("gtol", [None, 1e-3])
 def test_no_success_without_such_a_saddle(fun, gtol, dtype):
-    for start in ([1.0, 2.0], [0.0, 0.0]):
+    for start in ([1.0, 2.0], [0.0, 0.0], [-300.0, 100.0]):
         assert not js.find_saddle(fun, start, gtol=gtol, max_steps=200).success
 
 
