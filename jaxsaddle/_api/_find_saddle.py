@@ -28,6 +28,8 @@ from jaxsaddle._solvers._ncn import NCN
 from jaxsaddle.linalg._keys import Key
 from jaxsaddle.linalg._vectors import Scalar, Vector
 
+_LARGEST_ON_NUMPY = 5000  # Beyond it, the many products of one search repay compiling.
+
 
 @naming_our_spelling
 def find_saddle(
@@ -90,6 +92,8 @@ def find_saddle(
         fun, x0, args, Reading(has_aux), lambda _: None, (), derivatives_of(jac), NCN(), settings
     )
     _require_index(index, problem.call)
+    if jit is None and problem.call.is_traced and problem.call.size > _LARGEST_ON_NUMPY:
+        problem = problem._replace(jit=True)
     hints = Hints(_flat_direction(direction, problem.call), _tangents_of(symmetries, problem.call))
     return run_search(problem, SaddleSearch(int(index)), hints, int(index))
 

@@ -32,6 +32,7 @@ from jaxsaddle.linalg._vectors import Vector
 _ATTEMPTS = 6
 _PATIENCE = 60  # Turns for each of the first two attempts. It doubles for each later pair.
 _TRIALS = 40
+_REVERSAL = -0.7  # A cosine.
 _LAG = 32  # The most by which the remembered decrement exceeds the last one.
 
 
@@ -43,11 +44,17 @@ class Hints(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """``decrement`` is Newton's before the last trial, or inf if the radius cut that short."""
+    """One way from the start.
+
+    Attributes:
+        step: The last one, as a balanced unit vector.
+        decrement: Newton's before the last trial, or inf if the radius cut that short.
+    """
 
     point: Point
     memory: Memory
     guide: Array
+    step: Array
     lengths: Lengths
     decrement: Array
     turns: Array
@@ -99,7 +106,9 @@ class _Driver:
             xp.full_like(x, math.inf), xp.zeros((rows, len(x)), x.dtype), xp.bool_(False)
         )
         lengths = Lengths(zero, zero, zero)
-        return _Attempt(self._start, memory, guide, lengths, zero + math.inf, xp.int32(0))
+        return _Attempt(
+            self._start, memory, guide, xp.zeros_like(x), lengths, zero + math.inf, xp.int32(0)
+        )
 
     def advance(self, last: _Search) -> _Search:
         task, surface, index, attempt = self._task, self._surface, self._index, last.attempt
@@ -172,6 +181,10 @@ class _Driver:
         radius, start, longest = attempt.lengths
         was_cut = trial.is_kept & (trial.length > 0.99 * radius)
         radius = xp.where(trial.is_kept | facts.is_fresh, trial.radius, radius)
+        # Steps that undo each other are too long for a curved valley, however well they go.
+        step = vectors.normalize((trial.point.x - attempt.point.x) / model.weights)
+        has_turned = vectors.dot(step, attempt.step) < _REVERSAL
+        radius = xp.where(has_turned & ~facts.is_near, xp.minimum(radius, trial.length / 2), radius)
         longest = xp.maximum(longest, trial.length * trial.is_kept)
         memory = attempt.memory._replace(is_update=attempt.memory.is_update & keeps_matrix)
         is_due = (attempt.turns + 1) % self._surface.turns_per_hessian == 0
@@ -183,6 +196,7 @@ class _Driver:
         return attempt._replace(
             point=trial.point,
             memory=memory,
+            step=step,
             lengths=Lengths(radius, start, longest),
             decrement=xp.where(trial.evaluations > 0, decrement, attempt.decrement),
             turns=attempt.turns + 1,

@@ -21,6 +21,7 @@ _WORST_MISS = 3
 _WORST_FIRST_MISS = 0.5  # So that the path does not depend on the guess at the first radius.
 _CURVATURE_CHANGE = 0.35  # Over a step, as a share of the balanced curvature: a miss of 1.
 _LEAST_FACTOR, _LARGEST_FACTOR = 1 / 4, 2  # The next radius, over the length of the last trial.
+_SOFT_RATIO = 10  # That curvature is at most this many times that of the lowest modes.
 _HARMLESS = 1 / 32  # Of the slopes. At an inflection, the curvature is no measure.
 _UPDATE_ERROR = 0.5  # Of the slopes. An updated Hessian is wrong over any step, however short.
 _VALUE_ERROR = 1 / 3  # Of the most that the slopes could change the value.
@@ -135,7 +136,7 @@ def next_point(
     def attempt(last: Trial) -> Trial:
         step, length = step_within(model, heading, last.radius)
         new = surface.at(stepped(point.x, weights * step, _CANCELLED))
-        miss = _miss(surface, model, new, is_short=100 * length <= longest)
+        miss = _miss(surface, model, new, heading.uphill, is_short=100 * length <= longest)
         factor = xp.clip(xp.nan_to_num(1 / miss), _LEAST_FACTOR, _LARGEST_FACTOR)
         is_kept = new.is_finite & (miss <= xp.where(longest > 0, _WORST_MISS, _WORST_FIRST_MISS))
         radius = xp.where(is_kept, factor, xp.minimum(factor, 0.5)) * length
@@ -160,7 +161,7 @@ def has_collapsed(surface: Surface, model: LocalModel, radius: Array, longest: A
     return ~(radius > surface.objective.epsilon * xp.maximum(longest, model.extent / 8))
 
 
-def _miss(surface: Surface, model: LocalModel, new: Point, is_short: Array) -> Array:
+def _miss(surface: Surface, model: LocalModel, new: Point, uphill: Array, is_short: Array) -> Array:
     """The error in the new gradient, as a share of the slopes or of their change, if less."""
     point, project = model.point, model.symmetric.project
     step = (new.x - point.x) / model.weights
@@ -169,7 +170,13 @@ def _miss(surface: Surface, model: LocalModel, new: Point, is_short: Array) -> A
     error = project(model.weights * new.grad) - expected
     length, change, old, left, wrong = map(vectors.norm, (step, bend, before, expected, error))
     size = xp.maximum(old, left)
-    allowed = xp.clip(_CURVATURE_CHANGE * xp.maximum(length, change), _HARMLESS * size, size)
+    # On a fine grid, the lowest modes are far softer than any one variable.
+    values = model.modes.values
+    lowest = xp.max(xp.where(xp.arange(len(values)) <= uphill, xp.abs(values), 0))
+    curvature = xp.minimum(_SOFT_RATIO * lowest, 1)
+    allowed = xp.clip(
+        _CURVATURE_CHANGE * xp.maximum(curvature * length, change), _HARMLESS * size, size
+    )
     allowed = xp.where(model.memory.is_update, _UPDATE_ERROR * size, allowed)
 
     # A leap onto a plateau, or over a period, can meet the right slope at the wrong height. Values

@@ -287,6 +287,7 @@ def test_derivatives_with_symmetries_and_a_fixed_variable():
     np.testing.assert_allclose(slope, distance, rtol=1e-7)
 
 
+@pytest.mark.optimized
 def test_allen_cahn_with_ten_thousand_variables(dtype):
     found = js.find_saddle(surfaces.allen_cahn, np.zeros((100, 100)), args=0.1)
     field = np.asarray(found.x, float).ravel()
@@ -298,6 +299,16 @@ def test_allen_cahn_with_ten_thousand_variables(dtype):
     assert np.abs(stiffness @ field + field**3 - field).max() < 1e-3
     assert values[0] < 0 < values[1]
     np.testing.assert_allclose(found.certificate.min_eigenvalue * 101**2, values[0], rtol=0.01)
+
+
+def test_an_interface_slides_along_its_curved_valley_to_the_middle():
+    def energy(field):  # With free ends.
+        return 16 * jnp.sum(jnp.diff(field) ** 2) + jnp.sum((field**2 - 1) ** 2) / 4
+
+    for shift in np.random.default_rng(0).uniform(-1, 1, 5):
+        found = js.find_saddle(energy, np.tanh(np.linspace(-3, 3, 40) + shift), max_steps=50)
+        assert found.success
+        np.testing.assert_allclose(found.x, -found.x[::-1], atol=1e-8)
 
 
 @pytest.mark.parametrize("index", [0, 1, 3])
