@@ -82,7 +82,10 @@ def find_minima(
         engine = None if jit else jit  # Few solves follow a batch.
         settings = Settings(gtol=gtol, max_steps=max_steps, jit=engine, fixed=fixed)
         problem = fun, x, args, reading, functools.partial(read, bounds), constraints
-        return prepare_problem(*problem, derivatives, None, settings)
+        # After a NaN derivative, a start by differences would cost as much as hundreds of others.
+        return prepare_problem(*problem, derivatives, None, settings)._replace(
+            may_start_again=False
+        )
 
     first = None if derivatives else read_problem(points[0])
     if first and is_array(first.call.x) and not is_array(points[0]):

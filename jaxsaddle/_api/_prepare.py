@@ -102,7 +102,7 @@ def prepare_problem(
         if are_given(constraints):
             wide = sparse_in_float64(call, source, settings.jit, given)
         call = call if wide else sparse_if_possible(call, settings.jit, given)
-    has_default_solver = solver is None
+    may_start_again = solver is None
     opening = Opening.NONE if solver else default_opening(wide or call, settings.budget)
     solver = solver or default_solver(wide or call)
 
@@ -116,7 +116,7 @@ def prepare_problem(
             max_evaluations=max_evaluations,
         )
     plan = Plan(opening, bool(settings.strict), escape, watch)
-    return Prepared(call, source, plan, options, settings.jit, has_default_solver, wide)
+    return Prepared(call, source, plan, options, settings.jit, may_start_again, wide)
 
 
 def _as_solver(solver: Any, bounds: Bounds | None, fixed: PyTree) -> Solver:

@@ -4,20 +4,18 @@ A solve with its verdict costs many times what its steps do. So many starts only
 compiled batch, and an end gets a solve of its own unless it is a copy of a known minimum.
 """
 
+import contextlib
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxsaddle._function._tracing._inputs import PyTree, variables_of, with_variables
-from jaxsaddle._landscape._batch_descent import descend_together
+from jaxsaddle._function._tracing._inputs import PyTree, with_variables
+from jaxsaddle._landscape._batch_descent import descents
 from jaxsaddle._landscape._copies import Minimum, shortfall_of, spread_of
 from jaxsaddle._results._minima import Minima
 from jaxsaddle._solve._run import Prepared, run_solver
-
-_SHOWN_CHUNKS = 20
 
 
 class Starts(NamedTuple):
@@ -84,35 +82,30 @@ class _Census:
 
 
 def minima_of(starts: Starts, progress: bool) -> Minima:
-    census, total = _Census(starts), len(starts.points)
-    ends = _ends(starts, math.ceil((total - 1) / (_SHOWN_CHUNKS if progress else 1)))
-    if progress:
-        from tqdm.auto import tqdm  # In a notebook without widgets, this import warns.
-
-        bar = tqdm(ends, "find_minima", total, unit=" starts")
-    for number, (x, value) in enumerate(bar if progress else ends):
-        if not census.counts_as_known(x, value):
-            census.solve(x, number)
+    census = _Census(starts)
+    with contextlib.ExitStack() as stack:
+        ends: Any = stack.enter_context(contextlib.closing(_ends(starts, progress)))
         if progress:
-            bar.set_postfix(minima=len(census.minima), refresh=False)
+            from tqdm.auto import tqdm  # In a notebook without widgets, this import warns.
+
+            ends = stack.enter_context(
+                tqdm(ends, "find_minima", len(starts.points), unit=" starts")
+            )
+        for number, (x, value) in enumerate(ends):
+            if not census.counts_as_known(x, value):
+                census.solve(x, number)
+            if progress:
+                ends.set_postfix(minima=len(census.minima), refresh=False)
     return census.result()
 
 
-def _ends(starts: Starts, chunk_size: int) -> Iterator[tuple[PyTree, float]]:
+def _ends(starts: Starts, progress: bool) -> Generator[tuple[PyTree, float], None, None]:
     """For each start, the end of its descent and the value there, or else itself and NaN."""
     first, *others = starts.points
     if starts.batch is None or not others:
         yield from ((x, math.nan) for x in starts.points)
         return
-    for offset in range(0, len(others), chunk_size):
-        chunk = others[offset : offset + chunk_size]
-        # The last is filled up, so that all chunks share one program.
-        members = map(variables_of, chunk + chunk[-1:] * (chunk_size - len(chunk)))
-        stacked = jax.tree.map(lambda *rows: np.stack(rows), *members)
-        running = descend_together(starts.batch, stacked, starts.has_fixed)
-        if offset == 0:  # Its solve compiles the derivatives while the batch runs.
-            yield first, math.nan
-        ends, values = jax.device_get(running)
-        for row, x in enumerate(chunk):
-            end = with_variables(x, jax.tree.map(lambda leaf, row=row: leaf[row], ends))
-            yield (end, float(values[row])) if np.isfinite(values[row]) else (x, math.nan)
+    with descents(starts.batch, others, starts.has_fixed, progress) as ends:
+        yield first, math.nan  # Its solve compiles the derivatives while the batch compiles.
+        for x, (end, value) in zip(others, ends, strict=False):
+            yield (with_variables(x, end), value) if math.isfinite(value) else (x, math.nan)

@@ -29,19 +29,23 @@ from jaxsaddle.linalg._vectors import Vector
 
 
 class Prepared(NamedTuple):
-    """A call with checked settings. If there is a ``wide`` one, that is solved in its place."""
+    """A call with checked settings. If there is a ``wide`` one, that is solved in its place.
+
+    Attributes:
+        may_start_again: By differences, after a NaN derivative.
+    """
 
     call: Call
     source: Source
     plan: Plan
     options: Options
     jit: bool | None
-    has_default_solver: bool
+    may_start_again: bool
     wide: Call | None
 
 
 def run_solver(problem: Prepared) -> Solution:
-    call, source, plan, options, jit, has_default_solver, wide = problem
+    call, source, plan, options, jit, may_start_again, wide = problem
     if wide is None:
         outcome, is_strict = _first_attempt(call, source, plan, options, jit)
     else:
@@ -52,7 +56,7 @@ def run_solver(problem: Prepared) -> Solution:
         outcome, is_strict = in_float32(solve, plan, variables_of(call.x)), plan.strict
     may_retry = options.solver._takes_newton_steps and not (jit or plan.strict)
     if may_retry and may_be_retraced(call, outcome):
-        outcome = after_first_attempt(outcome, call, source, plan, options, has_default_solver)
+        outcome = after_first_attempt(outcome, call, source, plan, options, may_start_again)
     return _solution(call, source.reading, outcome, is_strict)
 
 

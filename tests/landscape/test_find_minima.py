@@ -106,6 +106,13 @@ def test_a_tuple_of_numbers_that_must_be_an_array():
     assert js.find_minima(tilted, starts, jit=True).counts.tolist() == [1, 1, 1]
 
 
+def test_the_batch_keeps_a_local_choice_of_precision(float32):
+    with jax.enable_x64(True):
+        minima = js.find_minima(tilted, np.linspace(-2, 2, 10), jit=True)
+    np.testing.assert_allclose([float(each.x) for each in minima], TILTED, rtol=1e-12)
+    assert minima.counts.sum() == 10
+
+
 def test_many_variables():
     starts = np.random.default_rng(0).normal(np.array([-1, 1] * 4)[:, None], 0.05, (8, 80))
     minima = js.find_minima(tilted, starts, jit=True)
