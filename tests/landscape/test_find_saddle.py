@@ -273,8 +273,10 @@ def test_derivatives(size):
 
 
 def test_derivatives_with_symmetries_and_a_fixed_variable():
+    atoms = cluster_saddle()
+
     def scaled(x):
-        start = {"atoms": cluster_saddle(), "scale": x}
+        start = {"atoms": atoms, "scale": x}
         found = js.find_saddle(
             lambda x: lennard_jones(x["atoms"] / x["scale"]),
             start,
