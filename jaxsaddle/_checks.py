@@ -61,6 +61,11 @@ def require_size(name: str, size: Any) -> None:
     require_positive(**{name: size})
 
 
+def require_jit_choice(jit: Any) -> None:
+    if not (jit is None or isinstance(jit, bool | np.bool_)):
+        raise TypeError(f"`jit` must be None, True or False, got {jit!r}.")
+
+
 def require_memory(what: str, needed: int, limit: int, remedy: str) -> None:
     if needed > limit:
         raise ValueError(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsaddle._api._bounds import Bounds, box_of, from_pairs, from_sides, within
 from jaxsaddle._api._prepare import Settings, prepare_problem
 from jaxsaddle._api._spelling import naming_our_spelling
+from jaxsaddle._checks import require_jit_choice
 from jaxsaddle._engine._traces import is_tracing
 from jaxsaddle._function._call import Call
 from jaxsaddle._function._misfit import LossName, require_loss
@@ -69,8 +70,7 @@ def find_minima(
             "`find_minima` returns as many minima as it finds, so it cannot work under `jit`, "
             "`vmap` or `grad`. There, use `jax.vmap` on `minimize`."
         )
-    if not (jit is None or isinstance(jit, bool | np.bool_)):
-        raise TypeError(f"`jit` must be None, True or False, got {jit!r}.")
+    require_jit_choice(jit)
     require_loss(loss or "linear", f_scale)
     derivatives, words = derivatives_of(jac), np.asarray(key_data(key))
     points = _rows(starts, in_float64=derivatives is not None)

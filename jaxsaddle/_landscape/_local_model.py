@@ -32,7 +32,9 @@ class Surface:
         flat, self._unflatten = vectors.flatten(like)
         self.is_free = xp.ones_like(flat) > 0
         if objective.box is not None:
-            has_room = tree_map(lambda low, high, x: (low < high) | (x != x), *objective.box, like)
+            has_room = tree_map(
+                lambda low, high, x: xp.broadcast_to(low < high, x.shape), *objective.box, like
+            )
             self.is_free = vectors.flatten_parts(has_room, like) > 0
         self.has_symmetries = tangents is not None
         self.is_dense = len(flat) <= (_DEAR_DENSE_SIZE if objective.is_dear else DENSE_SIZE)

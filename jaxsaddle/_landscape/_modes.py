@@ -121,13 +121,10 @@ class KrylovModes:
         return Split(matmul(self.rows, force), response, dot(rest, response), last.products)
 
     def is_rest_convex(self, index: int, failure_probability: Scalar) -> tuple[Array, Array]:
-        """Conjugate gradients never shrink a random vector's part along a mode that curves down.
-
-        That part is below ``q √(π / 2n)`` with a probability of at most q.
-        """
+        """Conjugate gradients never shrink a draw's part along a mode that curves down."""
         project, operator = self._beyond(self.rows[:index])
         draw = project(draws.random_unit(~self._seed, self.rows[0]))
-        goal = failure_probability * math.sqrt(math.pi / 2 / len(draw))
+        goal = failure_probability * draws.typical_component(draw)
         last = conjugate_gradients(
             vectors.shifted(operator, -self.zero),
             draw,

@@ -12,7 +12,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from jaxsaddle._engine import Array, in_turn, loop, select, when, xp
+from jaxsaddle._engine import Array, either, in_turn, loop, when, xp
 from jaxsaddle._function import Point
 from jaxsaddle._landscape._decide import Action, Course, decide
 from jaxsaddle._landscape._examination import Facts, examine
@@ -22,7 +22,7 @@ from jaxsaddle._landscape._saddle_report import Ending, ending_at, saddle_outcom
 from jaxsaddle._landscape._uphill_step import Heading, Lengths, Trial, has_collapsed, next_point
 from jaxsaddle._results._counts import Counts
 from jaxsaddle._solve._monitor import Record
-from jaxsaddle._solve._pipeline import Options, Plan
+from jaxsaddle._solve._pipeline import Options
 from jaxsaddle._solve._stage import Outcome, Task
 from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _vectors as vectors
@@ -74,7 +74,7 @@ class SaddleSearch:
 
     index: int
 
-    def __call__(self, task: Task, x0: Vector, plan: Plan, options: Options) -> Outcome:
+    def __call__(self, task: Task, x0: Vector, options: Options) -> Outcome:
         surface = Surface(task.objective, x0, options.hints.tangents)
 
         def search() -> _Search:
@@ -115,7 +115,7 @@ class _Driver:
         seed, gtol = seed_at(task.settings.key, last.counts.steps), task.settings.tolerances.gtol
         model = LocalModel(surface, attempt.point, attempt.memory, attempt.guide, seed)
         kept = attempt.lengths.converted(attempt.memory.weights, model.weights)
-        lengths = select(attempt.turns == 0, Lengths.at_start(model), kept)
+        lengths = either(attempt.turns == 0, lambda: Lengths.at_start(model), kept)
         attempt = attempt._replace(lengths=lengths, memory=model.memory)
         facts, heading, products = examine(
             task.objective, model, index, gtol, lengths, attempt.decrement, seed
@@ -158,7 +158,7 @@ class _Driver:
         # A miss here may be only rounding. The next turn will tell.
         is_doubted = facts.is_near & facts.may_have(self._index)
         trials = xp.where(is_doubted, 1, _TRIALS) * (is_straight | (ending.action == Action.STEP))
-        heading = select(is_straight, heading.only_along(model.guide), heading)
+        heading = either(is_straight, lambda: heading.only_along(model.guide), heading)
         radius, _, longest = attempt.lengths
         trial = next_point(
             self._surface.after(counts.evaluations), model, heading, radius, longest, trials

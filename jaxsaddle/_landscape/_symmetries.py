@@ -73,8 +73,6 @@ class FreeSpace(NamedTuple):
 
 def free_space(is_free: Array, tangents: Array, epsilon: float) -> FreeSpace:
     """Tangents may depend on each other. Only combinations that move no fixed variable count."""
-    if not len(tangents):
-        return FreeSpace(is_free, tangents)
     rows = tangents * reciprocal(xp.max(xp.abs(tangents), axis=1))[:, None]
     _, sizes, basis = xp.svd(xp.nan_to_num(rows))
     basis = xp.where((sizes > epsilon**0.5 * sizes[0])[:, None], basis, 0)

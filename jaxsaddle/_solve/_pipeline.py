@@ -52,7 +52,7 @@ class Plan(NamedTuple):
     escape: bool
     watch: Watch
     stops_after_opening: bool = False
-    search: "Callable[[Task, Vector, Plan, Options], Outcome] | None" = None
+    search: "Callable[[Task, Vector, Options], Outcome] | None" = None
 
 
 class Options(NamedTuple):
@@ -96,7 +96,7 @@ def _in_rounds(task: Task, x0: Array, plan: Plan, options: Options) -> Outcome:
 
 def _stages(task: Task, x0: Vector, plan: Plan, options: Options) -> Outcome:
     if plan.search is not None:
-        return _unless_spent(task.objective, plan.search(task, x0, plan, options))
+        return _unless_spent(task.objective, plan.search(task, x0, options))
     solver = options.solver._for_layout(task.objective.traits.layout)
     if task.objective.constraints is not None:
         return _with_constraints(task, x0, plan, options)

@@ -56,6 +56,11 @@ def random_unit(seed: Array, like: Vector) -> Vector:
     return vectors.scale(xp.rsqrt(vectors.dot(gaussian, gaussian)), gaussian)
 
 
+def typical_component(like: Vector) -> float:
+    """A ``random_unit``'s part along any axis is below q times this with a probability of ≤ q."""
+    return math.sqrt(math.pi / 2 / vectors.dimension(like))
+
+
 def gaussian_like(seed: Array, vector: Vector) -> Vector:
     """Standard normal draws, one for each real coordinate, by Box and Muller's transform."""
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxsaddle._engine import Array, loop, repeat, xp
+from jaxsaddle.linalg import _draws as draws
 from jaxsaddle.linalg import _tridiagonalization as tridiagonalization
 from jaxsaddle.linalg import _vectors as vectors
 from jaxsaddle.linalg._tridiagonalization import Lanczos
@@ -51,7 +52,7 @@ def lowest_eigenpair(
     If it is below, ``refine`` sharpens the direction with many more steps. Otherwise it gets a few,
     or none if it is steep already: a blunt direction leaves many saddles at once.
     """
-    log_delta = xp.log(failure_probability) + math.log(math.pi / 2 / vectors.dimension(start)) / 2
+    log_delta = xp.log(failure_probability) + math.log(draws.typical_component(start))
     needed = -log_delta.astype(vectors.scalar_dtype(start))
 
     # An orthogonal basis that fills the space gives the exact answer, and is cheap where it fits.

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsaddle._checks import require_jit_choice
 from jaxsaddle._engine import is_on_numpy, on_numpy
 from jaxsaddle._engine._sharding import is_sharded
 from jaxsaddle._engine._traces import is_tracing
@@ -47,8 +48,7 @@ def run(
     are_constants: bool,
 ) -> Any:
     """``function(*settings, *arguments)`` in the engine that ``jit`` asks for, as JAX arrays."""
-    if not (jit is None or isinstance(jit, bool | np.bool_)):
-        raise TypeError(f"`jit` must be None, True or False, got {jit!r}.")
+    require_jit_choice(jit)
     compilation, arrays = compilation_of(program, function, settings, arguments)
     if jit:
         return compilation(arrays, are_constants)
