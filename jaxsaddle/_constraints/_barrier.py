@@ -24,9 +24,16 @@ class Barrier:
         self.inward = self.exist * xp.asarray([[1], [-1]], limits.dtype)
         self.roundings = problem.epsilon * xp.abs(self._places) + ~exist
 
+    def distances(self, entries: Array) -> Array:
+        """They are negative beyond a limit, and 0 where there is none."""
+        return self.inward * (entries - self._places)
+
     def gaps(self, entries: Array) -> Array:
         """They are 1 where there is no limit, and never less than its rounding."""
-        return xp.maximum(self.inward * (entries - self._places), self.roundings)
+        return xp.maximum(self.distances(entries), self.roundings)
+
+    def holds(self, sides: Array) -> Array:
+        return self.inward * sides < 0
 
     def net(self, forces: Array) -> Array:
         """The sum on each entry of forces that push it inward."""

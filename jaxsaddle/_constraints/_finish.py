@@ -3,7 +3,8 @@
 import dataclasses
 from typing import NamedTuple
 
-from jaxsaddle._constraints._active_newton import ActivePoint, newton_on_active_set
+from jaxsaddle._constraints._active_newton import newton_on_active_set
+from jaxsaddle._constraints._active_point import ActivePoint
 from jaxsaddle._constraints._balanced import Balanced
 from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._constraints._proof import (

@@ -2,7 +2,7 @@
 
 import math
 
-from jaxsaddle._constraints._active_newton import ActivePoint, held_diagonal
+from jaxsaddle._constraints._active_point import ActivePoint, held_diagonal
 from jaxsaddle._constraints._balanced import Balanced, Sample
 from jaxsaddle._engine import Array, repeat, xp
 from jaxsaddle.linalg import _vectors as vectors

@@ -8,7 +8,7 @@ import dataclasses
 import enum
 from typing import NamedTuple
 
-from jaxsaddle._constraints._active_newton import ActivePoint
+from jaxsaddle._constraints._active_point import ActivePoint
 from jaxsaddle._constraints._balanced import Algebra, Balanced
 from jaxsaddle._constraints._decide import Action, Event
 from jaxsaddle._constraints._finish import Finisher
@@ -213,8 +213,8 @@ class InteriorMethod:
         is_doubtful &= ~(kicks | end.is_settled)
 
         # Steps that failed are undone. A chart reads its active set from what is left.
-        is_held = ((start.sides != 0) | problem.is_fixed)[problem.size :]
-        on_limits = start.held_entries(problem)[: problem.size], start.multipliers * is_held
+        held = start.holding(problem, start.sides)
+        on_limits = held.held_entries(problem)[: problem.size], held.multipliers
         before = select(is_doubtful, on_limits, (start.sample.x, start.multipliers))
         stays = end.is_settled | kicks | (is_doubtful & end.is_stationary)
         stays |= ~self.tracker.has_steps(end.progress)

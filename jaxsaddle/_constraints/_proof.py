@@ -17,12 +17,8 @@ a kick either way along the flat directions, Newton's steps end at a stationary 
 import functools
 from typing import NamedTuple
 
-from jaxsaddle._constraints._active_newton import (
-    MOST_STEPS,
-    ActivePoint,
-    flat_level,
-    newton_on_active_set,
-)
+from jaxsaddle._constraints._active_newton import MOST_STEPS, newton_on_active_set
+from jaxsaddle._constraints._active_point import ActivePoint, flat_level
 from jaxsaddle._constraints._balanced import Balanced, Diagonal, Factor
 from jaxsaddle._constraints._progress import Progress, Tracker
 from jaxsaddle._engine import Array, loop, repeat, select, when, xp
