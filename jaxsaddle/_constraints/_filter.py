@@ -67,6 +67,12 @@ class _Search(NamedTuple):
     barred: Array
 
 
+def _halved(move: Array, straight: Array) -> Array:
+    """What bends the ``move`` is of second order, unless it outweighs the ``straight`` part."""
+    bend = move - straight
+    return straight / 2 + xp.where(vectors.max_abs(bend) < vectors.max_abs(straight), bend / 4, 0)
+
+
 def filter_search(
     known: Filter,
     merit: Merit,
@@ -83,6 +89,7 @@ def filter_search(
 ) -> FilterResult:
     """Halve the step until one is accepted. If the first raises the violation, correct it first.
 
+    Shorter steps then follow the arc through that correction, and so a curved row.
     ``trial(move)`` gives a point and its merit, and ``corrected(length, point)`` a better move.
     """
     violation, value = merit
@@ -103,7 +110,8 @@ def filter_search(
         is_accepted = is_better & known.admits(found)
         corrects = ~is_accepted & (last.evaluations == 0) & (found.violation > violation)
         length = xp.where(is_accepted | corrects, last.length, last.length / 2)
-        move = when_usual(corrects, lambda: corrected(length, point), length * direction)
+        move = either(~is_accepted, lambda: _halved(last.move, last.length * direction), last.move)
+        move = when_usual(corrects, lambda: corrected(length, point), move)
         return _Search(
             point,
             move,

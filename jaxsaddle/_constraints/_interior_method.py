@@ -30,7 +30,7 @@ from jaxsaddle.linalg._keys import seed_of
 # The weight of the barrier at a cold start, after a setback, and near a minimum.
 _FIRST_WEIGHT, _RESTART_WEIGHT, _WARM_WEIGHT = 0.1, 1e-3, 1e-5
 _RESTORATION = 0.1  # The share of the violation to leave. Each setback takes this share again.
-_KEPT_SIZE = 0.1  # From one run to the next.
+_KEPT_SIZE = 0.01  # Of a run's sizes, for the verdict.
 _ROUNDED = 1e-5  # The error of an answer that was stored in float32.
 _MOST_ARRIVALS, _MOST_VERDICTS = 2, 64
 _FEW_SETBACKS, _MOST_SETBACKS = 3, 8
@@ -117,9 +117,8 @@ class InteriorMethod:
         user, memory = self.tracker.problem, iterate.memory
         model = self.algebra.model(iterate.x, 0 * iterate.multipliers, 1.0)
         rows = user.evaluate(iterate.x, iterate.multipliers)[1]
-        # A variable that shrinks may only be crossing zero. A proof must not rest on its past.
-        own = xp.maximum(xp.abs(iterate.x), _KEPT_SIZE * memory.scaling.sizes * ~finishes)
-        scaling = scaling_at(user, own, rows, model)
+        # A proof must not rest on the past.
+        scaling = scaling_at(user, iterate.x, memory.scaling.sizes * ~finishes, rows, model)
 
         # The finish of a restoration is on the violation, with the same weights for the rows.
         is_soft = finishes & (memory.phase == _Phase.RESTORING)
@@ -176,7 +175,7 @@ class InteriorMethod:
             x=x,
             multipliers=xp.where(phase == _Phase.RESUMED, multipliers, 0),
             event=first_that_holds(event, otherwise=Event.UNDER_WAY),
-            sizes=xp.maximum(xp.maximum(xp.abs(x), _KEPT_SIZE**2 * sizes), iterate.sizes),
+            sizes=xp.maximum(xp.maximum(xp.abs(x), _KEPT_SIZE * sizes), iterate.sizes),
             wants_chart=xp.bool_(False),
             wants_kick=xp.bool_(False),
             has_verdict=is_unbounded,

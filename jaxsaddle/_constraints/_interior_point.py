@@ -28,7 +28,6 @@ _CENTRED = 10  # Times μ: the error at which a barrier problem counts as solved
 _DUAL_SPREAD = 1e10  # A limit's multiplier stays within this factor of μ / gap.
 _LARGE_MULTIPLIERS = 10  # Beyond this mean, errors are measured against it.
 _DAMPING, _RESTORING_DAMPING = 1e-4, 1e-2  # Of the error. It keeps steps on flat ground short.
-_DRIFT = 10  # The barrier of a single limit is least at this many times its first gap.
 _KEPT_GAP = 0.1  # Of its slack's. A row that keeps this much is its own slack.
 _MOST_STEPS = 60  # Then the units are renewed.
 _MOST_GROWTH = 100  # So they are once a move or a slope is this large.
@@ -107,8 +106,7 @@ class InteriorPoint:
         multipliers = xp.where(start.multipliers == 0, barrier.net(duals)[size:], start.multipliers)
 
         # A linear term keeps an entry with a single limit from drifting off.
-        reaches = xp.where(self._is_restoring, 1, _DRIFT) * (gaps + 1)
-        self._pull = barrier.exist * (1 - barrier.exist[::-1]) / reaches
+        self._pull = barrier.exist * (1 - barrier.exist[::-1]) / (gaps + 1)
         self._violation, self._softness = xp.sum(xp.abs(misses)), vectors.max_abs(misses)
         known, none = Filter.empty(self._violation), xp.int32(Ending.NONE)
         self._first = State(

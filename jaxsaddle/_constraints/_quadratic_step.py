@@ -23,7 +23,7 @@ _MOST_TURNS = 32
 
 
 class Step(NamedTuple):
-    """``dx`` moves the variables that ``sides`` leaves free. The ``multipliers`` are the new ones."""
+    """``dx`` moves the variables that ``sides`` leaves free. The ``multipliers`` are whole."""
 
     sides: Array
     dx: Array

@@ -43,11 +43,13 @@ def _reaches(jacobian: Any, row_sizes: Array) -> Array:
     return vectors.reciprocal(jacobian.column_lengths(vectors.reciprocal(row_sizes)))
 
 
-def scaling_at(problem: Problem, own: Array, rows: Array, model: Model) -> Scaling:
-    """A variable's size is its ``own``, or that at which it first matters in a row or in f.
+def scaling_at(problem: Problem, x: Array, last_sizes: Array, rows: Array, model: Model) -> Scaling:
+    """A variable's size is its own, or that at which it first matters in a row or in f.
 
-    The ``model`` is that of f alone, without multipliers.
+    The ``model`` is that of f alone, without multipliers. ``last_sizes`` are zero if unknown.
     """
+    # A variable that shrinks may only be crossing zero.
+    own = xp.maximum(xp.abs(x), _KEPT_SIZE * last_sizes)
     grad, jacobian, hessian = model
     widths, gaps = problem.box.upper - problem.box.lower, problem.gaps(rows)
     gaps = first_positive(gaps, 0)
@@ -63,7 +65,9 @@ def scaling_at(problem: Problem, own: Array, rows: Array, model: Model) -> Scali
     height = first_positive(height_over(known), height_over(first_positive(known, 1)), 1)
     curvatures = xp.abs(hessian.diagonal()).astype(own.dtype)
     in_f = xp.minimum(height / xp.abs(grad), xp.sqrt(height / _CURVED_SHARE) * xp.rsqrt(curvatures))
-    sizes = xp.maximum(own, first_positive(xp.minimum(reaches, in_f), 0))
+    sizes = first_positive(xp.minimum(reaches, in_f), 0)
+    # Only a variable's own growth renews its size, or sizes and height would inflate each other.
+    sizes = xp.maximum(own, xp.minimum(sizes, first_positive(last_sizes, math.inf)))
     sizes = first_positive(xp.minimum(sizes, widths), own, 1)
     # Variables that are each harmless may not be so together.
     crowding = _CURVED_SHARE * sizes * hessian.term_sizes(sizes * (widths > 0)) / height
