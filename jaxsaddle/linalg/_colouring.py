@@ -4,7 +4,7 @@ Columns that share no row get one colour. A product with their sum holds each of
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,10 +40,9 @@ class Colouring:
         )
         self._entries = [(places, rows[places]) for places in groups[1:]]
 
-    @property
-    def probes(self) -> np.ndarray:
+    def probes(self) -> Iterator[np.ndarray]:
         """The mask of each colour's columns."""
-        return self._colours == np.arange(self.products)[:, None]
+        return (self._colours == colour for colour in range(self.products))
 
     def entries(self, images: Iterable[np.ndarray]) -> np.ndarray:
         """From the product with each of the ``probes``."""
@@ -53,7 +52,7 @@ class Colouring:
         return values
 
     def assemble(self, product: Callable[[np.ndarray], np.ndarray]) -> csr_array:
-        values = self.entries(product(self._colours == colour) for colour in range(self.products))
+        values = self.entries(map(product, self.probes()))
         return csr_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
 
 
