@@ -29,7 +29,7 @@ from benchmarks import (
     transforms,
     workloads,
 )
-from benchmarks.constrained import compilation, control, large, power_flow, thomson
+from benchmarks.constrained import compilation, control, large, power_flow, receding, thomson
 from benchmarks.constrained import cutest as constrained
 from benchmarks.constrained import families as constrained_families
 from benchmarks.dear import atoms, noise
@@ -91,7 +91,7 @@ SELF_CONTAINED = {
     "constrained-large": large.run,
     "thomson": thomson.run,
     "control": control.run,
-    "receding-horizon": control.receding,
+    "receding-horizon": receding.run,
     "constrained-compile": compilation.run,
 }
 ON_MOVIELENS = {

@@ -1,4 +1,4 @@
-"""Optimal control by trapezoidal collocation, from a straight line, and with a receding horizon."""
+"""Optimal control by trapezoidal collocation, from a straight line."""
 
 from itertools import product
 
@@ -157,38 +157,3 @@ def run(options):
     )
     sizes = KNOTS[: 2 if options.quick else None]
     table("Optimal control", header.split(", "), (row(*case) for case in product(FAMILY, sizes)))
-
-
-def receding_steps(build, knots, size, count=30, noise=0.01, **settings):
-    """Each solve starts from the last solution as it is, with the state one knot on and disturbed.
-
-    The ``size`` entries of the first state are held by equal bounds.
-    """
-    program, random = build(knots), np.random.default_rng(0)
-    solution, steps = program.solve(**settings), []
-    width = (len(program.start) - 1) // knots
-    for _ in range(count):
-        state = np.asarray(solution.x)[width : width + size] + noise * random.normal(size=size)
-        state = np.clip(state, *(side[width : width + size] for side in program.bounds))
-        bounds = tuple(np.concatenate([state, side[size:]]) for side in program.bounds)
-        solution = program._replace(bounds=bounds).solve(solution, **settings)
-        steps.append(int(solution.steps) if solution.success else np.inf)
-    return steps
-
-
-def receding(options):
-    def row(build, knots, size):
-        steps = receding_steps(build, knots, size)
-        cold = int(build(knots).solve().steps)
-        return build.__name__, knots, np.isfinite(steps).sum(), np.median(steps), max(steps), cold
-
-    cases = [(cart_pole, 25, 4), (cart_pole, 100, 4), (van_der_pol, 50, 2), (obstacles, 100, 3)]
-    header = [
-        "Problem",
-        "Knots",
-        "Successes",
-        "Median steps",
-        "Most steps",
-        "Steps of a cold start",
-    ]
-    table("Thirty solves with a receding horizon", header, (row(*case) for case in cases))

@@ -7,10 +7,10 @@ converge with flat directions and dependent rows.
 import math
 from typing import NamedTuple
 
-from jaxsaddle._constraints._active_point import ActivePoint, Noise, assessed
+from jaxsaddle._constraints._active_point import ActivePoint, assessed
 from jaxsaddle._constraints._balanced import Balanced, Sample
 from jaxsaddle._constraints._progress import Progress, Tracker
-from jaxsaddle._constraints._quadratic_step import QuadraticProgram
+from jaxsaddle._constraints._quadratic_step import QuadraticProgram, Step
 from jaxsaddle._engine import Array, loop, select, when_usual, xp
 from jaxsaddle.linalg import _vectors as vectors
 
@@ -67,7 +67,13 @@ def newton_on_active_set(
             no,
             last.progress.plus(0, problem.algebra.products),
         )
-        return when_usual(steps, lambda: _stepped(problem, tracker, stays, noise, steps), stays)
+
+        def stepped() -> NewtonRun:
+            released = last.point.sides * (point.sides == 0)
+            step = QuadraticProgram(problem, point, noise).step(released)
+            return _stepped(problem, tracker, stays, step, steps)
+
+        return when_usual(steps, stepped, stays)
 
     no, none = xp.bool_(False), xp.int32(0)
     record, landed = xp.full_like(start.error, math.inf), xp.zeros(problem.size, bool)
@@ -76,10 +82,10 @@ def newton_on_active_set(
 
 
 def _stepped(
-    problem: Balanced, tracker: Tracker, run: NewtonRun, noise: Noise, is_real: Array
+    problem: Balanced, tracker: Tracker, run: NewtonRun, step: Step, is_real: Array
 ) -> NewtonRun:
     point, size, x = run.point, problem.size, run.point.sample.x
-    sides, dx, multipliers, is_found = QuadraticProgram(problem, point, noise).step()
+    sides, dx, multipliers, is_found = step
     reach, (lower, upper) = 16 * problem.epsilon * (vectors.max_abs(dx) + xp.abs(x)), problem.box
     met = xp.where(x + dx <= lower + reach, -1, xp.where(x + dx >= upper - reach, 1, 0 * x))
     met = xp.where(sides[:size] == 0, met * ~problem.is_fixed[:size], sides[:size])

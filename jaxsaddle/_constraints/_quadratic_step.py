@@ -65,12 +65,13 @@ class QuadraticProgram:
         of_margins = xp.concatenate([noise.of_slopes, noise.of_entries[problem.size :]])
         self._margin_noise = of_margins + problem.epsilon
 
-    def step(self) -> Step:
+    def step(self, released: Array) -> Step:
+        """``released`` are the sides that the point's assessment let go."""
         problem, point, no = self._problem, self._point, xp.bool_(False)
         slopes = point.model.slopes(point.multipliers)
         margins = xp.maximum(self._margins(point.sides, point.sample.entries, slopes), 0)
         first = _Turn(
-            _Path(point.sides, margins, xp.zeros_like(point.sides), no),
+            _Path(point.sides, margins, released, no),
             Step(point.sides, point.sample.x, point.multipliers, no),
             problem.algebra.blank_factor(point.diagonal(problem)),
             xp.int32(0),

@@ -281,3 +281,37 @@ def test_a_drift_along_flat_minima_does_not_excuse_a_miss(seed):
         lambda y: y[0] * y[2], start, bounds=js.Bounds(lower), constraints=js.Constraint(rows, 0)
     )
     assert not solution.success or solution.certificate.violation < 1e-6
+
+
+def test_a_row_that_outweighs_the_function_is_mostly_followed_in_long_steps():
+    """A straight step leaves the circle, where f rises steeply."""
+    random, circle = np.random.default_rng(0), js.Constraint(lambda x: x @ x, 1, 1)
+    ends = [
+        js.minimize(
+            lambda x, weight: weight * (x @ x - 1) - x[0],
+            random.uniform(0.03, 0.1, 2),
+            args=(np.asarray(random.uniform(50, 300)),),
+            constraints=circle,
+        )
+        for _ in range(20)
+    ]
+    assert all(end.success for end in ends)
+    assert np.quantile([end.steps for end in ends], 0.75) <= 20
+    np.testing.assert_allclose([end.x for end in ends], [[1, 0]] * 20, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_blind_deconvolution_does_not_run_away(seed):
+    """The signal's last entries hardly matter, so the barrier pushes them far out."""
+    random, size = np.random.default_rng(seed), 20
+    kernel = 3 * np.exp(-(np.linspace(-2.3, 2.3, 7) ** 2))
+    signal = random.exponential(size=size) * (random.random(size) < 0.4)
+    data = np.convolve(signal, kernel)[:size] + 0.05 * random.normal(size=size)
+    solution = js.minimize(
+        lambda x: jnp.sum((jnp.convolve(x[:size], x[size:])[:size] - data) ** 2),
+        np.append(np.zeros(size), kernel * random.uniform(0.5, 1.5, 7)),
+        bounds=js.Bounds(0),
+        constraints=js.Constraint(lambda x: x[size:] @ x[size:], *[kernel @ kernel] * 2),
+        max_steps=300,
+    )
+    assert solution.value <= np.sum((np.convolve(signal, kernel)[:size] - data) ** 2)

@@ -4,19 +4,69 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxsaddle as js
-from benchmarks.constrained import control
+from benchmarks.constrained import control, receding
 
 CIRCLE = js.Constraint(lambda x: x @ x, 1, 1)
 
 
 @pytest.mark.parametrize(
-    ("build", "knots", "size"), [(control.cart_pole, 25, 4), (control.van_der_pol, 100, 2)]
+    ("build", "knots", "size", "count"),
+    [
+        (control.cart_pole, 25, 4, 30),
+        (control.van_der_pol, 100, 2, 30),
+        (control.rocket, 100, 3, 14),
+        (control.obstacles, 100, 3, 30),
+        (lambda knots: receding.yard(knots, seed=2), 80, 3, 30),
+    ],
 )
-def test_a_receding_horizon_takes_few_steps(build, knots, size):
-    steps = control.receding_steps(build, knots, size)
-    assert np.isfinite(steps).all() and np.median(steps) <= 8
+def test_a_receding_horizon_takes_few_steps(build, knots, size, count):
+    programs, ends, _ = zip(*receding.ticks(build(knots), knots, size, count), strict=True)
+    assert all(end.success for end in ends) and np.median([end.steps for end in ends]) <= 5
+    assert programs[-1].violation(ends[-1].x) < 1e-10
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_warm_start_walks_to_another_vertex(dtype, seed):
+    random = np.random.default_rng(seed)
+    units, normals = 10 ** random.uniform(-2, 2, 6), random.normal(size=(14, 6))
+    first, turn = random.normal(size=(2, 6))
+    rows = js.Constraint(lambda x: normals @ (x / units), upper=1)
+
+    def solve(prices, start):
+        box = js.Bounds(-units, units)
+        return js.minimize(lambda x: prices @ (x / units), start, bounds=box, constraints=rows)
+
+    cold = solve(first, np.zeros(6))
+    warm = solve(first + turn, cold)
+    vertex = scipy.optimize.linprog(first + turn, normals, np.ones(14), bounds=(-1, 1)).x
+    assert abs(cold.x / units - vertex).max() > 0.1
+    assert warm.success and warm.steps <= 3
+    np.testing.assert_allclose(warm.x / units, vertex, atol=1e3 * np.finfo(dtype).eps ** 0.75)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_warm_start_slides_from_a_minimum_that_has_vanished(dtype, jit):
+    """Along the row, f is concave. A tilt above 1 leaves only the lower bound as a minimum."""
+
+    def solve(tilt, start):
+        return js.minimize(
+            lambda x, tilt: tilt * x[0] - x[0] * x[1] / 4,
+            start,
+            args=(np.asarray(tilt, dtype),),
+            bounds=js.Bounds(np.array([-1, -np.inf]), np.array([1, np.inf])),
+            constraints=js.Constraint(lambda x: x[1] - 2 * x[0], 0, 0),
+            strict=True,
+            jit=jit,
+        )
+
+    first = solve(0.0, np.array([0.9, 1.8]))
+    for tilt, place in [(0.9, 1), (1.1, -1), (3.0, -1)]:
+        end = solve(tilt, first)
+        assert end.success and end.steps <= 2
+        np.testing.assert_allclose(end.x, [place, 2 * place], rtol=1e-5)
 
 
 def nearest(target, start, **settings):
