@@ -300,7 +300,7 @@ def test_a_row_that_outweighs_the_function_is_mostly_followed_in_long_steps():
     np.testing.assert_allclose([end.x for end in ends], [[1, 0]] * 20, atol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_blind_deconvolution_does_not_run_away(seed):
     """The signal's last entries hardly matter, so the barrier pushes them far out."""
     random, size = np.random.default_rng(seed), 20
@@ -313,5 +313,6 @@ def test_a_blind_deconvolution_does_not_run_away(seed):
         bounds=js.Bounds(0),
         constraints=js.Constraint(lambda x: x[size:] @ x[size:], *[kernel @ kernel] * 2),
         max_steps=300,
+        jit=False,
     )
     assert solution.value <= np.sum((np.convolve(signal, kernel)[:size] - data) ** 2)
