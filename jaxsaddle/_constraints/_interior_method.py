@@ -51,6 +51,7 @@ class _Memory(NamedTuple):
     Attributes:
         weight: That of the barrier for the next run, in the last run's ``scaling``.
         sides: The active set at which that run arrived.
+        left: The share of its first violation that a paused restoration has left, or else 1.
         arrivals: The runs that have arrived since the last verdict.
         setbacks: The runs that were blocked, and the verdicts that found no record.
     """
@@ -59,6 +60,7 @@ class _Memory(NamedTuple):
     weight: Array
     scaling: Scaling
     sides: Array
+    left: Array
     arrivals: Array
     setbacks: Array
     verdicts: Array
@@ -81,7 +83,8 @@ class InteriorMethod:
         phase = xp.where(is_warm, xp.int32(_Phase.WARM), xp.int32(_Phase.COLD))
         weight = xp.where(is_warm, zero + _WARM_WEIGHT, zero + _FIRST_WEIGHT)
         scaling = Scaling(xp.zeros_like(iterate.x), iterate.restoring, zero)
-        memory = _Memory(phase, weight, scaling, xp.concatenate(scaling[:2]), none, none, none)
+        sides = xp.concatenate(scaling[:2])
+        memory = _Memory(phase, weight, scaling, sides, zero + 1, none, none, none)
         return iterate._replace(event=xp.int32(Event.ARRIVED), memory=memory)
 
     def is_exhausted(self, iterate: Iterate) -> Array:
@@ -149,10 +152,12 @@ class InteriorMethod:
             point.model.slopes(point.multipliers)[: problem.size] * (memory.phase == _Phase.WARM),
             point.multipliers * ~is_restoring,
             xp.clip(weight, least_weight(epsilon), _FIRST_WEIGHT),
-            restoration=share * is_restoring,
+            restoration=share / memory.left * is_restoring,
             is_inside=memory.phase == _Phase.RESUMED,
         )
-        run = InteriorPoint(problem, self.tracker, start, iterate.progress).run(is_real)
+        method = InteriorPoint(problem, self.tracker, start, iterate.progress)
+        run = method.run(is_real)
+        resumes = is_restoring & (run.ending == Ending.PAUSED)
 
         x, multipliers = problem.to_user(run.sample.x, run.multipliers)
         end = self.start._replace(x=x, value=run.sample.value * height)
@@ -188,6 +193,7 @@ class InteriorMethod:
                 ),
                 problem.scaling,
                 run.sides,
+                xp.where(resumes, memory.left * method.share_left(run), 1),
                 memory.arrivals + has_arrived,
                 memory.setbacks + (is_blocked | (run.progress.counts.steps == steps)),
                 memory.verdicts,

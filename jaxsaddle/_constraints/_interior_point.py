@@ -126,6 +126,10 @@ class InteriorPoint:
         first = self._first._replace(ending=xp.int32(Ending.PAUSED * ~is_active))
         return loop(lambda last: last.ending == Ending.NONE, self._step, first)
 
+    def share_left(self, state: State) -> Array:
+        """Of the start's violation."""
+        return xp.sum(xp.abs(state.sample.rows - state.slacks)) / self._violation
+
     def _step(self, last: State) -> State:
         problem, barrier, is_restoring = self._problem, self._barrier, self._is_restoring
         sample, duals, epsilon, size = last.sample, last.duals, problem.epsilon, problem.size
@@ -292,7 +296,7 @@ class InteriorPoint:
         is_stale = has_grown | (is_long & has_gained)
         return first_that_holds(
             {
-                Ending.RESTORED: violation < self._restoration * self._violation,
+                Ending.RESTORED: self.share_left(state) < self._restoration,
                 Ending.CONVERGED: has_converged,
                 Ending.PAUSED: is_stale | ~self._tracker.has_steps(state.progress),
                 Ending.BLOCKED: is_long | ~has_moved,
