@@ -34,7 +34,7 @@ class _Product(NamedTuple):
     """That with one tangent. The gradient of f comes with it."""
 
     image: np.ndarray
-    grad: np.ndarray
+    grad: Any
 
 
 _Products = Callable[[Iterable[np.ndarray]], Iterator[_Product]]
