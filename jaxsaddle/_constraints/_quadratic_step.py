@@ -14,7 +14,7 @@ from typing import NamedTuple
 from jaxsaddle._constraints._active_point import ActivePoint, Noise, flat_level
 from jaxsaddle._constraints._balanced import Balanced, Factor
 from jaxsaddle._constraints._barrier import Barrier
-from jaxsaddle._engine import Array, either, loop, select, xp
+from jaxsaddle._engine import Array, either, loop, once, select, xp
 
 _MOST_DAMPING = 1e-5
 _MOST_SHIFT = 1e-3  # A Hessian that needs more is not near a minimum.
@@ -123,7 +123,7 @@ class QuadraticProgram:
         return _Turn(ahead, step, factor, last.number + 1, goes_on & (last.number < _MOST_TURNS))
 
     def _to_first_crossing(self, path: _Path, rates: Array, is_crossed: Array) -> _Path:
-        lengths = xp.where(is_crossed, path.margins / -rates, math.inf)
+        lengths = once(xp.where(is_crossed, path.margins / -rates, math.inf))
         length = xp.min(lengths)
         met = -self._barrier.net(lengths == length)
         is_released = (met != 0) & (met == path.sides)
