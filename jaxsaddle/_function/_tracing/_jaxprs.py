@@ -1,6 +1,5 @@
-"""All that the library knows of JAX's traced programs, which change between its versions."""
+"""What the library reads from JAX's traced programs, which change between its versions."""
 
-import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -35,9 +34,6 @@ _ELEMENTARY = frozenset(
     """.split()  # noqa: SIM905
 )
 
-# An inner jit that JAX has cached gives one copy, so that JAX can also cache its derivatives.
-_COPIES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-
 
 def as_pytree(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
     """The function, with the arrays that it closes over as leaves, so that it can leave a jit."""
@@ -51,46 +47,11 @@ def as_pytree(function: Callable[[Any], Any], example: Any) -> Callable[[Any], A
     return jax.tree_util.Partial(call, list(traced.consts))
 
 
-def copied(constant: Any) -> Any:
-    """While JAX's float32 form of a NumPy array lives, JAX reuses it though the array changes."""
-    return constant.copy() if isinstance(constant, np.ndarray) else constant
-
-
-def with_copied_constants(value: Any) -> Any:
-    """A program, or a setting of an equation, that is safe to keep. What holds no array stays."""
-    if type(value) is tuple:
-        parts = tuple(map(with_copied_constants, value))
-        return parts if _rebuilt(value, parts) else value
-    if isinstance(value, Literal):
-        is_array = isinstance(value.val, np.ndarray)
-        return Literal(copied(value.val), value.aval) if is_array else value
-    if not is_program(value):
-        return value
-    if value not in _COPIES:
-        _COPIES[value] = _copy_of(value)
-    return _COPIES[value] or value
-
-
-def _rebuilt(old: Any, new: Any) -> bool:
-    return any(a is not b for a, b in zip(old, new, strict=True))
-
-
-def _copy_of(value: Any) -> Any:
-    """``None`` if the program needs none."""
-    jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
-
-    def copy(equation: Any) -> Any:
-        old = tuple(equation.invars), tuple(equation.params.values())
-        if (new := with_copied_constants(old)) is old:
-            return equation
-        params = dict(zip(equation.params, new[1], strict=True))
-        return equation.replace(invars=list(new[0]), params=params)
-
-    equations, outputs = list(map(copy, jaxpr.eqns)), with_copied_constants(tuple(jaxpr.outvars))
-    if not (len(constants) or _rebuilt(jaxpr.eqns, equations) or _rebuilt(jaxpr.outvars, outputs)):
-        return None
-    bare = Jaxpr(jaxpr.constvars, jaxpr.invars, outputs, equations, jaxpr.effects, jaxpr.debug_info)
-    return ClosedJaxpr(bare, list(map(copied, constants))) if hasattr(value, "consts") else bare
+def alone(equation: Any, jaxpr: Any) -> Jaxpr:
+    """A program of only this equation of the ``jaxpr``."""
+    fresh = [Var(var.aval) for var in equation.invars]
+    equations, debug_info = [equation.replace(invars=fresh)], jaxpr.debug_info.with_unknown_names()
+    return Jaxpr([], fresh, equation.outvars, equations, no_effects, debug_info)
 
 
 def types_of(jaxpr: Jaxpr) -> tuple[list[Any], list[Any]]:
@@ -292,11 +253,7 @@ def evaluate(
             ]
             outputs = _CONTROL_FLOW[equation.primitive.name](equation, functions, operands)
         else:
-            fresh = [Var(var.aval) for var in equation.invars]
-            alone = [equation.replace(invars=fresh)]
-            debug_info = jaxpr.debug_info.with_unknown_names()
-            single = Jaxpr([], fresh, equation.outvars, alone, no_effects, debug_info)
-            outputs = jax.core.eval_jaxpr(single, [], *operands)
+            outputs = jax.core.eval_jaxpr(alone(equation, jaxpr), [], *operands)
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars, (*place, -1))
 

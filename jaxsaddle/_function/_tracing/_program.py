@@ -11,6 +11,7 @@ from jaxsaddle._engine._traces import with_constants_as_inputs
 from jaxsaddle._function._tracing import _jaxprs
 from jaxsaddle._function._tracing._fingerprint import fingerprint
 from jaxsaddle._function._tracing._jaxprs import Place
+from jaxsaddle._function._tracing._numpy_constants import copied, with_copied_constants
 
 
 class Program(NamedTuple):
@@ -45,7 +46,7 @@ def program_of(function: Callable[[Any], Any], variables: Any) -> tuple[Program,
     """Also its data, which the program does not keep alive."""
     # A new lambda, since JAX would reuse its last trace of a function that it has seen.
     traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(variables)
-    jaxpr = _jaxprs.with_copied_constants(with_constants_as_inputs(traced))
+    jaxpr = with_copied_constants(with_constants_as_inputs(traced))
     outputs = jax.tree.structure(shapes)
     numbers: dict[Place, np.ndarray] = {}
     key = fingerprint(jaxpr, numbers), outputs
@@ -54,4 +55,4 @@ def program_of(function: Callable[[Any], Any], variables: Any) -> tuple[Program,
         by_dtype[number.dtype].append(place)
     places = list(by_dtype.values())
     vectors = [np.array([numbers[place] for place in group]) for group in places]
-    return Program(jaxpr, outputs, key, places), [*map(_jaxprs.copied, traced.consts), *vectors]
+    return Program(jaxpr, outputs, key, places), [*map(copied, traced.consts), *vectors]
