@@ -1,4 +1,4 @@
-"""Closed-over NumPy arrays, of which JAX keeps a float32 form once the user has jitted with them."""
+"""Closed-over NumPy arrays, whose float32 form JAX keeps once the user has jitted with them."""
 
 import jax
 import jax.numpy as jnp
