@@ -22,6 +22,7 @@ _MOST_VIOLATION = 10  # Radii.
 _KEPT_SIZE = 0.1
 _EXPECTED_MOVE = 0.1  # Of a variable's reach.
 _CURVED_SHARE = 0.1
+_FEW_ROUNDINGS = 8
 
 
 class Scaling(NamedTuple):
@@ -53,7 +54,11 @@ def scaling_at(problem: Problem, x: Array, last_sizes: Array, rows: Array, model
     grad, jacobian, hessian = model
     widths, gaps = problem.box.upper - problem.box.lower, problem.gaps(rows)
     gaps = first_positive(gaps, 0)
-    reaches = _reaches(jacobian, jacobian.row_lengths(own) + gaps)
+    row_sizes = jacobian.row_lengths(own) + gaps
+    reaches = _reaches(jacobian, row_sizes)
+    # An entry such as cos(π/2) is only the rounding of the others in its column.
+    roundings = problem.epsilon * jacobian.column_lengths(xp.ones_like(gaps))
+    reaches = xp.where(roundings * reaches < xp.max(row_sizes) / _FEW_ROUNDINGS, reaches, 0)
     further = _reaches(jacobian, jacobian.row_lengths(xp.maximum(own, reaches)) + gaps)
     reaches = xp.minimum(first_positive(reaches, further, math.inf), widths)
 

@@ -316,3 +316,36 @@ def test_a_blind_deconvolution_does_not_run_away(seed):
         jit=False,
     )
     assert solution.value <= np.sum((np.convolve(signal, kernel)[:size] - data) ** 2)
+
+
+def cantilever(bays):
+    """The bars' lengths, and their stretches for a move of each joint that is off the wall."""
+    joints = np.array([(along, up) for along in range(bays + 1) for up in (0, 1)], float)
+    bars = [(2 * bay + a, 2 * bay + 2 + b) for bay in range(bays) for a in (0, 1) for b in (0, 1)]
+    bars += [(2 * bay + 2, 2 * bay + 3) for bay in range(bays)]
+    incidence = np.diff(np.eye(len(joints))[np.array(bars)], axis=1)[:, 0]
+    across, up = (incidence @ joints).T
+    angles = np.arctan2(up, across)
+    stretches = incidence[:, 2:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)[:, None]
+    return np.hypot(across, up), stretches.reshape(len(bars), -1)
+
+
+@pytest.mark.parametrize("bays", [1, 2, 3])
+def test_a_truss_whose_right_angles_are_rounded(bays):
+    """Only cos(π/2) ties some joints' moves to the load. A linear program brackets the volume."""
+    load, modulus, sag = 10 ** np.random.default_rng(bays).uniform([2, 2, -2], [4, 4, -1])
+    (lengths, stretches), least = cantilever(bays), 0.1 * load / modulus / sag
+    is_loaded = np.arange(4 * bays) == 4 * bays - 3
+
+    def forces(x):
+        return stretches.T @ (modulus * x["areas"] / lengths * (stretches @ x["moves"]))
+
+    solution = js.minimize(
+        lambda x: x["areas"] @ lengths,
+        {"areas": np.full(len(lengths), least), "moves": np.zeros(4 * bays)},
+        bounds=js.Bounds({"areas": least, "moves": np.where(is_loaded, -sag, -np.inf)}),
+        constraints=js.Constraint(forces, -load * is_loaded, -load * is_loaded),
+    )
+    balance = {"A_eq": np.hstack([stretches.T, -stretches.T]), "b_eq": is_loaded}
+    ideal = scipy.optimize.linprog(np.tile(lengths, 2), **balance).fun ** 2 * load / modulus / sag
+    assert solution.success and ideal <= solution.value <= ideal + least * lengths.sum()
