@@ -45,7 +45,7 @@ def pounce(case, structure, target):
 
 def least_squares(case, structure, target):
     data, residuals = jax.device_put(case.data), jax.jit(case.fun)
-    deadline = time.perf_counter() + SECONDS
+    deadline, pattern = time.perf_counter() + SECONDS, structure.jacobian.pattern
 
     def watch(intermediate_result):
         if intermediate_result.cost <= target or time.perf_counter() > deadline:
@@ -54,7 +54,7 @@ def least_squares(case, structure, target):
     return scipy.optimize.least_squares(
         lambda x: np.array(residuals(x, *data)),
         case.start,
-        jac_sparsity=structure.jacobian.pattern,
+        jac_sparsity=pattern.matrix(np.ones(pattern.nnz, bool)),
         loss=case.loss,
         x_scale="jac",
         callback=watch,

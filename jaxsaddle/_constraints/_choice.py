@@ -8,7 +8,7 @@ from jaxsaddle._engine import Array
 
 def sparse_algebra(problem: Problem, x: Array) -> Algebra | None:
     """If the rows have exact derivatives, and the KKT matrix is sparse. It is only for NumPy."""
-    # These import SciPy's sparse matrices, which a dense problem should not pay for.
+    # These import the sparse solver, which a dense problem should not pay for.
     from jaxsaddle._constraints._sparse_algebra import SparseAlgebra
     from jaxsaddle._constraints._sparse_derivatives import SparseDerivatives
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxsaddle.linalg._colouring import Colouring
+from jaxsaddle.linalg._pattern import Pattern
 from jaxsaddle.linalg._sparse_factor import Triangle
 
 
@@ -64,12 +64,11 @@ class SparseMatrix:
 class KKTStructure:
     """The ``pattern`` of the whole matrix, with its diagonal, and where each block lies in it."""
 
-    def __init__(self, pattern: csr_array, size: int) -> None:
+    def __init__(self, pattern: Pattern, size: int) -> None:
         self.pattern, count = pattern, pattern.shape[0] - size
         self.triangle = Triangle(pattern)
         self.colouring = Colouring(pattern, is_symmetric=True, probed=size)
-        rows = np.repeat(np.arange(size + count), np.diff(pattern.indptr))
-        columns = pattern.indices.astype(np.intp)
+        rows, columns = (each.astype(np.intp) for each in pattern.nonzero())
         self._in_hessian = np.flatnonzero((rows < size) & (columns < size))
         self._in_jacobian = np.flatnonzero((rows >= size) & (columns < size))
         self._in_diagonal = np.flatnonzero(rows == columns)

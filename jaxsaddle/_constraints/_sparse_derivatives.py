@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 
 from jaxsaddle._constraints import _lagrangian
 from jaxsaddle._constraints._problem import Model, Problem
@@ -20,6 +19,7 @@ from jaxsaddle._engine import xp
 from jaxsaddle._function._tracing._cache import Cache
 from jaxsaddle._function._tracing._dispatch import on_device
 from jaxsaddle.linalg import _draws as draws
+from jaxsaddle.linalg._pattern import Pattern
 from jaxsaddle.linalg._sparse_factor import Factorizer
 from jaxsaddle.linalg._sparsity_pattern import find_pattern
 from jaxsaddle.linalg._vectors import Scalar
@@ -112,7 +112,7 @@ class SparseDerivatives:
 
         return products
 
-    def _search(self, products: _Products, size: int, known: csr_array | None) -> bool:
+    def _search(self, products: _Products, size: int, known: Pattern | None) -> bool:
         total = self._total
         is_sound = ~np.isnan(next(products([np.zeros(total)])).image)
 
@@ -127,8 +127,7 @@ class SparseDerivatives:
             return False
         if (found := find_pattern(reach, (total, total), True, most)) is None:
             return False
-        pattern = (found + (eye_array(total, dtype=bool) if known is None else known)).tocsr()
-        pattern.sort_indices()
+        pattern = found.union(known or Pattern.diagonal(total))
         structure = KKTStructure(pattern, size)
         if is_affordable := structure.triangle.cost().is_affordable(pattern.nnz):
             self._kept[:] = [structure]

@@ -61,6 +61,7 @@ __all__ = [
 
 _LONGEST_BLAS_DOT = 8192  # Beyond it, BLAS starts threads that compete with XLA's.
 _LARGEST_INVERTED = 200  # Beyond it, a triangular inverse repays importing SciPy's.
+_LARGEST_BLOCK = 48
 
 abs = builtins.abs
 diagonal = np.ndarray.diagonal
@@ -262,7 +263,11 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
     try:
         factor = np.linalg.cholesky(matrix)
         if len(matrix) <= _LARGEST_INVERTED:
-            return np.linalg.inv(factor)
+            return (
+                np.linalg.inv(factor)
+                if len(matrix) <= _LARGEST_BLOCK
+                else _inverse_of_upper(factor.T).T
+            )
     except np.linalg.LinAlgError:
         return full_like(matrix, math.nan)
     from scipy.linalg import get_lapack_funcs  # Slow to import.
@@ -271,7 +276,22 @@ def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def inverse_triangle(tall: np.ndarray) -> np.ndarray:
-    return solve(np.asarray(np.linalg.qr(tall, mode="r")), np.eye(tall.shape[1], dtype=tall.dtype))
+    triangle = np.asarray(np.linalg.qr(tall, mode="r"))
+    try:
+        return _inverse_of_upper(triangle)
+    except np.linalg.LinAlgError:
+        return full_like(triangle, math.nan)
+
+
+def _inverse_of_upper(triangle: np.ndarray) -> np.ndarray:
+    """By halves, since NumPy's own inverse does not know that it is triangular."""
+    if len(triangle) <= _LARGEST_BLOCK:
+        return np.linalg.inv(triangle)
+    half, inverse = len(triangle) // 2, np.zeros_like(triangle)
+    top = inverse[:half, :half] = _inverse_of_upper(triangle[:half, :half])
+    bottom = inverse[half:, half:] = _inverse_of_upper(triangle[half:, half:])
+    inverse[:half, half:] = -(top @ triangle[:half, half:]) @ bottom
+    return inverse
 
 
 def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

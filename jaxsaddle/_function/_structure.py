@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 
 from jaxsaddle.linalg._colouring import Colouring
+from jaxsaddle.linalg._pattern import Pattern
 from jaxsaddle.linalg._sparse_factor import FactorCost, Triangle
 from jaxsaddle.linalg._sparsity_pattern import find_pattern
 
@@ -20,7 +20,7 @@ class Structure(NamedTuple):
     cost: FactorCost
 
     @property
-    def probed(self) -> csr_array:
+    def probed(self) -> Pattern:
         return (self.jacobian or self.hessian).pattern
 
 
@@ -39,10 +39,9 @@ def find_structure(
     if found is None:
         return None
     if known is not None:
-        found = found + known.probed
+        found = found.union(known.probed)
         if found.nnz == known.probed.nnz:
             return known
-    pattern = ((found.T @ found if residuals else found) + eye_array(size, dtype=bool)).tocsr()
-    pattern.sort_indices()
+    pattern = (found.gram() if residuals else found).union(Pattern.diagonal(size))
     triangle, jacobian = Triangle(pattern), Colouring(found, False) if residuals else None
     return Structure(Colouring(pattern, True), jacobian, triangle, triangle.cost())

@@ -5,34 +5,41 @@ Columns that share no row get one colour. A product with their sum holds each of
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from jaxsaddle.linalg._pattern import Pattern
 from jaxsaddle.linalg._sparsity_pattern import long_rows
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _COLOURS_PER_ENTRY = 2  # Of the longest row.
 
 
 class Colouring:
-    """Of a ``pattern`` with sorted indices. A symmetric one is assembled exactly symmetric.
+    """Of a ``pattern``. A symmetric one is assembled exactly symmetric.
 
     Its block beyond the first ``probed`` rows and columns may be known to be zero, and is not read.
     """
 
-    def __init__(self, pattern: csr_array, is_symmetric: bool, probed: int | None = None) -> None:
+    def __init__(self, pattern: Pattern, is_symmetric: bool, probed: int | None = None) -> None:
         self.pattern, lengths = pattern, np.diff(pattern.indptr)
-        rows, columns = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths), pattern.indices
+        rows, columns = pattern.nonzero()
         if is_symmetric:
             is_long = long_rows(lengths, _COLOURS_PER_ENTRY)
             is_shared = ~is_long & (np.arange(len(lengths)) < (probed or len(lengths)))
             self._colours = np.full(len(lengths), -1, np.int32)
-            self._colours[is_shared] = _greedy_colours(pattern[~is_long][:, is_shared])
+            is_read = is_shared[rows] & ~is_long[columns]
+            counts = np.bincount(rows[is_read], minlength=len(lengths))[is_shared]
+            starts, shape = np.append(0, np.cumsum(counts)), (len(counts), len(lengths))
+            self._colours[is_shared] = _greedy_colours(Pattern(starts, columns[is_read], shape))
             self._colours[is_long] = self._colours.max() + 1 + np.arange(is_long.sum())
             is_mirrored = np.where(is_long[rows] == is_long[columns], rows < columns, is_long[rows])
             rows, columns = np.where(is_mirrored, (columns, rows), (rows, columns))
         else:
-            self._colours = _greedy_colours(pattern)
+            self._colours = _greedy_colours(pattern.transposed())
         colours, self.products = self._colours[columns], int(self._colours.max()) + 1
         order = np.argsort(colours, kind="stable").astype(np.int32)
         groups = np.split(
@@ -51,15 +58,13 @@ class Colouring:
             values[places] = image[rows]
         return values
 
-    def assemble(self, product: Callable[[np.ndarray], np.ndarray]) -> csr_array:
-        values = self.entries(map(product, self.probes()))
-        return csr_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+    def assemble(self, product: Callable[[np.ndarray], np.ndarray]) -> "csr_array":
+        return self.pattern.matrix(self.entries(map(product, self.probes())))
 
 
-def _greedy_colours(pattern: csr_array) -> np.ndarray:
+def _greedy_colours(by_column: Pattern) -> np.ndarray:
     """Each column takes the first colour that none of its rows has seen."""
-    by_column = pattern.tocsc()
-    rows_of, seen, colours = memoryview(by_column.indices), [0] * pattern.shape[0], []
+    rows_of, seen, colours = memoryview(by_column.indices), [0] * by_column.shape[1], []
     for start, end in itertools.pairwise(by_column.indptr.tolist()):
         rows, taken = rows_of[start:end], 0
         for row in rows:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import feral  # type: ignore[import-untyped]
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxsaddle._checks import MAX_FACTOR_BYTES
+from jaxsaddle.linalg._pattern import Pattern
 
 _OPERATIONS_PER_ENTRY = 30_000  # Chosen. A factor may cost as much as a few thousand products.
 _BYTES_PER_ENTRY = 16  # Of the factor. Chosen: a float64, and as much again for its overhead.
@@ -25,9 +25,8 @@ class FactorCost(NamedTuple):
 class Triangle:
     """The half of a symmetric pattern that a factorisation reads. It must hold the diagonal."""
 
-    def __init__(self, pattern: csr_array) -> None:
-        size = pattern.shape[0]
-        rows = np.repeat(np.arange(size), np.diff(pattern.indptr))
+    def __init__(self, pattern: Pattern) -> None:
+        size, rows = pattern.shape[0], pattern.nonzero()[0]
         self._is_read = pattern.indices >= rows
         self._indices = pattern.indices[self._is_read].astype(np.int64)
         self._starts = np.searchsorted(rows[self._is_read], np.arange(size + 1)).astype(np.int64)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxsaddle.linalg._equilibration import Balance, equilibrate_rows
+from jaxsaddle.linalg._pattern import Pattern
 from jaxsaddle.linalg._sparse_factor import Factorizer
 
 Shift: TypeAlias = np.ndarray | float  # What is added to the diagonal.
@@ -113,13 +114,13 @@ class SparseSymmetric:
         return high
 
 
-def on_pattern(matrix: csr_array, pattern: csr_array) -> csr_array:
+def on_pattern(matrix: csr_array, pattern: Pattern) -> csr_array:
     """The ``matrix``, with zeros stored for the other entries of a ``pattern`` that covers it."""
 
-    def keys(each: csr_array) -> np.ndarray:
+    def keys(each: csr_array | Pattern) -> np.ndarray:
         rows = np.arange(each.shape[0], dtype=np.int64)
         return np.repeat(rows * each.shape[1], np.diff(each.indptr)) + each.indices
 
     values = np.zeros(pattern.nnz)
     values[np.searchsorted(keys(pattern), keys(matrix))] = matrix.data
-    return csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+    return pattern.matrix(values)

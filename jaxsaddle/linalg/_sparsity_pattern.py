@@ -10,7 +10,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import csr_array
+
+from jaxsaddle.linalg._pattern import Pattern
 
 # From a stack of masks of columns to, for each, the mask of the rows that have an entry in them.
 Reach = Callable[[np.ndarray], np.ndarray]
@@ -25,7 +26,7 @@ _MOST_CANDIDATES = 2**27
 
 def find_pattern(
     reach: Reach, shape: tuple[int, int], is_symmetric: bool, most_per_row: int
-) -> csr_array | None:
+) -> Pattern | None:
     """The entries that may be nonzero, or ``None`` if the rows are too long.
 
     A symmetric matrix may have a few rows of any length, since their columns show them.
@@ -50,7 +51,7 @@ def find_pattern(
             is_kept = hits[group_of[blocks], rows]
             rows, blocks = rows[is_kept], blocks[is_kept]
             if is_symmetric and not level:
-                rows, blocks = _mirrored_only(_pattern_of(rows, blocks, shape))
+                rows, blocks = _mirrored_only(rows, blocks, size)
             # False entries in the last level would fill the factor.
             is_thin = level and (done or len(rows) <= _SLOW_GROWTH * parents)
             if is_thin or groups == count or (done and len(rows) == before):
@@ -71,7 +72,7 @@ def find_pattern(
         reached = np.flatnonzero(reach(np.arange(size)[None] == column))
         all_rows += [reached, np.full_like(reached, column)]
         all_columns += [np.full_like(reached, column), reached]
-    return _pattern_of(np.concatenate(all_rows), np.concatenate(all_columns), shape)
+    return Pattern.of(np.concatenate(all_rows), np.concatenate(all_columns), shape)
 
 
 def long_rows(lengths: np.ndarray, products_per_entry: float) -> np.ndarray:
@@ -81,9 +82,7 @@ def long_rows(lengths: np.ndarray, products_per_entry: float) -> np.ndarray:
     return lengths > descending[count]
 
 
-def _pattern_of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
-    return csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
-
-
-def _mirrored_only(pattern: csr_array) -> tuple[np.ndarray, np.ndarray]:
-    return pattern.multiply(pattern.T).nonzero()
+def _mirrored_only(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    keys, mirrors = rows * np.int64(size) + columns, np.sort(columns * np.int64(size) + rows)
+    is_kept = mirrors.take(np.searchsorted(mirrors, keys), mode="clip") == keys
+    return rows[is_kept], columns[is_kept]

@@ -1,6 +1,9 @@
 """The KKT systems against NumPy, large sparse problems, and the table that orders the stages."""
 
 import itertools
+import subprocess
+import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +19,7 @@ from jaxsaddle._constraints._decide import Action, Event, Situation, decide
 from jaxsaddle._constraints._dense_algebra import DenseAlgebra
 from jaxsaddle._constraints._matrices import DenseMatrix
 from jaxsaddle._constraints._problem import Model
-from jaxsaddle._engine import on_numpy
+from jaxsaddle._engine import on_numpy, xp
 
 
 @given(seed=st.integers(0, 2**32 - 1), lowest=st.sampled_from([-1, -0.01, 0.01, 1]))
@@ -118,3 +121,23 @@ def test_a_flat_direction_within_bounds_that_falls_slowly_is_no_minimum(seed):
 
     solution = js.minimize(loss, centre, bounds=(-1, 1), constraints=row)
     assert solution.success and solution.value < -1e-7
+
+
+def test_a_sparse_solve_does_not_import_scipy_sparse():
+    """That would be a third of a small trajectory's first answer."""
+    script = (
+        "import sys; from benchmarks.constrained import control; "
+        "assert control.van_der_pol(100).solve().success; "
+        "assert 'feral' in sys.modules and 'scipy.sparse' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
+
+
+@pytest.mark.parametrize("size", [5, 49, 130])
+def test_triangular_inverses_on_numpy(size):
+    tall = np.random.default_rng(size).normal(size=(2 * size, size))
+    with on_numpy():
+        upper, lower = xp.inverse_triangle(tall), xp.inverse_cholesky(tall.T @ tall)
+    for root in (upper.T, lower):
+        np.testing.assert_allclose(root, np.tril(root), atol=1e-15)
+        np.testing.assert_allclose(root.T @ root, np.linalg.inv(tall.T @ tall), atol=1e-14)

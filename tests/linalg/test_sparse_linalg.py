@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 from jaxsaddle.linalg._colouring import Colouring
+from jaxsaddle.linalg._pattern import Pattern
 from jaxsaddle.linalg._shift_invert import converged_mode
 from jaxsaddle.linalg._sparse_factor import Factorizer, Triangle
 from jaxsaddle.linalg._sparse_matrix import SparseSymmetric
@@ -27,7 +28,8 @@ def random_symmetric(random, size, dense_rows=0):
 
 def factorable(matrix):
     entries = scipy.sparse.csr_array(matrix)
-    return SparseSymmetric(entries, Factorizer(Triangle(entries)))
+    pattern = Pattern(entries.indptr, entries.indices, entries.shape)
+    return SparseSymmetric(entries, Factorizer(Triangle(pattern)))
 
 
 @hypothesis.given(SEEDS, st.integers(1, 400), st.sampled_from([None, 0, 3]))
@@ -83,3 +85,18 @@ def test_what_is_not_finite_is_not_definite_and_has_no_solution():
     matrix = factorable(np.array([[1, np.nan], [np.nan, 1]]))
     assert not matrix.is_definite(1.0) and np.isnan(matrix.solve(np.ones(2), 1.0)).all()
     assert np.isnan(factorable(np.ones((2, 2))).solve(np.array([1.0, -1]), 0.0)).all()
+
+
+@hypothesis.given(seed=SEEDS, count=st.integers(0, 40))
+def test_patterns_agree_with_dense_masks(seed, count):
+    places = np.random.default_rng(seed).integers([[7], [5]], size=(2, 2, count), dtype=np.int32)
+    first, second = (Pattern.of(*each, (7, 5)) for each in places)
+    masks = np.zeros((2, 7, 5), bool)
+    for mask, each in zip(masks, places, strict=True):
+        mask[tuple(each)] = True
+    for pattern, mask in [
+        (first.union(second), masks.any(axis=0)),
+        (first.transposed(), masks[0].T),
+        (first.gram(), masks[0].T @ masks[0]),
+    ]:
+        np.testing.assert_array_equal(pattern.nonzero(), mask.nonzero())
