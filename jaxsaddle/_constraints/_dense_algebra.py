@@ -85,7 +85,8 @@ class DenseAlgebra:
         """An orthonormal basis, and which of its columns keep every held row and variable."""
         rows = xp.where((factor.diagonal.of_rows > FIRM)[:, None], entries_of(model.jacobian), 0)
         normals = xp.concatenate([rows, xp.diag(~_free(factor.diagonal)).astype(rows.dtype)])
-        _, lengths, axes = xp.svd(xp.where(xp.abs(normals) < math.inf, normals, 0))
+        normals = xp.where(xp.abs(normals) < math.inf, normals, 0)
+        _, lengths, axes = xp.svd(xp.linalg.qr(normals, mode="r"))  # It needs no tall factor.
         return axes.T, lengths <= vectors.epsilon(rows) ** 0.6
 
 

@@ -262,35 +262,28 @@ def solve(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
 def inverse_cholesky(matrix: np.ndarray) -> np.ndarray:
     try:
         factor = np.linalg.cholesky(matrix)
-        if len(matrix) <= _LARGEST_INVERTED:
-            return (
-                np.linalg.inv(factor)
-                if len(matrix) <= _LARGEST_BLOCK
-                else _inverse_of_upper(factor.T).T
-            )
+        if len(matrix) <= _LARGEST_BLOCK:
+            return np.linalg.inv(factor)
     except np.linalg.LinAlgError:
         return full_like(matrix, math.nan)
+    if len(matrix) <= _LARGEST_INVERTED:
+        return _inverse_of_upper(factor[::-1, ::-1].copy())[::-1, ::-1].copy()
     from scipy.linalg import get_lapack_funcs  # Slow to import.
 
     return get_lapack_funcs("trtri", (matrix,))(factor, lower=True)[0]
 
 
 def inverse_triangle(tall: np.ndarray) -> np.ndarray:
-    triangle = np.asarray(np.linalg.qr(tall, mode="r"))
-    try:
-        return _inverse_of_upper(triangle)
-    except np.linalg.LinAlgError:
-        return full_like(triangle, math.nan)
+    return _inverse_of_upper(np.asarray(np.linalg.qr(tall, mode="r")))
 
 
 def _inverse_of_upper(triangle: np.ndarray) -> np.ndarray:
-    """By halves, since NumPy's own inverse does not know that it is triangular."""
-    if len(triangle) <= _LARGEST_BLOCK:
-        return np.linalg.inv(triangle)
-    half, inverse = len(triangle) // 2, np.zeros_like(triangle)
-    top = inverse[:half, :half] = _inverse_of_upper(triangle[:half, :half])
-    bottom = inverse[half:, half:] = _inverse_of_upper(triangle[half:, half:])
-    inverse[:half, half:] = -(top @ triangle[:half, half:]) @ bottom
+    """Back substitution by blocks, since NumPy's own solve would work on the zeros too."""
+    inverse = np.eye(len(triangle), dtype=triangle.dtype)
+    for start in reversed(range(0, len(triangle), _LARGEST_BLOCK)):
+        rows, end = slice(start, start + _LARGEST_BLOCK), start + _LARGEST_BLOCK
+        known = triangle[rows, end:] @ inverse[end:, start:]
+        inverse[rows, start:] = solve(triangle[rows, rows], inverse[rows, start:] - known)
     return inverse
 
 

@@ -64,7 +64,7 @@ class Colouring:
 
 def _greedy_colours(by_column: Pattern) -> np.ndarray:
     """Each column takes the first colour that none of its rows has seen."""
-    rows_of, seen, colours = memoryview(by_column.indices), [0] * by_column.shape[1], []
+    rows_of, seen, colours = by_column.indices.data, [0] * by_column.shape[1], []
     for start, end in itertools.pairwise(by_column.indptr.tolist()):
         rows, taken = rows_of[start:end], 0
         for row in rows:
