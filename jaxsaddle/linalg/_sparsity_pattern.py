@@ -22,6 +22,7 @@ _SLOW_GROWTH = 1.6  # Of the candidates in one level. It needs no second deal.
 _MOST_ROUNDS = 16
 _PRODUCTS_PER_ENTRY = 8  # What one more entry in the longest row adds to a search.
 _MOST_CANDIDATES = 2**27
+_LONG_AT_ONCE = 16
 
 
 def find_pattern(
@@ -68,10 +69,12 @@ def find_pattern(
             return None
 
     all_rows, all_columns = [rows], [blocks]
-    for column in np.flatnonzero(is_long):
-        reached = np.flatnonzero(reach(np.arange(size)[None] == column))
-        all_rows += [reached, np.full_like(reached, column)]
-        all_columns += [np.full_like(reached, column), reached]
+    long = np.flatnonzero(is_long)
+    for first in range(0, len(long), _LONG_AT_ONCE):
+        columns = long[first : first + _LONG_AT_ONCE]
+        which, reached = np.nonzero(reach(np.arange(size) == columns[:, None]))
+        all_rows += [reached, columns[which]]
+        all_columns += [columns[which], reached]
     return Pattern.of(np.concatenate(all_rows), np.concatenate(all_columns), shape)
 
 
