@@ -30,7 +30,7 @@ from jaxsaddle.linalg._keys import seed_of
 # The weight of the barrier at a cold start, after a setback, and near a minimum.
 _FIRST_WEIGHT, _RESTART_WEIGHT, _WARM_WEIGHT = 0.1, 1e-3, 1e-5
 _RESTORATION = 0.1  # The share of the violation to leave. Each setback takes this share again.
-_KEPT_SIZE = 0.01  # Of a run's sizes, for the verdict.
+_REMEMBERED_SIZE = 0.01  # Of a run's sizes, for the verdict.
 _ROUNDED = 1e-5  # The error of an answer that was stored in float32.
 _MOST_ARRIVALS, _MOST_VERDICTS = 2, 64
 _FEW_SETBACKS, _MOST_SETBACKS = 3, 8
@@ -180,7 +180,7 @@ class InteriorMethod:
             x=x,
             multipliers=xp.where(phase == _Phase.RESUMED, multipliers, 0),
             event=first_that_holds(event, otherwise=Event.UNDER_WAY),
-            sizes=xp.maximum(xp.maximum(xp.abs(x), _KEPT_SIZE * sizes), iterate.sizes),
+            sizes=xp.maximum(xp.maximum(xp.abs(x), _REMEMBERED_SIZE * sizes), iterate.sizes),
             wants_chart=xp.bool_(False),
             wants_kick=xp.bool_(False),
             has_verdict=is_unbounded,

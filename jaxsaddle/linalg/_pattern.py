@@ -8,6 +8,11 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
+def row_major_keys(rows: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
+    """One integer for each entry, which ascends in the order of CSR."""
+    return rows * np.int64(width) + columns
+
+
 class Pattern(NamedTuple):
     """In the form of CSR, with sorted indices."""
 
@@ -18,7 +23,7 @@ class Pattern(NamedTuple):
     @staticmethod
     def of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "Pattern":
         """The entries may repeat, and come in any order."""
-        keys = np.sort(rows * np.int64(shape[1]) + columns)
+        keys = np.sort(row_major_keys(rows, columns, shape[1]))
         keys = keys[np.diff(keys, prepend=-1) > 0]
         starts = np.searchsorted(keys, np.arange(shape[0] + 1) * np.int64(shape[1]))
         return Pattern(starts.astype(np.int32), (keys % shape[1]).astype(np.int32), shape)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxsaddle.linalg._equilibration import Balance, equilibrate_rows
-from jaxsaddle.linalg._pattern import Pattern
+from jaxsaddle.linalg._pattern import Pattern, row_major_keys
 from jaxsaddle.linalg._sparse_factor import Factorizer
 
 Shift: TypeAlias = np.ndarray | float  # What is added to the diagonal.
@@ -116,11 +116,8 @@ class SparseSymmetric:
 
 def on_pattern(matrix: csr_array, pattern: Pattern) -> csr_array:
     """The ``matrix``, with zeros stored for the other entries of a ``pattern`` that covers it."""
-
-    def keys(each: csr_array | Pattern) -> np.ndarray:
-        rows = np.arange(each.shape[0], dtype=np.int64)
-        return np.repeat(rows * each.shape[1], np.diff(each.indptr)) + each.indices
-
+    stored = Pattern(matrix.indptr, matrix.indices, matrix.shape)
+    keys, own = (row_major_keys(*each.nonzero(), each.shape[1]) for each in (pattern, stored))
     values = np.zeros(pattern.nnz)
-    values[np.searchsorted(keys(pattern), keys(matrix))] = matrix.data
+    values[np.searchsorted(keys, own)] = matrix.data
     return pattern.matrix(values)

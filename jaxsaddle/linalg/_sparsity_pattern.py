@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsaddle.linalg._pattern import Pattern
+from jaxsaddle.linalg._pattern import Pattern, row_major_keys
 
 # From a stack of masks of columns to, for each, the mask of the rows that have an entry in them.
 Reach = Callable[[np.ndarray], np.ndarray]
@@ -86,6 +86,9 @@ def long_rows(lengths: np.ndarray, products_per_entry: float) -> np.ndarray:
 
 
 def _mirrored_only(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-    keys, mirrors = rows * np.int64(size) + columns, np.sort(columns * np.int64(size) + rows)
+    keys, mirrors = (
+        row_major_keys(rows, columns, size),
+        np.sort(row_major_keys(columns, rows, size)),
+    )
     is_kept = mirrors.take(np.searchsorted(mirrors, keys), mode="clip") == keys
     return rows[is_kept], columns[is_kept]

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.dtypes import canonicalize_dtype
 from jax.extend.core import (
     ClosedJaxpr,
     Jaxpr,
@@ -61,7 +60,7 @@ def _copy_of(value: Any) -> Any:
         return equation.replace(invars=list(new[0]), params=params)
 
     equations = list(map(copy, jaxpr.eqns))
-    if canonicalize_dtype(np.float64) == np.float64:
+    if jax.enable_x64.value:
         equations = [each for equation in equations for each in _well_typed(equation, jaxpr)]
     outputs = with_copied_constants(tuple(jaxpr.outvars))
     if not (len(constants) or _rebuilt(jaxpr.eqns, equations) or _rebuilt(jaxpr.outvars, outputs)):
